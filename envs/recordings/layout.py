@@ -1,0 +1,156 @@
+"""The shape of a table: its delimiter, its header or fixed columns, and where the rows begin."""
+
+import csv
+import re
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from crowdmpc.envs.recordings.cells import is_number, quoted
+from crowdmpc.envs.recordings.columns import Column, check_header, column_named, missing_roles
+from crowdmpc.envs.recordings.decoding import Line
+from crowdmpc.envs.recordings.recording import RecordingError
+
+# A tie goes to the earlier one: commas and spaces also occur inside cells.
+DELIMITERS = {"tab": "\t", "semicolon": ";", "bar": "|", "comma": ",", "spaces": " "}
+FIXED_COLUMNS = {
+    "eth": ("frame", "id", "x", "y"),
+    "obsmat": ("frame", "id", "x", "z", "y", "vx", "vz", "vy"),
+}
+MAX_PREAMBLE = 200
+
+COMMENT = re.compile(r"\s*(#+|%+|//)\s*")
+_LABEL = re.compile(r"\w+:\s*")  # as in "# columns: frame id x y"
+_WORD = re.compile(r'"([^"]*)"|(\S+(?:\s+[(\[]\w+[)\]])?)')  # "x (m)" is one word
+
+
+class Layout(NamedTuple):
+    format: str
+    delimiter: str
+    columns: list[Column]
+    header: Line | None
+    start: int  # index of the first line after the title and header
+
+
+def find_layout(lines: list[Line]) -> Layout:
+    top = lines[:MAX_PREAMBLE]
+    headers = [index for index, line in enumerate(top) if not missing_roles(_names(line)[1])]
+    first_row = next((index for index, line in enumerate(top) if _looks_like_row(line)), None)
+    plain = [index for index in headers if not COMMENT.match(top[index].text)]
+    if plain:
+        # A title may mention the columns too; the header is the one next to the rows.
+        index = next(index for index in plain if index + 1 not in plain)
+        return _under_header(lines, index)
+    if first_row is None:
+        if headers:
+            return _under_header(lines, headers[-1])
+        raise RecordingError(
+            f"line {top[0].number}: expected a header that names frame (or time), id, x and y, "
+            f"or rows of these four, but found {quoted(top[0].text)}"
+        )
+    if above := [index for index in headers if index < first_row]:
+        return _under_comment(lines, above[-1], first_row)
+    return _without_header(lines, first_row)
+
+
+def split(text: str, delimiter: str) -> list[str]:
+    """The cells of a line. Raises `csv.Error` if its quotes don't match."""
+    if delimiter == "spaces":
+        return [(in_quotes or word).strip() for in_quotes, word in _WORD.findall(text)]
+    mark = DELIMITERS[delimiter]
+    if '"' in text:
+        cells = next(csv.reader([text.rstrip(" ")], delimiter=mark, skipinitialspace=True))
+        if any(cell.endswith("\n") for cell in next(csv.reader([text + "\n"], delimiter=mark))):
+            raise csv.Error("a quote is not closed")
+    else:
+        cells = text.split(mark)
+    return [cell.strip() for cell in cells]
+
+
+def _under_header(lines: list[Line], index: int) -> Layout:
+    header = lines[index]
+    delimiter, columns = _names(header)
+    check_header(header.number, columns)
+    for line in lines[:index]:
+        if not COMMENT.match(line.text) and _count_numbers(_cells(line.text, delimiter)) >= 3:
+            raise RecordingError(
+                f"line {line.number}: a row of numbers above the header in line {header.number}; "
+                "move it, or start it with # if it is a title"
+            )
+    return Layout("csv", delimiter, columns, header, index + 1)
+
+
+def _under_comment(lines: list[Line], index: int, first_row: int) -> Layout:
+    """A header in a comment, as NumPy writes it, may have other words and another delimiter."""
+    header, columns = lines[index], _names(lines[index])[1]
+    delimiter, width = _delimiter_and_width(lines[first_row : first_row + 20])
+    if len(columns) != width:
+        columns = [column for column in columns if column.role]
+    check_header(header.number, columns)
+    return Layout("csv", delimiter, columns, header, first_row)
+
+
+def _without_header(lines: list[Line], first_row: int) -> Layout:
+    delimiter, width = _delimiter_and_width(lines[first_row : first_row + 20])
+    # A header that was not understood must not pass for a title: its order may be any.
+    for line in [line for line in lines[:first_row] if not COMMENT.match(line.text)][-1:]:
+        columns = [column_named(name) for name in _cells(line.text, delimiter)]
+        fills_the_row = sum(bool(column.name) for column in columns) == width
+        known = sum(column.role is not None for column in columns)
+        if (fills_the_row and (known or delimiter != "spaces")) or (
+            known >= 2 and len(columns) <= width
+        ):
+            check_header(line.number, columns)
+    for format, names in FIXED_COLUMNS.items():
+        if len(names) == width:
+            return Layout(format, delimiter, [*map(column_named, names)], None, first_row)
+    raise RecordingError(
+        f"line {lines[first_row].number}: {width} columns and no header; expected 4 (frame, id, "
+        "x, y) or 8 (obsmat), or a header that names frame (or time), id, x and y"
+    )
+
+
+def _names(line: Line) -> tuple[str, list[Column]]:
+    """The line as a header, split in the way that makes the most sense of it."""
+    text = line.text
+    if comment := COMMENT.match(text):
+        text = text[comment.end() :]
+        text = text[label.end() :] if (label := _LABEL.match(text)) else text
+    readings = [(name, [*map(column_named, _cells(text, name))]) for name in DELIMITERS]
+    return min(readings, key=lambda reading: len(missing_roles(reading[1])))
+
+
+def _delimiter_and_width(sample: list[Line]) -> tuple[str, int]:
+    """By the vote of several rows, so that a broken first row is the one that gets the blame."""
+    texts = [line.text for line in sample if not COMMENT.match(line.text)]
+    delimiter = max(
+        DELIMITERS, key=lambda name: sum(_count_numbers(_cells(text, name)) for text in texts)
+    )
+    widths = [sum(map(bool, _cells(text, delimiter))) for text in texts]
+    return delimiter, max(widths, key=lambda width: (widths.count(width), width in (4, 8)))
+
+
+def _looks_like_row(line: Line) -> bool:
+    """Generous, since a broken first row must be reported and not skipped as a title."""
+    if COMMENT.match(line.text):
+        return False
+    for delimiter in DELIMITERS:
+        cells = [cell for cell in _cells(line.text, delimiter) if cell]
+        numbers = _count_numbers(cells)
+        words = len(cells) - numbers
+        if numbers >= 3 and (delimiter != "spaces" or words <= 1):
+            return True
+        if numbers and is_number(cells[0]) and (numbers >= words or delimiter != "spaces"):
+            return True
+    return False
+
+
+def _cells(text: str, delimiter: str) -> list[str]:
+    """`split` for a line that may be prose, where quotes need not match."""
+    try:
+        return split(text, delimiter)
+    except csv.Error:
+        return split(text.replace('"', ""), delimiter)
+
+
+def _count_numbers(cells: Iterable[str]) -> int:
+    return sum(map(is_number, cells))

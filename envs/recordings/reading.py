@@ -1,0 +1,136 @@
+"""From a file to a `Recording`: tell the format, then settle repeated rows and the clock."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from crowdmpc.envs.arrays import BoolArray, FloatArray
+from crowdmpc.envs.recordings.cells import Cells, note_skipped, quoted
+from crowdmpc.envs.recordings.decoding import read_text
+from crowdmpc.envs.recordings.recording import (
+    DEFAULT_DT,
+    LONGEST_DT,
+    Recording,
+    RecordingError,
+    Source,
+    check_dt,
+    repeated_rows,
+    usual_step,
+    without_noise,
+)
+from crowdmpc.envs.recordings.table import parse_table
+from crowdmpc.envs.recordings.trajnet import is_trajnet, parse_trajnet
+
+
+def read_recording(path: str | Path, dt: float = DEFAULT_DT) -> Recording:
+    """Read ETH/UCY four-column text, ETH obsmat, TrajNet++ ndjson, or CSV with a header.
+
+    The format is told from the content. `dt` is the seconds of one frame step, for a file that
+    does not say so itself (by a time column, a scene's `fps` or a `# dt = ...` line). The result's
+    `source` tells how the file was understood and lists whatever was skipped.
+
+    Raises:
+        RecordingError: the file is broken, ambiguous or too large.
+        OSError: it can't be opened.
+    """
+    check_dt(dt)
+    try:
+        return _read(Path(path), dt)
+    except RecordingError as error:
+        raise RecordingError(f"{path}: {error}") from None
+
+
+def _read(path: Path, assumed_dt: float) -> Recording:
+    notes: list[str] = []
+    text = read_text(path, notes)
+    cells = parse_trajnet(text.lines, notes) if is_trajnet(text.lines) else parse_table(text, notes)
+
+    frames = cells.numbers("frame") if "frame" in cells.text else None
+    seconds = cells.numbers("time") if "time" in cells.text else None
+    clock = seconds if frames is None else frames
+    assert clock is not None  # every parser insists on one of the two
+    ids = cells.ids(notes)
+    positions = np.column_stack([cells.numbers("x"), cells.numbers("y")])
+    kept = _without_copies(cells, clock, ids, positions, notes)
+
+    if seconds is None:
+        stated_dt = cells.dt
+        if (clock % 1).any():
+            notes.append("the frames are not whole; if they are seconds, name the column time")
+    elif frames is None:
+        stated_dt = usual_step(seconds[kept], ids[kept])
+    else:
+        stated_dt = _dt_of_frames(cells, frames, seconds, _frame_step(frames[kept], ids[kept]))
+    if seconds is not None and stated_dt and stated_dt > LONGEST_DT:
+        raise RecordingError(
+            f"the time column goes in steps of {stated_dt:g}, too long to be seconds; "
+            "name it frame if it counts frames, or time_ms if it is in milliseconds"
+        )
+    dt = assumed_dt if stated_dt is None else stated_dt
+    check_dt(dt)
+    if not math.isclose(dt, assumed_dt):
+        notes.append(f"the file's own step of {dt:g} s is used, not dt = {assumed_dt:g}")
+
+    return Recording(
+        (_steps(clock, dt) if frames is None else frames)[kept],
+        ids[kept],
+        positions[kept],
+        dt,
+        seconds=None if seconds is None else seconds[kept],
+        source=Source(
+            str(path), cells.format, text.encoding, cells.delimiter, cells.columns, tuple(notes)
+        ),
+    )
+
+
+def _without_copies(
+    cells: Cells, clock: FloatArray, ids: NDArray[Any], positions: FloatArray, notes: list[str]
+) -> BoolArray:
+    """Which rows to keep. Exact copies are harmless, and overlapping TrajNet++ scenes have them."""
+    kept = np.ones(len(ids), dtype=bool)
+    role = "frame" if "frame" in cells.text else "time"
+    for earlier, later in repeated_rows(clock, ids):
+        if (positions[earlier] != positions[later]).any():
+            raise cells.error(
+                later,
+                f"two positions for pedestrian {quoted(str(ids[later]))} at {role} "
+                f"{clock[later]:.15g}; the other is in line {cells.lines[earlier]}",
+            )
+        kept[later] = False
+    note_skipped(notes, "duplicate row", [cells.lines[row] for row in np.flatnonzero(~kept)])
+    return kept
+
+
+def _frame_step(frames: FloatArray, ids: NDArray[Any]) -> float | None:
+    return usual_step(frames if (frames % 1).any() else frames.astype(np.int64), ids)
+
+
+def _dt_of_frames(
+    cells: Cells, frames: FloatArray, seconds: FloatArray, frame_step: float | None
+) -> float | None:
+    """The seconds of a frame step in a file with both columns, which must tell the same story."""
+    _, first_rows, frame_of_row = np.unique(frames, return_index=True, return_inverse=True)
+    agrees = seconds == seconds[first_rows][frame_of_row]
+    dt = None
+    if frame_step is not None:
+        start, end = first_rows[0], first_rows[-1]
+        steps = (frames - frames[start]) / frame_step
+        rate = (seconds[end] - seconds[start]) / steps[end]
+        agrees &= np.abs(seconds - seconds[start] - steps * rate) < rate / 2
+        dt = without_noise(rate, seconds)
+    for row in np.flatnonzero(~agrees).tolist():
+        raise cells.error(
+            row,
+            f"time {seconds[row]:.15g} at frame {frames[row]:.15g} does not fit a steady frame "
+            "rate; mend it, or remove one of the two columns",
+        )
+    return dt
+
+
+def _steps(seconds: FloatArray, dt: float) -> FloatArray:
+    """Frames for a file that has none: steps since time 0, whole if the times lie on that grid."""
+    steps = seconds / dt
+    return np.round(steps) if np.abs(steps - np.round(steps)).max() < 1e-4 else steps

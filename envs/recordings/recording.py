@@ -1,0 +1,196 @@
+"""A recorded crowd in memory: who was where, and when."""
+
+import math
+import re
+from dataclasses import dataclass, field
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from crowdmpc.envs.arrays import FloatArray
+
+DEFAULT_DT = 0.4
+SHORTEST_DT, LONGEST_DT = 1e-4, 5.0
+LARGEST_NUMBER = 1e15  # float64 holds every whole number up to here
+LONGEST_ID = 64
+
+_SHORT_NUMBER = re.compile(r"[+-]?\d+(\.\d*)?([eE][+-]?\d{1,2})?", re.ASCII)
+_UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff\ufeff]")
+
+
+class RecordingError(ValueError):
+    """A recording is broken, ambiguous or too large."""
+
+
+@dataclass(frozen=True)
+class Source:
+    """How a file was understood."""
+
+    path: str
+    format: str  # eth, obsmat, trajnet or csv
+    encoding: str
+    delimiter: str | None  # None for trajnet
+    columns: tuple[str, ...]  # what each column was taken for, in the file's order
+    notes: tuple[str, ...]  # everything that was skipped, ignored, converted or assumed
+
+
+@dataclass(frozen=True, init=False, eq=False)
+class Recording:
+    """One row per observation of a pedestrian, sorted by frame and then by id.
+
+    Attributes:
+        frames: (rows,) frame numbers; int64 when all are whole.
+        ids: (rows,) int64 when all are whole numbers, however spelled; else text.
+        positions: (rows, 2) metres.
+        dt: seconds of one frame step.
+        frame_step: the usual number of frames between two observations of one pedestrian.
+        times: (rows,) seconds: `frames / frame_step * dt`, unless measured `seconds` were given.
+        source: how the file was understood, if the recording was read from one.
+    """
+
+    frames: NDArray[Any]
+    ids: NDArray[Any]
+    positions: FloatArray
+    dt: float
+    frame_step: float = field(init=False)
+    times: FloatArray = field(init=False)
+    source: Source | None = field(repr=False)
+
+    def __init__(
+        self,
+        frames: ArrayLike,
+        ids: ArrayLike,
+        positions: ArrayLike,
+        dt: float = DEFAULT_DT,
+        *,
+        seconds: ArrayLike | None = None,
+        source: Source | None = None,
+    ) -> None:
+        check_dt(dt)
+        ids = canonical_ids(ids)
+        rows = len(ids)
+        frames = _checked("frames", frames, (rows,))
+        positions = _checked("positions", positions, (rows, 2))
+        if (frames == np.round(frames)).all():
+            frames = frames.astype(np.int64)
+        for row, _ in repeated_rows(frames, ids):
+            raise RecordingError(f"pedestrian {ids[row]} is in frame {frames[row]} twice")
+
+        step = usual_step(frames, ids) or 1
+        times = frames / step * dt if seconds is None else _checked("seconds", seconds, (rows,))
+        order = np.lexsort((ids, frames))
+        arrays = {"frames": frames, "ids": ids, "positions": positions, "times": times}
+        for name, array in arrays.items():
+            in_order = array[order]
+            in_order.flags.writeable = False
+            object.__setattr__(self, name, in_order)
+        object.__setattr__(self, "dt", float(dt))
+        object.__setattr__(self, "frame_step", step)
+        object.__setattr__(self, "source", source)
+
+    def velocities(self) -> FloatArray:
+        """(rows, 2) m/s towards the pedestrian's next observation; NaN where there is none."""
+        order = np.lexsort((self.frames, self.ids))
+        same = self.ids[order[:-1]] == self.ids[order[1:]]
+        here, following = order[:-1][same], order[1:][same]
+        elapsed = (self.frames[following] - self.frames[here]) / self.frame_step * self.dt
+        velocities = np.full_like(self.positions, np.nan)
+        velocities[here] = (self.positions[following] - self.positions[here]) / elapsed[:, None]
+        return velocities
+
+
+def check_dt(dt: float) -> None:
+    if not SHORTEST_DT <= dt <= LONGEST_DT:
+        raise RecordingError(
+            f"a frame step must last from {SHORTEST_DT:g} to {LONGEST_DT:g} seconds, not {dt:g}"
+        )
+
+
+def canonical_ids(ids: ArrayLike) -> NDArray[Any]:
+    """Whole numbers if every id is one (`1`, `1.0`, `"1.0e+00"`), else the ids as text."""
+    given = np.asarray(ids)
+    if given.ndim != 1 or not given.size:
+        raise RecordingError(f"ids must have shape (rows,) and a row or more, not {given.shape}")
+    if given.dtype.kind == "i":
+        return given.astype(np.int64)
+    spellings, index = np.unique(given.astype(str), return_inverse=True)
+    names = [name.strip() for name in spellings.tolist()]
+    for name in names:
+        if problem := id_problem(name):
+            raise RecordingError(problem)
+    numbers = [whole_number(name) for name in names]
+    distinct = np.array(names) if None in numbers else np.array(numbers, dtype=np.int64)
+    return distinct[index]
+
+
+def id_problem(name: str) -> str | None:
+    """Why `name` can't stand for a pedestrian, if it can't."""
+    if not name:
+        return "the id is missing"
+    if name.lower() in ("nan", "na", "n/a", "#n/a", "<na>", "null", "none", "-", "?"):
+        return f"the id is missing ({name!r})"
+    if len(name) > LONGEST_ID:
+        return f"the id is longer than {LONGEST_ID} characters"
+    if _UNPRINTABLE.search(name):
+        return f"the id {name!r} holds a control character"
+    return None
+
+
+def whole_number(text: str) -> int | None:
+    """The int64 that `text` spells, exactly: as floats, long ids would run into each other."""
+    if not _SHORT_NUMBER.fullmatch(text):
+        return None
+    number = Decimal(text)
+    return int(number) if number == int(number) and abs(number) < 2**63 else None
+
+
+def repeated_rows(clock: NDArray[Any], ids: NDArray[Any]) -> list[tuple[int, int]]:
+    """Pairs (earlier row, later row) that show one pedestrian at one moment."""
+    order = np.lexsort((ids, clock))
+    earlier, later = order[:-1], order[1:]
+    same = (clock[earlier] == clock[later]) & (ids[earlier] == ids[later])
+    return list(zip(earlier[same].tolist(), later[same].tolist(), strict=True))
+
+
+def usual_step(clock: NDArray[Any], ids: NDArray[Any]) -> float | None:
+    """The commonest gap within a pedestrian's own track; None if there is only one moment.
+
+    Gaps between the moments of the whole file would mislead: there are stretches with nobody in
+    them, and tracks need not share a grid. They are used only if nobody is seen twice.
+    """
+    order = np.lexsort((clock, ids))
+    gaps = np.diff(clock[order])[ids[order[:-1]] == ids[order[1:]]]
+    gaps = np.sort(gaps if gaps.size else np.diff(np.unique(clock)))
+    if not gaps.size:
+        return None
+    if gaps[0] < 1e-9:
+        raise RecordingError(f"two moments are only {gaps[0]:.3g} apart; round the frames or times")
+    if clock.dtype.kind == "i":
+        values, counts = np.unique(gaps, return_counts=True)
+        return int(values[counts.argmax()])
+    # Measured times jitter, so gaps within a quarter of each other count as the same.
+    starts, ends = np.searchsorted(gaps, 0.75 * gaps), np.searchsorted(gaps, 1.25 * gaps)
+    commonest = (ends - starts).argmax()
+    return without_noise(gaps[starts[commonest] : ends[commonest]].mean(), clock)
+
+
+def without_noise(gap: float, clock: NDArray[Any]) -> float:
+    """Round a difference of `clock` values to the digits that they hold: 0.4, not 0.39999998."""
+    noise = 4 * np.spacing(max(float(np.abs(clock).max()), 1.0))
+    return round(float(gap), math.floor(-math.log10(noise))) or float(gap)
+
+
+def _checked(name: str, values: ArrayLike, shape: tuple[int, ...]) -> NDArray[Any]:
+    try:
+        array = np.asarray(values, dtype=np.float64)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise RecordingError(f"{name} must be an array of numbers: {error}") from None
+    if array.shape != shape:
+        raise RecordingError(f"{name} must have shape {shape} to match the ids, not {array.shape}")
+    for row, *_ in np.argwhere(~(np.abs(array) <= LARGEST_NUMBER)):
+        raise RecordingError(
+            f"{name}[{row}] is {array[row]}; it must be finite and within ±{LARGEST_NUMBER:g}"
+        )
+    return array
