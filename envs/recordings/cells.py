@@ -20,6 +20,7 @@ from crowdmpc.envs.recordings.recording import (
 # Stricter than float(), which also takes "1_0", "nan" and "infinity".
 _NUMBER = re.compile(r"[+\-−]?(\d+(\.\d*|,\d+)?|[.,]\d+)([eE][+\-−]?\d+)?", re.ASCII)
 _THOUSANDS = re.compile(r"[+\-−]?[1-9]\d{0,2}([.,]\d{3})+", re.ASCII)
+_SUMMARY = re.compile(r"((grand |sub)?totals?|sum|mean|average):?", re.IGNORECASE)
 _OTHER_MARK = {".": ",", ",": "."}
 
 
@@ -43,7 +44,7 @@ class Cells:
                 cause = f"is {quoted(cell)}, not a number" if cell else "is missing"
                 raise self.error(row, f"{role} {cause}")
         self._refuse_thousands(role)
-        values = np.array([float(_plain(cell)) for cell in cells])
+        values: FloatArray = np.array([float(_plain(cell)) for cell in cells])
         for row in np.flatnonzero(np.abs(values) > LARGEST_NUMBER).tolist():
             raise self.error(row, f"{role} is {quoted(cells[row])}, beyond ±{LARGEST_NUMBER:g}")
         return values / self.per_unit.get(role, 1)
@@ -54,6 +55,9 @@ class Cells:
         for name in spellings:
             if problem := id_problem(name):
                 raise self.error(cells.index(name), problem)
+            if _SUMMARY.fullmatch(name):
+                cause = f"a row for {quoted(name)} is a summary, not a pedestrian; remove it"
+                raise self.error(cells.index(name), cause)
         words = [name for name in spellings if whole_number(_plain(name)) is None]
         if not words:
             self._refuse_thousands("id")

@@ -25,6 +25,9 @@ _SIGNATURES = {
     b"\x1f\x8b": "compressed with gzip; unpack it first",
     b"version https://git-lfs": "a Git LFS pointer; fetch the data with `git lfs pull`",
 }
+_ESCAPED_AS_WINDOWS = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "backslashreplace") for byte in range(128, 256)
+}
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f]")
 _EMPTY_ROW = re.compile(r'[\s,;|"]*')
 
@@ -80,9 +83,10 @@ def _decode(data: bytes, notes: list[str]) -> tuple[str, str]:
             raise RecordingError(
                 f"line {line}: not valid {encoding}; the file is cut off or damaged"
             ) from None
-    # Numbers are the same in every code page, and Latin-1 keeps different ids different.
-    notes.append(f"line {line} is not UTF-8; read as Latin-1, which may misspell names")
-    return data.decode("latin-1"), "latin-1"
+    # Numbers are the same in every code page, and a wrong one keeps different ids different.
+    # Only the offending bytes are converted, so that one of them can't garble a UTF-8 file.
+    notes.append(f"line {line} is not UTF-8; read as Windows-1252, which may misspell names")
+    return data.decode("utf-8", "surrogateescape").translate(_ESCAPED_AS_WINDOWS), "windows-1252"
 
 
 def _marked_encoding(data: bytes) -> str | None:

@@ -17,9 +17,11 @@ FIXED_COLUMNS = {
     "obsmat": ("frame", "id", "x", "z", "y", "vx", "vz", "vy"),
 }
 MAX_PREAMBLE = 200
+SAMPLE = 20  # rows that decide the delimiter and the number of columns
 
 COMMENT = re.compile(r"\s*(#+|%+|//)\s*")
 _LABEL = re.compile(r"\w+:\s*")  # as in "# columns: frame id x y"
+_SMALL_WORDS = {"and", "are", "by", "each", "for", "is", "of", "per", "the", "with"}
 _WORD = re.compile(r'"([^"]*)"|(\S+(?:\s+[(\[]\w+[)\]])?)')  # "x (m)" is one word
 
 
@@ -35,21 +37,20 @@ def find_layout(lines: list[Line]) -> Layout:
     top = lines[:MAX_PREAMBLE]
     headers = [index for index, line in enumerate(top) if not missing_roles(_names(line)[1])]
     first_row = next((index for index, line in enumerate(top) if _looks_like_row(line)), None)
-    plain = [index for index in headers if not COMMENT.match(top[index].text)]
-    if plain:
-        # A title may mention the columns too; the header is the one next to the rows.
-        index = next(index for index in plain if index + 1 not in plain)
-        return _under_header(lines, index)
+    if plain := [index for index in headers if not _is_prose(lines, index)]:
+        # A title may list the columns too; the header is the one next to the rows.
+        return _under_header(lines, next(index for index in plain if index + 1 not in plain))
     if first_row is None:
-        if headers:
-            return _under_header(lines, headers[-1])
         raise RecordingError(
             f"line {top[0].number}: expected a header that names frame (or time), id, x and y, "
             f"or rows of these four, but found {quoted(top[0].text)}"
         )
-    if above := [index for index in headers if index < first_row]:
-        return _under_comment(lines, above[-1], first_row)
-    return _without_header(lines, first_row)
+    delimiter, width = _delimiter_and_width(lines[first_row : first_row + SAMPLE])
+    for index in reversed(headers):
+        if index < first_row and (columns := _listed_columns(lines[index], width)):
+            check_header(lines[index].number, columns)
+            return Layout("csv", delimiter, columns, lines[index], first_row)
+    return _without_header(lines, first_row, delimiter, width)
 
 
 def split(text: str, delimiter: str) -> list[str]:
@@ -60,7 +61,7 @@ def split(text: str, delimiter: str) -> list[str]:
     if '"' in text:
         cells = next(csv.reader([text.rstrip(" ")], delimiter=mark, skipinitialspace=True))
         if any(cell.endswith("\n") for cell in next(csv.reader([text + "\n"], delimiter=mark))):
-            raise csv.Error("a quote is not closed")
+            raise csv.Error("a quote is not closed (a cell can't span lines)")
     else:
         cells = text.split(mark)
     return [cell.strip() for cell in cells]
@@ -69,6 +70,8 @@ def split(text: str, delimiter: str) -> list[str]:
 def _under_header(lines: list[Line], index: int) -> Layout:
     header = lines[index]
     delimiter, columns = _names(header)
+    while not columns[-1].name:
+        columns.pop()
     check_header(header.number, columns)
     for line in lines[:index]:
         if not COMMENT.match(line.text) and _count_numbers(_cells(line.text, delimiter)) >= 3:
@@ -79,18 +82,33 @@ def _under_header(lines: list[Line], index: int) -> Layout:
     return Layout("csv", delimiter, columns, header, index + 1)
 
 
-def _under_comment(lines: list[Line], index: int, first_row: int) -> Layout:
-    """A header in a comment, as NumPy writes it, may have other words and another delimiter."""
-    header, columns = lines[index], _names(lines[index])[1]
-    delimiter, width = _delimiter_and_width(lines[first_row : first_row + 20])
-    if len(columns) != width:
-        columns = [column for column in columns if column.role]
-    check_header(header.number, columns)
-    return Layout("csv", delimiter, columns, header, first_row)
+def _is_prose(lines: list[Line], index: int) -> bool:
+    """Whether a line that mentions all the columns is a comment or a sentence."""
+    delimiter, columns = _names(lines[index])
+    if COMMENT.match(lines[index].text) or _is_sentence(columns):
+        return True
+    if delimiter != "spaces" or all(column.role for column in columns):
+        return False
+    below = [split(line.text, delimiter) for line in lines[index + 1 : index + SAMPLE]]
+    return not any(len(row) == len(columns) and _count_numbers(row) >= 3 for row in below)
 
 
-def _without_header(lines: list[Line], first_row: int) -> Layout:
-    delimiter, width = _delimiter_and_width(lines[first_row : first_row + 20])
+def _listed_columns(line: Line, width: int) -> list[Column]:
+    """The columns that prose lists, as in NumPy's `# frame id x y`; none if it only talks."""
+    columns = _names(line)[1]
+    known = [index for index, column in enumerate(columns) if column.role]
+    from_first_to_last = columns[known[0] : known[-1] + 1]
+    if len(from_first_to_last) == len(known) == width:
+        return from_first_to_last
+    return columns if len(columns) == width and not _is_sentence(columns) else []
+
+
+def _is_sentence(columns: list[Column]) -> bool:
+    """A sentence may have as many words as the table has columns, by chance."""
+    return any(column.name.lower() in _SMALL_WORDS for column in columns)
+
+
+def _without_header(lines: list[Line], first_row: int, delimiter: str, width: int) -> Layout:
     # A header that was not understood must not pass for a title: its order may be any.
     for line in [line for line in lines[:first_row] if not COMMENT.match(line.text)][-1:]:
         columns = [column_named(name) for name in _cells(line.text, delimiter)]
@@ -135,7 +153,7 @@ def _looks_like_row(line: Line) -> bool:
         return False
     for delimiter in DELIMITERS:
         cells = [cell for cell in _cells(line.text, delimiter) if cell]
-        numbers = _count_numbers(cells)
+        numbers = _count_numbers(cells) + sum(cell.lower() in ("nan", "na") for cell in cells)
         words = len(cells) - numbers
         if numbers >= 3 and (delimiter != "spaces" or words <= 1):
             return True

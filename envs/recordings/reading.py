@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from crowdmpc.envs.arrays import BoolArray, FloatArray
 from crowdmpc.envs.recordings.cells import Cells, note_skipped, quoted
 from crowdmpc.envs.recordings.decoding import read_text
+from crowdmpc.envs.recordings.layout import FIXED_COLUMNS
 from crowdmpc.envs.recordings.recording import (
     DEFAULT_DT,
     LONGEST_DT,
@@ -18,6 +19,7 @@ from crowdmpc.envs.recordings.recording import (
     Source,
     check_dt,
     repeated_rows,
+    successive_rows,
     usual_step,
     without_noise,
 )
@@ -55,6 +57,8 @@ def _read(path: Path, assumed_dt: float) -> Recording:
     ids = cells.ids(notes)
     positions = np.column_stack([cells.numbers("x"), cells.numbers("y")])
     kept = _without_copies(cells, clock, ids, positions, notes)
+    if cells.format in FIXED_COLUMNS:
+        _refuse_swapped(clock[kept], ids[kept], positions[kept])
 
     if seconds is None:
         stated_dt = cells.dt
@@ -102,6 +106,22 @@ def _without_copies(
         kept[later] = False
     note_skipped(notes, "duplicate row", [cells.lines[row] for row in np.flatnonzero(~kept)])
     return kept
+
+
+def _refuse_swapped(frames: FloatArray, ids: NDArray[Any], positions: FloatArray) -> None:
+    """`id frame x y` parses as well as `frame id x y`, but then people leap instead of walking."""
+
+    def stride(clock: NDArray[Any], walkers: NDArray[Any]) -> float:
+        earlier, later = successive_rows(clock, walkers)
+        strides = np.linalg.norm(positions[later] - positions[earlier], axis=1)
+        return float(np.median(strides)) if len(strides) >= 30 else np.nan
+
+    as_read, swapped = stride(frames, ids), stride(ids, frames)
+    if as_read > 1.5 and 0 < swapped < min(as_read / 3, 1.0):
+        raise RecordingError(
+            f"the first two columns seem swapped: people move {as_read:.1f} m a step as frame, id "
+            f"but {swapped:.1f} m as id, frame; add a header that names the columns"
+        )
 
 
 def _frame_step(frames: FloatArray, ids: NDArray[Any]) -> float | None:

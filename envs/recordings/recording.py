@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from crowdmpc.envs.arrays import FloatArray
+from crowdmpc.envs.arrays import FloatArray, IntArray
 
 DEFAULT_DT = 0.4
 SHORTEST_DT, LONGEST_DT = 1e-4, 5.0
@@ -92,9 +92,7 @@ class Recording:
 
     def velocities(self) -> FloatArray:
         """(rows, 2) m/s towards the pedestrian's next observation; NaN where there is none."""
-        order = np.lexsort((self.frames, self.ids))
-        same = self.ids[order[:-1]] == self.ids[order[1:]]
-        here, following = order[:-1][same], order[1:][same]
+        here, following = successive_rows(self.frames, self.ids)
         elapsed = (self.frames[following] - self.frames[here]) / self.frame_step * self.dt
         velocities = np.full_like(self.positions, np.nan)
         velocities[here] = (self.positions[following] - self.positions[here]) / elapsed[:, None]
@@ -146,11 +144,17 @@ def whole_number(text: str) -> int | None:
     return int(number) if number == int(number) and abs(number) < 2**63 else None
 
 
+def successive_rows(clock: NDArray[Any], ids: NDArray[Any]) -> tuple[IntArray, IntArray]:
+    """The rows after which a pedestrian is seen again, and the rows in which that happens."""
+    order = np.lexsort((clock, ids))
+    same = ids[order[:-1]] == ids[order[1:]]
+    return order[:-1][same], order[1:][same]
+
+
 def repeated_rows(clock: NDArray[Any], ids: NDArray[Any]) -> list[tuple[int, int]]:
     """Pairs (earlier row, later row) that show one pedestrian at one moment."""
-    order = np.lexsort((ids, clock))
-    earlier, later = order[:-1], order[1:]
-    same = (clock[earlier] == clock[later]) & (ids[earlier] == ids[later])
+    earlier, later = successive_rows(clock, ids)
+    same = clock[earlier] == clock[later]
     return list(zip(earlier[same].tolist(), later[same].tolist(), strict=True))
 
 
@@ -160,9 +164,8 @@ def usual_step(clock: NDArray[Any], ids: NDArray[Any]) -> float | None:
     Gaps between the moments of the whole file would mislead: there are stretches with nobody in
     them, and tracks need not share a grid. They are used only if nobody is seen twice.
     """
-    order = np.lexsort((clock, ids))
-    gaps = np.diff(clock[order])[ids[order[:-1]] == ids[order[1:]]]
-    gaps = np.sort(gaps if gaps.size else np.diff(np.unique(clock)))
+    earlier, later = successive_rows(clock, ids)
+    gaps = np.sort(clock[later] - clock[earlier] if later.size else np.diff(np.unique(clock)))
     if not gaps.size:
         return None
     if gaps[0] < 1e-9:

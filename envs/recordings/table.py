@@ -10,7 +10,7 @@ from crowdmpc.envs.recordings.decoding import Line, Text
 from crowdmpc.envs.recordings.layout import COMMENT, Layout, find_layout, split
 from crowdmpc.envs.recordings.recording import RecordingError
 
-_STATED_DT = re.compile(r"#\s*dt\s*=\s*(\d+(?:\.\d+)?)\s*s?\s*", re.ASCII)
+_STATED_DT = re.compile(r"#\s*dt\s*=\s*(\d+(?:\.\d+)?)(?: ?s)?[\s,;]*", re.ASCII)
 
 
 def parse_table(text: Text, notes: list[str]) -> Cells:
@@ -86,11 +86,9 @@ def _row(line: Line, layout: Layout) -> list[str]:
         return cells
     if layout.delimiter == "tab" and len(words := split(line.text, "spaces")) == width:
         return words  # lined up by hand, with more tabs or with spaces
-    absent = [column.role or column.name for column in layout.columns[len(cells) :]]
-    if absent and not any(absent):
-        return cells + absent  # the header ends in a delimiter and the row does not
-    if absent:
-        cause = f"the line is cut off or a value is missing (nothing under {quoted(absent[0])})"
+    if len(cells) < width:
+        absent = quoted(layout.columns[len(cells)].name)
+        cause = f"the line is cut off or a value is missing (nothing under {absent})"
     elif layout.delimiter == "comma":
         cause = "with decimal commas, separate the columns by semicolons"
     else:
@@ -119,8 +117,8 @@ def _check_fixed_order(layout: Layout, lines: list[int], rows: list[list[str]]) 
     for line, row in zip(lines, rows, strict=True):
         if as_number(row[1]) % 1 > 0:
             raise RecordingError(
-                f"line {line}: the second column should be the id, but {quoted(row[1])} is a "
-                f"fraction; if the columns are in another order, {advice}"
+                f"line {line}: the second column should be the id, but {quoted(row[1])} is no "
+                f"whole number; if the columns are in another order, {advice}"
             )
         if layout.format == "obsmat" and as_number(row[3]) != 0:
             raise RecordingError(
