@@ -1,0 +1,162 @@
+"""`crowdmpc data`: see how a recording is understood, and export a simulated crowd."""
+
+from __future__ import annotations
+
+import io
+import json
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+if TYPE_CHECKING:
+    from crowdmpc.envs.recordings import Recording
+
+BRISK_WALK = 2.0  # m/s; a crowd whose median is faster has the wrong unit of time or length
+
+app = typer.Typer(help="Inspect recorded crowds and export simulated ones.", no_args_is_help=True)
+
+
+@app.command()
+def inspect(
+    file: Annotated[
+        Path, typer.Argument(help="ETH/UCY text, ETH obsmat, TrajNet++ ndjson or CSV.")
+    ],
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="PNG", help="Draw the tracks into this picture.")
+    ] = None,
+    dt: Annotated[
+        float, typer.Option(help="Seconds of one frame step, if the file does not say.")
+    ] = 0.4,
+) -> None:
+    """Print what was understood of a recording, and everything that was skipped."""
+    from crowdmpc.envs.recordings import read_recording
+
+    if plot and plot.suffix.lower() != ".png":
+        raise ValueError(f"--plot takes the name of a .png file, not {plot}")
+    recording = read_recording(file, dt)
+    if plot:
+        _plot(recording, file.name, plot)
+    summary = _summarise(recording)
+    _echo(json.dumps(summary, indent=2) if as_json else _describe(summary))
+
+
+@app.command()
+def export(
+    out: Annotated[Path, typer.Option(help="The file to write: .txt, .obsmat, .ndjson or .csv.")],
+    env: Annotated[str, typer.Option(help="The environment's id.")] = "CrowdMPC/Mission-v0",
+    seed: Annotated[int, typer.Option(min=0, help="The episode's seed.")] = 0,
+    format: Annotated[
+        str | None,
+        typer.Option(help="eth, obsmat, trajnet or csv.", show_default="by the file's name"),
+    ] = None,
+) -> None:
+    """Write the crowd of one simulated episode as a recording."""
+    import gymnasium as gym
+
+    from crowdmpc.envs import record_crowd
+    from crowdmpc.envs.recordings.writing import format_for, write_recording
+
+    format = format_for(out, format)
+    known = [name for name in gym.registry if name.startswith("CrowdMPC/") and "Replay" not in name]
+    if env not in known:
+        raise ValueError(f"{env!r} is not a simulated crowd; choose from {', '.join(known)}")
+    with gym.make(env) as episode:
+        episode.reset(seed=seed)
+        recording = record_crowd(episode)
+    write_recording(recording, out, format)
+    rows, pedestrians = len(recording.ids), len(set(recording.ids))
+    _echo(f"wrote {rows:,} rows of {pedestrians:,} pedestrians to {out} ({format})")
+
+
+def _summarise(recording: Recording) -> dict[str, Any]:
+    import numpy as np
+
+    source, positions = recording.source, recording.positions
+    assert source is not None
+    speeds = np.linalg.norm(recording.velocities(), axis=1)
+    speed = None if np.isnan(speeds).all() else float(np.nanmedian(speeds))
+    notes = list(source.notes)
+    if speed is None:
+        notes.append("nobody is seen twice, so there are no tracks; check the id column")
+    elif speed > BRISK_WALK:
+        notes.append("these people are too fast for walkers; check --dt, and that x, y are metres")
+    return {
+        "file": source.path,
+        "format": source.format,
+        "encoding": source.encoding,
+        "delimiter": source.delimiter,
+        "columns": source.columns,
+        "rows": len(positions),
+        "pedestrians": len(np.unique(recording.ids)),
+        "most_at_once": int(np.unique(recording.frames, return_counts=True)[1].max()),
+        "frame_range": recording.frames[[0, -1]].tolist(),
+        "frame_step": recording.frame_step,
+        "dt": recording.dt,
+        "duration": float(np.ptp(recording.times)),
+        "mean_position": positions.mean(axis=0).tolist(),
+        "x_range": [positions[:, 0].min(), positions[:, 0].max()],
+        "y_range": [positions[:, 1].min(), positions[:, 1].max()],
+        "median_speed": speed,
+        "notes": notes,
+    }
+
+
+def _describe(summary: dict[str, Any]) -> str:
+    speed = summary["median_speed"]
+    form = filter(None, (summary[key] for key in ("format", "encoding", "delimiter")))
+    facts = [
+        ("file", summary["file"]),
+        ("format", ", ".join(form)),
+        ("columns", ", ".join(summary["columns"])),
+        ("rows", f"{summary['rows']:,}"),
+        ("pedestrians", "{pedestrians:,}, at most {most_at_once:,} at once".format(**summary)),
+        ("frames", "{:.15g} to {:.15g}".format(*summary["frame_range"])),
+        ("frame step", "{frame_step:g} ({dt:g} s)".format(**summary)),
+        ("duration", f"{summary['duration']:,.1f} s"),
+        ("x", "{:.2f} to {:.2f} m".format(*summary["x_range"])),
+        ("y", "{:.2f} to {:.2f} m".format(*summary["y_range"])),
+        ("mean x, y", "{:.3f}, {:.3f} m".format(*summary["mean_position"])),
+        ("median speed", "unknown" if speed is None else f"{speed:.2f} m/s"),
+        *(("note", note) for note in summary["notes"]),
+    ]
+    return "\n".join(f"{label:<14}{value}" for label, value in facts)
+
+
+def _plot(recording: Recording, title: str, path: Path) -> None:
+    """The tracks from above, and how many people are present over time."""
+    import numpy as np
+    from matplotlib.figure import Figure
+
+    from crowdmpc.envs.files import write_whole
+
+    figure = Figure(figsize=(8, 8), layout="constrained")
+    figure.suptitle(title, parse_math=False)
+    ground, timeline = figure.subplots(2, 1, height_ratios=[4, 1])
+
+    _, walker = np.unique(recording.ids, return_inverse=True)
+    colours = 10  # one line for each colour, broken between tracks, draws any number quickly
+    for colour in range(colours):
+        rows = np.flatnonzero(walker % colours == colour)
+        rows = rows[np.argsort(walker[rows], kind="stable")]
+        breaks = np.flatnonzero(np.diff(walker[rows])) + 1
+        tracks = np.insert(recording.positions[rows], breaks, np.nan, axis=0)
+        ground.plot(*tracks.T, ".-", linewidth=0.6, markersize=1, alpha=0.7)
+    ground.set(xlabel="x (m)", ylabel="y (m)")
+    ground.set_aspect("equal", adjustable="datalim")
+
+    times, present = np.unique(recording.times, return_counts=True)
+    timeline.plot(times, present, ".", markersize=2)
+    timeline.set(xlabel="time (s)", ylabel="people", ylim=(0, present.max() + 1))
+
+    picture = io.BytesIO()
+    figure.savefig(picture, format="png", dpi=120)
+    write_whole(path, picture.getvalue())
+
+
+def _echo(text: str) -> None:
+    """Plain text, never markup, and escaped where the terminal has no such letter."""
+    encoding = sys.stdout.encoding or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding))
