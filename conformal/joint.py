@@ -1,0 +1,50 @@
+"""Regions that hold for all predictions of an episode at once."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from crowdmpc.conformal.quantile import check_delta, conformal_quantile
+from crowdmpc.conformal.regions import Regions, as_errors, largest
+
+# Standing pedestrians or a perfect predictor would make a normaliser zero.
+NORMALISER_FLOOR = 1e-3
+
+
+@dataclass(frozen=True)
+class JointCalibrator:
+    """Lemma 1 of Stamouli, Lindemann and Pappas (2024)."""
+
+    delta: float = 0.1
+    scaled: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        check_delta(self.delta)
+
+    def fit(self, training_errors: ArrayLike, calibration_errors: ArrayLike) -> Regions:
+        training = as_errors(training_errors, "training errors")
+        calibration = as_errors(calibration_errors, "calibration errors", training.shape[1:])
+        if not len(training):
+            raise ValueError("the joint regions need at least one episode of training errors")
+        worst = largest(training, 0)
+        widest = np.fmax(largest(worst, (0, 1)), NORMALISER_FLOOR)
+        sigma = np.where(np.isnan(worst), widest, np.fmax(worst, NORMALISER_FLOOR))
+        # An episode without predictions is covered by any region.
+        scores = np.nan_to_num(largest(calibration / sigma, (1, 2)))
+        # Dividing and multiplying by sigma may round down, which would uncover tied errors.
+        radii = conformal_quantile(scores, self.delta) * sigma * (1 + 1e-15)
+        radii[np.isnan(worst) & np.isnan(calibration).all(axis=0)] = np.nan
+        return Regions(radii, self.delta, "joint", self.scaled)
+
+
+@dataclass(frozen=True)
+class ScaledCalibrator(JointCalibrator):
+    """Joint regions for errors that were divided by each pedestrian's predicted scale.
+
+    The scale depends on the past alone, so the scores stay exchangeable and the guarantee is the
+    same. A pedestrian's radius is `radii[t, k]` times its scale.
+    """
+
+    scaled: ClassVar[bool] = True

@@ -1,0 +1,70 @@
+"""The records that the kernels work on, and the random streams inside them."""
+
+import math
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from crowdmpc.envs.arrays import FloatArray
+from crowdmpc.envs.jit import inlined
+
+Record = Any
+Records = NDArray[np.void]
+Stream = Literal["test", "training", "calibration"]
+
+ABSENT = -1
+
+# A pedestrian or a robot. In a scene the pedestrians come first. Metres and seconds.
+BODY = np.dtype(
+    [(name, np.float64) for name in ("x", "y", "last_x", "last_y", "vx", "vy")]
+    + [(name, np.float64) for name in ("goal_x", "goal_y", "radius", "speed")]
+    + [("identity", np.int64), ("steered", np.bool_)],
+    align=True,
+)
+
+# What a scene keeps besides its bodies. Crowd and sensor draw from generators of their own,
+# so that what the robot sees has no effect on what the crowd does.
+CLOCK = np.dtype(
+    [(name, np.uint64) for name in ("crowd_random", "sensor_random", "stride")]
+    + [(name, np.int64) for name in ("step", "frame", "next_identity")]
+)
+
+# The generators are SplitMix64. A seed only chooses where one starts; each stream walks with
+# a stride of its own, so no test seed leads into training or calibration data.
+STRIDES: dict[Stream, int] = {
+    "test": 0x9E3779B97F4A7C15,
+    "training": 0xD1B54A32D192ED03,
+    "calibration": 0x8CB92BA72F3D8DD7,
+}
+
+
+def places_of(bodies: Records) -> FloatArray:
+    """The bodies' positions (..., 2); NaN in an empty slot."""
+    places: FloatArray = np.stack([bodies["x"], bodies["y"]], axis=-1)
+    places[bodies["identity"] == ABSENT] = np.nan
+    return places
+
+
+@inlined
+def _unit_interval(state: np.uint64) -> float:
+    state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return float((state ^ (state >> np.uint64(31))) >> np.uint64(11)) / 2.0**53
+
+
+@inlined
+def uniform(clock: Record, low: float, high: float) -> float:
+    """The crowd's next random number."""
+    clock.crowd_random += clock.stride
+    return low + (high - low) * _unit_interval(clock.crowd_random)
+
+
+@inlined
+def sensor_error(clock: Record, deviation: float) -> tuple[float, float]:
+    """The sensor's next two normal errors."""
+    clock.sensor_random += clock.stride
+    length = deviation * math.sqrt(-2.0 * math.log(1.0 - _unit_interval(clock.sensor_random)))
+    clock.sensor_random += clock.stride
+    angle = 2.0 * math.pi * _unit_interval(clock.sensor_random)
+    return length * math.cos(angle), length * math.sin(angle)

@@ -1,0 +1,141 @@
+"""The Gymnasium environment."""
+
+from typing import Any, SupportsFloat
+
+import gymnasium as gym
+import numpy as np
+
+from crowdmpc.envs.arrays import Action, FloatArray, IntArray, Observation
+from crowdmpc.envs.bodies import ABSENT, Stream, places_of
+from crowdmpc.envs.recordings import Recording
+from crowdmpc.envs.registry import make_scenario
+from crowdmpc.envs.rendering import RENDER_MODES, Renderer
+from crowdmpc.envs.scenario import Scenario
+from crowdmpc.envs.simulator import Simulator, action_space, as_actions
+
+
+class CrowdEnv(gym.Env[Observation, Action]):
+    """A robot crosses a crowd.
+
+    ## Action
+
+    float32 in [-1, 1]², scaled by the robot's limits; values beyond are clipped. Bicycle: steering
+    and acceleration. Holonomic: velocity, at most `max_speed` long. Unicycle: speed and turn rate.
+
+    ## Observation
+
+    Metres in the world frame; fresh arrays at every step.
+
+    | key           | shape           | meaning                                                |
+    |---------------|-----------------|--------------------------------------------------------|
+    | `robot`       | (n,)            | the state; x and y come first                          |
+    | `goal`        | (2,)            |                                                        |
+    | `pedestrians` | (history, N, 2) | positions, oldest first; 0 where not observed          |
+    | `visible`     | (history, N)    | 1 where the position is a real observation             |
+    | `radii`       | (N,)            |                                                        |
+    | `step`        | (1,)            | steps since reset                                      |
+
+    When a slot passes to another pedestrian, its history is cleared.
+
+    ## Reward
+
+    `success_reward` on success, `collision_reward` on a collision, and otherwise
+    (gap - `discomfort_distance`) × `discomfort_factor` × dt while that is negative. Every step
+    also costs `distance_factor` × the squared distance to the goal.
+
+    ## Start
+
+    The robot is at rest and faces its goal. The seed fixes the whole crowd, whatever the robot
+    does, unless `robot_visible`. `options` may give `start` and `goal`, and a replay's `frame`.
+
+    ## End
+
+    A collision, an arrival and a mission's end terminate; any other time limit truncates. The info
+    then holds `outcome` and `is_success`. It always holds `clearance` (the gap to the nearest
+    pedestrian in metres) and `cost` (1 on a collision).
+
+    ## Arguments
+
+    Every field of `Scenario`. `stream="training"` draws episodes that no test seed gives.
+    """
+
+    metadata = {"render_modes": RENDER_MODES, "render_fps": 4}  # noqa: RUF012
+
+    def __init__(
+        self,
+        scenario: str = "CrowdMPC/Mission-v0",
+        render_mode: str | None = None,
+        stream: Stream = "test",
+        **settings: Any,
+    ) -> None:
+        self.simulator = Simulator(make_scenario(scenario, **settings), stream=stream)
+        self.scenario = self.simulator.scenario
+        self.observation_space = self.simulator.observation_space()
+        self.action_space = action_space()
+        self.metadata = {**self.metadata, "render_fps": max(round(1 / self.scenario.dt), 1)}
+        self.render_mode = render_mode
+        self._renderer = Renderer(render_mode)
+        self._is_running = False
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Observation, dict[str, Any]]:
+        super().reset(seed=seed)
+        self._is_running = False
+        self.simulator.reset([episode_key(self.np_random)], options=options)
+        self._is_running = True
+        if self.render_mode == "human":
+            self.render()
+        return self.simulator.observation(), self.simulator.result()[3]
+
+    def step(self, action: Action) -> tuple[Observation, SupportsFloat, bool, bool, dict[str, Any]]:
+        if not self._is_running:
+            raise gym.error.ResetNeeded("no episode is running: call reset() before step()")
+        self.simulator.step(as_actions(action, (2,))[None, None])
+        reward, terminated, truncated, info = self.simulator.result()
+        self._is_running = not (terminated or truncated)
+        if self.render_mode == "human":
+            self.render()
+        return self.simulator.observation(), reward, terminated, truncated, info
+
+    def render(self) -> Any:
+        return self._renderer.render(self.simulator)
+
+    def close(self) -> None:
+        self._renderer.close()
+
+    def future(self, steps: int) -> tuple[FloatArray, IntArray]:
+        """The true crowd, now and over `steps` more steps, as it walks with no robot about.
+
+        Returns positions (steps + 1, N, 2), NaN in an empty slot, and identities (steps + 1, N).
+        """
+        count, live = self.scenario.num_pedestrians, self.simulator
+        bodies, clocks = live.bodies.copy(), live.clocks.copy()
+        bodies["identity"][:, count:] = ABSENT
+        frames = np.empty((steps + 1, count), bodies.dtype)
+        for step in range(steps + 1):
+            frames[step] = bodies[0, :count]
+            live.crowd.walk(bodies, clocks, live.all_scenes)
+        return places_of(frames), frames["identity"]
+
+
+def episode_key(random: np.random.Generator) -> int:
+    """The one draw that an episode takes from an env's generator."""
+    return int(random.bit_generator.random_raw())
+
+
+def scenario_of(env: object) -> Scenario:
+    """The scenario of any of our environments, wrapped or not."""
+    scenario = getattr(getattr(env, "unwrapped", env), "scenario", None)
+    if not isinstance(scenario, Scenario):
+        raise ValueError(f"expected a CrowdMPC environment, not {env!r}")
+    return scenario
+
+
+def record_crowd(env: gym.Env[Any, Any]) -> Recording:
+    """The crowd of the episode that `env` was just reset to, up to the time limit."""
+    scenario, inner = scenario_of(env), env.unwrapped
+    assert isinstance(inner, CrowdEnv)
+    positions, identities = inner.future(scenario.steps)
+    frames, slots = np.nonzero(identities != ABSENT)
+    return Recording(frames, identities[frames, slots], positions[frames, slots], dt=scenario.dt)

@@ -1,0 +1,81 @@
+"""Numba compilation, cached in the user's cache folder and never in the package."""
+
+import contextlib
+import functools
+import hashlib
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core.caching import FunctionCache
+
+from crowdmpc.envs.files import cache_folder
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def kernel(function: Function) -> Function:
+    """Compile `function` at its first call. Plain Python remains at hand as `.py_func`."""
+    compiled = numba.njit(error_model="numpy")(function)
+    folder = _folder_for(Path(function.__code__.co_filename).parent)
+    if folder is not None and not numba.config.DISABLE_JIT:
+        # Numba reads its setting here, once. The user's own kernels keep the user's setting.
+        users_setting, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+        try:
+            compiled._cache = _ForgivingCache(function)
+        finally:
+            numba.config.CACHE_DIR = users_setting
+    return cast(Function, compiled)
+
+
+def inlined(function: Function) -> Function:
+    """A helper of kernels, pasted into its callers so that its arrays cost nothing to pass."""
+    return cast(Function, numba.njit(error_model="numpy", inline="always")(function))
+
+
+@functools.cache
+def _folder_for(package: Path) -> Path | None:
+    # Numba watches only a kernel's own file, and would miss a change to what it calls.
+    digest = hashlib.sha256()
+    for source in sorted(package.glob("*.py")):
+        text = source.read_bytes()
+        if b"crowdmpc.envs.jit" in text:
+            digest.update(text)
+    return cache_folder(f"kernels/{digest.hexdigest()[:16]}")
+
+
+class _ForgivingCache(FunctionCache):  # type: ignore[misc]
+    """A damaged or full cache costs a compilation, and nothing more."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        # Damaged machine code would crash the process, so entries carry a checksum.
+        files = self._cache_file
+        dump, path_of = files._dump, files._data_path
+        load = files._load_data
+
+        def dump_with_checksum(entry: object) -> bytes:
+            content: bytes = dump(entry)
+            return content + zlib.crc32(content).to_bytes(4, "big")
+
+        def load_if_intact(name: str) -> object:
+            content = Path(path_of(name)).read_bytes()
+            if zlib.crc32(content[:-4]).to_bytes(4, "big") != content[-4:]:
+                raise OSError(f"damaged cache entry {name}")
+            return load(name)
+
+        files._dump, files._load_data = dump_with_checksum, load_if_intact
+
+    def load_overload(self, signature: object, context: object) -> object:
+        try:
+            return super().load_overload(signature, context)
+        except Exception:  # Unpickling rubbish can raise anything.
+            with contextlib.suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: object, compiled: object) -> None:
+        with contextlib.suppress(Exception):
+            super().save_overload(signature, compiled)

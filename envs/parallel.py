@@ -1,0 +1,115 @@
+"""The PettingZoo environment: several robots in one crowd."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from gymnasium.error import ResetNeeded
+from gymnasium.utils import seeding
+from pettingzoo import ParallelEnv
+
+from crowdmpc.envs.arrays import Action, Observation
+from crowdmpc.envs.bodies import Stream
+from crowdmpc.envs.env import episode_key
+from crowdmpc.envs.registry import make_scenario
+from crowdmpc.envs.rendering import RENDER_MODES, Renderer
+from crowdmpc.envs.simulator import Simulator, action_space, as_actions
+
+Infos = dict[str, dict[str, Any]]
+
+
+class CrowdParallelEnv(ParallelEnv):  # type: ignore[misc]
+    """Agents `robot_0`, … and `pedestrian_0`, …, each with the single env's spaces and rules.
+
+    An agent sees every other body as a pedestrian, the robots in the last slots. Robots make the
+    scenario's trip, turned about the origin by equal angles, or draw their own. A controlled
+    pedestrian is holonomic, at its own speed. An agent that has ended leaves `agents`: a robot
+    vanishes, and a pedestrian walks on by itself.
+    """
+
+    metadata = {"name": "crowdmpc_v0", "render_modes": RENDER_MODES}  # noqa: RUF012
+
+    def __init__(
+        self,
+        scenario: str = "CrowdMPC/CircleCrossing-v0",
+        num_robots: int = 2,
+        controlled_pedestrians: int = 0,
+        render_mode: str | None = None,
+        stream: Stream = "test",
+        **settings: Any,
+    ) -> None:
+        task = make_scenario(scenario, **settings)
+        if num_robots < 1:
+            raise ValueError(f"num_robots must be at least 1, not {num_robots}")
+        most = 0 if task.layout == "recording" else task.num_pedestrians
+        if not 0 <= controlled_pedestrians <= most:
+            raise ValueError(
+                f"controlled_pedestrians must be between 0 and the {most} simulated "
+                f"pedestrians, not {controlled_pedestrians}"
+            )
+        self.simulator = Simulator(task, 1, stream, num_robots, controlled_pedestrians)
+        self.scenario = self.simulator.scenario
+        self.possible_agents = [f"robot_{i}" for i in range(num_robots)]
+        self.possible_agents += [f"pedestrian_{i}" for i in range(controlled_pedestrians)]
+        self.agents: list[str] = []
+        self._actors = {name: actor for actor, name in enumerate(self.possible_agents)}
+        self.observation_spaces = {
+            name: self.simulator.observation_space(actor) for name, actor in self._actors.items()
+        }
+        self.action_spaces = {name: action_space() for name in self.possible_agents}
+        self.render_mode = render_mode
+        self._renderer = Renderer(render_mode)
+        self.np_random = seeding.np_random()[0]
+
+    def observation_space(self, agent: str) -> spaces.Dict:
+        return self.observation_spaces[agent]
+
+    def action_space(self, agent: str) -> spaces.Box:
+        return self.action_spaces[agent]
+
+    def reset(
+        self, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[dict[str, Observation], Infos]:
+        if seed is not None:
+            self.np_random = seeding.np_random(seed)[0]
+        # PettingZoo's API requires that foreign options pass.
+        own = {k: v for k, v in (options or {}).items() if k in self.simulator.crowd.options}
+        self.simulator.reset([episode_key(self.np_random)], options=own)
+        self.agents = list(self.possible_agents)
+        observations, *_, infos = self._results()
+        return observations, infos
+
+    def step(
+        self, actions: dict[str, Action]
+    ) -> tuple[dict[str, Observation], dict[str, float], dict[str, bool], dict[str, bool], Infos]:
+        if not self.agents:
+            raise ResetNeeded("no episode is running: call reset() before step()")
+        stacked = np.zeros((1, len(self._actors), 2), np.float32)
+        for name in self.agents:
+            if name not in actions:
+                raise ValueError(f"no action for {name}; every live agent needs one")
+            stacked[0, self._actors[name]] = as_actions(actions[name], (2,))
+        self.simulator.step(stacked)
+        observations, rewards, terminated, truncated, infos = self._results()
+        for name in observations:
+            if terminated[name] or truncated[name]:
+                self.simulator.retire(0, self._actors[name])
+                self.agents = [other for other in self.agents if other != name]
+        return observations, rewards, terminated, truncated, infos
+
+    def render(self) -> Any:
+        return self._renderer.render(self.simulator)
+
+    def close(self) -> None:
+        self._renderer.close()
+
+    def _results(self) -> list[dict[str, Any]]:
+        """Observations, rewards, terminations, truncations and infos of the live agents."""
+        if self.render_mode == "human":
+            self.render()
+        actors = [self._actors[name] for name in self.agents]
+        rows = [(self.simulator.observation(0, i), *self.simulator.result(i)) for i in actors]
+        return [dict(zip(self.agents, column, strict=True)) for column in zip(*rows, strict=True)]
+
+
+parallel_env = CrowdParallelEnv

@@ -1,0 +1,112 @@
+"""Pedestrian tracks for training and calibration, as a passing robot would observe them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from crowdmpc.envs.arrays import BoolArray, FloatArray, IntArray
+from crowdmpc.envs.bodies import ABSENT, Stream, places_of
+from crowdmpc.envs.scenario import Scenario
+from crowdmpc.envs.simulator import Simulator
+from crowdmpc.envs.timeline import Timeline
+
+# The observer walks straight to its goal, at the pace of a robot that gives way now and then.
+OBSERVER_PACE = 0.75
+
+
+@dataclass(frozen=True)
+class Tracks:
+    """Episodes of a crowd. Time 0 is at index `history - 1` of the second axis."""
+
+    observed: FloatArray  # (episodes, length, N, 2)
+    true: FloatArray  # the same without sensor noise
+    identities: IntArray  # (episodes, length, N); ABSENT where nobody is in view
+    durations: IntArray  # (episodes,): the robot acts at times 0 … duration - 1
+    history: int
+
+    @classmethod
+    def of(cls, positions: FloatArray, history: int, identities: IntArray | None = None) -> "Tracks":
+        """Episodes (episodes, history + steps, N, 2) of exact positions; NaN where absent."""
+        positions = np.asarray(positions, float)
+        if positions.ndim != 4 or positions.shape[3] != 2 or not 1 <= history < positions.shape[1]:
+            raise ValueError(
+                f"tracks must have shape (episodes, more than {history} steps, pedestrians, 2), "
+                f"not {positions.shape}"
+            )
+        if np.isinf(positions).any():
+            raise ValueError("tracks must be finite, or NaN where a pedestrian is absent")
+        if identities is None:
+            identities = np.where(np.isnan(positions).any(axis=-1), ABSENT, 0)
+        durations = np.full(len(positions), positions.shape[1] - history)
+        return cls(positions, positions, identities, durations, history)
+
+    def __len__(self) -> int:
+        return len(self.durations)
+
+    def moments(
+        self, episodes: IntArray, times: IntArray, lookahead: int
+    ) -> tuple[FloatArray, BoolArray, FloatArray]:
+        """What the robot knew at each (episode, time), and what then happened.
+
+        Returns positions (moments, history, N, 2), their visibility (moments, history, N), and the
+        true future (moments, lookahead, N, 2), NaN for anyone who wasn't in view then and now.
+        """
+        length, history = self.identities.shape[1], self.history
+        steps = times[:, None] + np.arange(history + lookahead)
+        where = episodes[:, None], np.minimum(steps, length - 1)
+        identities = self.identities[where]
+        now = identities[:, history - 1 : history]
+        known = (identities == now) & (now != ABSENT) & (steps < length)[..., None]
+        past, future = np.s_[:, :history], np.s_[:, history:]
+        return (
+            np.where(known[past][..., None], self.observed[where][past], 0.0),
+            known[past],
+            np.where(known[future][..., None], self.true[where][future], np.nan),
+        )
+
+
+def simulated_tracks(
+    scenario: Scenario, episodes: int, stream: Stream, seed: int = 0, lookahead: int = 0
+) -> Tracks:
+    """Independent episodes. Outside a mission they run on for `lookahead` after the last time."""
+    walker = scenario.changed(robot="holonomic", max_speed=OBSERVER_PACE * scenario.max_speed)
+    simulator = Simulator(walker, episodes, stream)
+    simulator.reset(np.random.SeedSequence(seed).generate_state(episodes, np.uint64))
+    count, stride = scenario.num_pedestrians, walker.max_speed * walker.dt
+    trips = np.linalg.norm(simulator.goals[:, 0] - simulator.states[:, 0], axis=-1)
+    durations = np.clip(np.ceil(trips / stride), 1, scenario.steps).astype(np.int64)
+    if scenario.mission:
+        durations[:], lookahead = scenario.steps, 0
+
+    history = scenario.history
+    length = history + int(durations.max()) + lookahead
+    observed = np.zeros((episodes, length, count, 2))
+    identities = np.full((episodes, length, count), ABSENT)
+    observed[:, :history] = simulator.positions[:, 0]
+    true = observed.copy()
+    identities[:, :history] = np.where(simulator.visible[:, 0], simulator.identities, ABSENT)
+    for index in range(history, length):
+        way = (simulator.goals - simulator.states) / stride
+        way /= np.maximum(np.linalg.norm(way, axis=-1, keepdims=True), 1.0)
+        simulator.step(way.astype(np.float32))
+        observed[:, index] = simulator.positions[:, 0, -1]
+        true[:, index] = places_of(simulator.bodies[:, :count])
+        in_view = simulator.visible[:, 0, -1]
+        identities[:, index] = np.where(in_view, simulator.identities[:, 0], ABSENT)
+    return Tracks(observed, true, identities, durations, history)
+
+
+def recorded_tracks(
+    timeline: Timeline, split: Stream, history: int, steps: int, stride: int | None = None
+) -> Tracks:
+    """Windows of `history + steps` from a split. By default no two share a step.
+
+    A window counts only if it has someone to predict.
+    """
+    span, identities = timeline.span(split), timeline.identities_in(split)
+    length = history + steps
+    firsts = np.arange(0, len(span) - length + 1, stride or length)
+    windows = firsts[:, None] + np.arange(length)
+    ahead = identities[windows[:, history - 1 :]]
+    windows = windows[((ahead[:, 1:] == ahead[:, :-1]) & (ahead[:, 1:] != ABSENT)).any(axis=(1, 2))]
+    return Tracks.of(timeline.positions[span.start + windows], history, identities[windows])

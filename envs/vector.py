@@ -1,0 +1,136 @@
+"""Many environments in one simulator."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.utils import seeding
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+from numpy.typing import NDArray
+
+from crowdmpc.envs.arrays import Action, BoolArray, FloatArray, IntArray, Observation
+from crowdmpc.envs.bodies import Stream
+from crowdmpc.envs.env import episode_key
+from crowdmpc.envs.referee import OUTCOMES, RUNNING, SUCCESS
+from crowdmpc.envs.registry import make_scenario
+from crowdmpc.envs.rendering import Renderer
+from crowdmpc.envs.scenario import check_name
+from crowdmpc.envs.simulator import Simulator, action_space, as_actions
+
+_OUTCOME_NAMES = np.array(OUTCOMES, object)
+
+
+class CrowdVectorEnv(VectorEnv[Observation, Action, NDArray[Any]]):
+    """What `gym.make_vec` gives. After `reset(seed=s)`, env i equals a single env seeded s + i.
+
+    All three of Gymnasium's autoreset modes work; the default resets in the next step.
+    """
+
+    metadata = {"render_modes": ["rgb_array"], "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        scenario: str = "CrowdMPC/Mission-v0",
+        render_mode: str | None = None,
+        stream: Stream = "test",
+        autoreset_mode: str | AutoresetMode = AutoresetMode.NEXT_STEP,
+        **settings: Any,
+    ) -> None:
+        if num_envs < 1:
+            raise ValueError(f"num_envs must be at least 1, not {num_envs}")
+        check_name("render_mode", render_mode, [None, "rgb_array"])
+        self.num_envs = num_envs
+        self.simulator = Simulator(make_scenario(scenario, **settings), num_envs, stream)
+        self.scenario = self.simulator.scenario
+        self.single_observation_space = self.simulator.observation_space()
+        self.single_action_space = action_space()
+        self.observation_space = batch_space(self.single_observation_space, num_envs)
+        self.action_space = batch_space(self.single_action_space, num_envs)
+        self.metadata = {
+            **self.metadata,
+            "autoreset_mode": AutoresetMode(autoreset_mode),
+            "render_fps": max(round(1 / self.scenario.dt), 1),
+        }
+        self.render_mode = render_mode
+        self._renderer = Renderer(render_mode)
+        self._generators: dict[int, np.random.Generator] = {}
+
+    def reset(
+        self,
+        *,
+        seed: int | Sequence[int | None] | None = None,
+        options: dict[str, Any] | None = None,
+    ) -> tuple[Observation, dict[str, Any]]:
+        """Reset all envs, or those that `options["reset_mask"]` marks."""
+        options = dict(options or {})
+        mask = np.asarray(options.pop("reset_mask", np.ones(self.num_envs)), bool)
+        if isinstance(seed, int):
+            super().reset(seed=seed)
+            seed = range(seed, seed + self.num_envs)
+        seeds = [None] * self.num_envs if seed is None else seed
+        if len(seeds) != self.num_envs or mask.shape != (self.num_envs,):
+            raise ValueError(f"seeds and reset_mask need {self.num_envs} entries, one for each env")
+        scenes = np.flatnonzero(mask)
+        for scene in scenes.tolist():
+            if seeds[scene] is not None or scene not in self._generators:
+                self._generators[scene] = seeding.np_random(seeds[scene])[0]
+        self._restart(scenes, options)
+        return self.simulator.observation(slice(None)), self._infos()
+
+    def step(
+        self, actions: Action
+    ) -> tuple[Observation, FloatArray, BoolArray, BoolArray, dict[str, Any]]:
+        simulator, mode = self.simulator, self.metadata["autoreset_mode"]
+        verdicts = simulator.verdicts[:, 0]
+        was_over = verdicts["outcome"] != RUNNING
+        is_stuck = mode is AutoresetMode.DISABLED and was_over.any()
+        if len(self._generators) < self.num_envs or is_stuck:
+            raise gym.error.ResetNeeded("an env has no running episode: call reset() before step()")
+        simulator.step(as_actions(actions, (self.num_envs, 2))[:, None], np.flatnonzero(~was_over))
+        self._restart(np.flatnonzero(was_over))
+
+        rewards, terminated, truncated = (
+            verdicts[name].copy() for name in ("reward", "terminated", "truncated")
+        )
+        infos, is_over = self._infos(), terminated | truncated
+        if mode is AutoresetMode.SAME_STEP and is_over.any():
+            ended = np.flatnonzero(is_over)
+            last_observations = np.full(self.num_envs, None, object)
+            last_observations[ended] = [simulator.observation(scene) for scene in ended]
+            last_infos = infos | {name: is_over.copy() for name in ("_clearance", "_cost")}
+            self._restart(ended)
+            infos = self._infos() | {
+                "final_obs": last_observations,
+                "_final_obs": is_over,
+                "final_info": last_infos,
+                "_final_info": is_over.copy(),
+            }
+        return simulator.observation(slice(None)), rewards, terminated, truncated, infos
+
+    def render(self) -> Any:
+        if self.render_mode is None:
+            return None
+        return tuple(self._renderer.render(self.simulator, i) for i in range(self.num_envs))
+
+    def _restart(self, scenes: IntArray, options: dict[str, Any] | None = None) -> None:
+        if len(scenes):
+            keys = [episode_key(self._generators[scene]) for scene in scenes.tolist()]
+            self.simulator.reset(keys, scenes, options)
+
+    def _infos(self) -> dict[str, Any]:
+        """In Gymnasium's vector form: an array for each key, and its mask under `_key`."""
+        verdicts = self.simulator.verdicts[:, 0]
+        clearance, outcome = verdicts["clearance"].copy(), verdicts["outcome"]
+        infos = {
+            "clearance": clearance,
+            "_clearance": np.ones(self.num_envs, bool),
+            "cost": (clearance < 0.0).astype(np.float64),
+            "_cost": np.ones(self.num_envs, bool),
+        }
+        if outcome.any():
+            infos["outcome"], infos["_outcome"] = _OUTCOME_NAMES[outcome], outcome != RUNNING
+            infos["is_success"], infos["_is_success"] = outcome == SUCCESS, outcome != RUNNING
+        return infos

@@ -1,0 +1,36 @@
+"""Everyone walks on as they did in the last step."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from crowdmpc.predictors.interface import BoolArray, FloatArray, IntArray, Prediction
+
+
+@dataclass(frozen=True)
+class ConstantVelocity:
+    """The scale grows with the pace and with recent swerving, and is wide for a newcomer."""
+
+    fingerprint = "constant-velocity-1"
+
+    def predict(
+        self, positions: FloatArray, visible: BoolArray, steps: int, times: IntArray
+    ) -> Prediction:
+        recent, known = last_steps(positions, visible, 4)
+        has_stride = known[:, 1:] & known[:, :-1]
+        strides = np.diff(recent, axis=1) * has_stride[..., None]
+        has_swerve = has_stride[:, 1:] & has_stride[:, :-1]
+        swerves = np.linalg.norm(np.diff(strides, axis=1), axis=-1) * has_swerve
+        pace = np.linalg.norm(strides[:, -1], axis=-1)
+        spread = np.where(has_stride[:, -1], 0.03 + 0.1 * pace + 0.5 * swerves.max(axis=1), 0.25)
+        ahead = np.arange(1, steps + 1)[:, None]
+        return Prediction(recent[:, -1:] + ahead[..., None] * strides[:, -1:], ahead * spread[:, None])
+
+
+def last_steps(positions: FloatArray, visible: BoolArray, count: int) -> tuple[FloatArray, BoolArray]:
+    """Exactly `count` steps of history; a shorter one is padded with unobserved steps."""
+    missing = count - positions.shape[1]
+    if missing <= 0:
+        return positions[:, -count:], visible[:, -count:]
+    padding = [(0, 0), (missing, 0), (0, 0)]
+    return np.pad(positions, [*padding, (0, 0)]), np.pad(visible, padding)

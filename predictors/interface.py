@@ -1,0 +1,103 @@
+"""What a predictor is, and how any callable or torch module becomes one."""
+
+import contextlib
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, Protocol, runtime_checkable
+
+import numpy as np
+from numpy.typing import NDArray
+
+FloatArray = NDArray[np.float64]
+IntArray = NDArray[np.int64]
+BoolArray = NDArray[np.bool_]
+
+SMALLEST_SCALE = 1e-4  # m; errors are divided by the scale
+
+
+class Prediction(NamedTuple):
+    positions: FloatArray  # (scenes, steps, N, 2), metres
+    scales: FloatArray | None = None  # (scenes, steps, N): the error to expect, up to a factor
+
+
+@runtime_checkable
+class Predictor(Protocol):
+    def predict(
+        self, positions: FloatArray, visible: BoolArray, steps: int, times: IntArray
+    ) -> Prediction:
+        """The next `steps` positions of everyone who is visible now; the rest is ignored.
+
+        `positions` is (scenes, history, N, 2), oldest first, and `visible` (scenes, history, N)
+        marks the real observations. `times` (scenes,) counts the steps since the episode began.
+        """
+
+
+class FunctionPredictor:
+    """`function(positions, visible, steps)` returns positions, or positions and scales.
+
+    A torch module is given tensors, and is run in evaluation mode without gradients.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+
+    def predict(
+        self, positions: FloatArray, visible: BoolArray, steps: int, times: IntArray
+    ) -> Prediction:
+        torch = sys.modules.get("torch")
+        if torch is None or not isinstance(self.function, torch.nn.Module):
+            output = self.function(positions.copy(), visible.copy(), steps)
+            return Prediction(*output) if isinstance(output, tuple) else Prediction(output)
+        like = next(self.function.parameters(), torch.zeros(()))
+        with torch.no_grad(), _evaluating(self.function):
+            output = self.function(
+                torch.tensor(positions).to(like), torch.tensor(visible).to(like.device), steps
+            )
+        parts = output if isinstance(output, tuple) else (output,)
+        return Prediction(*(part.cpu().double().numpy() for part in parts))
+
+
+@contextlib.contextmanager
+def _evaluating(module: Any) -> Iterator[None]:
+    was_training = module.training
+    module.eval()
+    try:
+        yield
+    finally:
+        module.train(was_training)
+
+
+def as_predictor(source: object) -> Predictor:
+    if isinstance(source, Predictor) and not isinstance(source, type):
+        return source
+    if callable(source) and not isinstance(source, type):
+        return FunctionPredictor(source)
+    raise ValueError(f"a predictor must be a name, a callable or have predict(), not {source!r}")
+
+
+def checked_prediction(
+    predictor: Predictor, positions: FloatArray, visible: BoolArray, steps: int, times: IntArray
+) -> Prediction:
+    """Predict, and refuse a wrong answer. Positions are NaN for anyone not visible now."""
+    shape = (len(positions), steps, positions.shape[2])
+    present = np.broadcast_to(visible[:, -1:], shape)
+    if not present.any():
+        return Prediction(np.full((*shape, 2), np.nan), np.ones(shape))
+    means, scales = predictor.predict(positions, visible, steps, times)
+    means = _checked("positions", means, (*shape, 2), present)
+    if scales is not None:
+        scales = _checked("scales", scales, shape, present)
+        if (scales < 0).any():
+            raise ValueError("the predictor gave a negative scale")
+        scales = np.maximum(scales, SMALLEST_SCALE)
+    return Prediction(means, scales)
+
+
+def _checked(name: str, output: Any, shape: tuple[int, ...], present: BoolArray) -> FloatArray:
+    array = np.array(output, np.float64)
+    if array.shape != shape:
+        raise ValueError(f"the predictor must give {name} of shape {shape}, not {array.shape}")
+    if not np.isfinite(array[present]).all():
+        raise ValueError(f"the predictor gave {name} that are NaN or infinite")
+    array[~present] = np.nan
+    return array

@@ -1,0 +1,131 @@
+"""A social LSTM (after Alahi et al. 2016) that corrects constant velocity."""
+
+import contextlib
+import hashlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from crowdmpc.predictors.constant_velocity import last_steps
+from crowdmpc.predictors.features import (
+    PAIR_FEATURES,
+    PLACE_FEATURES,
+    TRACK_FEATURES,
+    Features,
+    features_of,
+)
+from crowdmpc.predictors.interface import BoolArray, FloatArray, IntArray, Prediction
+
+HIDDEN, POOLED, DECODED = 128, 96, 192
+STEPS_PER_READ = 4  # The LSTM reads four steps at a time, which makes it four times quicker.
+SCALE_FLOOR = 0.02  # m/s
+
+
+@dataclass(frozen=True)
+class LSTMSettings:
+    """`uses_place` lets the network see where the origin is; `period` is the number of steps
+    after which the crowd's habits repeat, such as changes of goal (1 if there is none)."""
+
+    dt: float
+    history: int
+    lookahead: int
+    uses_place: bool = False
+    period: int = 1
+
+    def __post_init__(self) -> None:
+        for name in ("history", "lookahead", "period"):
+            value = getattr(self, name)
+            if not isinstance(value, int) or not 1 <= value <= 10_000:
+                raise ValueError(f"{name} must be a whole number from 1 to 10000, not {value!r}")
+        if not 0 < self.dt < np.inf:
+            raise ValueError(f"dt must be positive, not {self.dt}")
+
+
+class SocialLSTM(nn.Module):
+    """One LSTM with shared weights reads each track. Every pedestrian pools the hidden states of
+    its nearest neighbours, and a decoder gives all future steps at once, each with a scale."""
+
+    def __init__(self, settings: LSTMSettings) -> None:
+        super().__init__()
+        self.settings = settings
+        self.lstm = nn.LSTM(STEPS_PER_READ * TRACK_FEATURES, HIDDEN, batch_first=True)
+        self.place = nn.Linear(PLACE_FEATURES, HIDDEN)
+        self.phase = nn.Embedding(settings.period, DECODED)
+        self.roles = nn.Linear(HIDDEN, 2 * POOLED)
+        self.pair = nn.Linear(PAIR_FEATURES, POOLED)
+        self.message = nn.Linear(POOLED, POOLED)
+        self.merge = nn.Linear(HIDDEN + POOLED, DECODED)
+        self.middle = nn.Linear(DECODED, DECODED)
+        self.head = nn.Linear(DECODED, 3 * settings.lookahead)
+        nn.init.zeros_(self.phase.weight)
+        nn.init.zeros_(self.head.weight)  # It starts as constant velocity.
+        nn.init.zeros_(self.head.bias)
+
+    def features(self, positions: FloatArray, visible: BoolArray) -> Features:
+        reads = -(-self.settings.history // STEPS_PER_READ)
+        recent = last_steps(positions, visible, reads * STEPS_PER_READ)
+        return features_of(*recent, self.settings.dt, self.settings.uses_place)
+
+    def forward(self, features: Features, times: IntArray) -> tuple[Tensor, Tensor]:
+        """Corrections (P, lookahead, 2), in each pedestrian's own frame, and scales (P, lookahead)."""
+        tensor, silu, count = torch.from_numpy, nn.functional.silu, len(features.slots)
+        reads = tensor(features.tracks).view(count, -1, self.lstm.input_size)
+        hidden = self.lstm(reads)[0][:, -1] + self.place(tensor(features.places))
+
+        pairs = tensor(features.pairs)
+        as_self, as_neighbor = self.roles(hidden).chunk(2, dim=-1)
+        meeting = self.pair(pairs) + as_self[:, None] + as_neighbor[tensor(features.neighbors)]
+        pooled = (self.message(silu(meeting)).relu() * pairs[..., -1:]).amax(dim=1)
+
+        phase = self.phase(tensor(times[features.scenes] % self.settings.period))
+        decoded = silu(self.merge(torch.cat([hidden, pooled], dim=-1)) + phase)
+        rates = self.head(decoded + silu(self.middle(decoded))).view(count, -1, 3)
+        # Both are sums of speeds, so neither can jump between steps.
+        corrections = (0.25 * self.settings.dt) * rates[..., :2].cumsum(dim=1)
+        spreads = SCALE_FLOOR + 0.25 * nn.functional.softplus(rates[..., 2])
+        return corrections, self.settings.dt * spreads.cumsum(dim=1)
+
+    def predict(
+        self, positions: FloatArray, visible: BoolArray, steps: int, times: IntArray
+    ) -> Prediction:
+        shape = (len(positions), steps, positions.shape[2])
+        means, scales = np.zeros(shape, complex), np.ones(shape)
+        if visible[:, -1].any():
+            seen = self.features(positions, visible)
+            with torch.inference_mode(), one_thread():
+                corrections, spreads = self.forward(seen, times)
+            turned = _extended(corrections.numpy().view(np.complex64)[..., 0], steps)
+            ahead = seen.stride[:, None] * np.arange(1, steps + 1) + turned * seen.heading[:, None]
+            means[seen.scenes, :, seen.slots] = seen.position[:, None] + ahead
+            scales[seen.scenes, :, seen.slots] = _extended(spreads.numpy(), steps)
+        return Prediction(means[..., None].view(np.float64), scales)
+
+    @property
+    def fingerprint(self) -> str:
+        digest = hashlib.sha256(repr(self.settings).encode())
+        for _, weights in sorted(self.state_dict().items()):
+            digest.update(weights.numpy().tobytes())
+        return f"social-lstm-{digest.hexdigest()[:16]}"
+
+
+def _extended(values: np.ndarray, steps: int) -> np.ndarray:
+    """The first `steps` columns; past the network's lookahead they go on in a straight line."""
+    beyond = np.arange(1, steps - values.shape[1] + 1)
+    if not len(beyond):
+        return values[:, :steps]
+    slope = np.diff(values, axis=1, prepend=0)[:, -1:]
+    return np.hstack([values, values[:, -1:] + slope * beyond])
+
+
+@contextlib.contextmanager
+def one_thread() -> Iterator[None]:
+    """On arrays this small more threads only wait for each other, and can change the rounding."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
