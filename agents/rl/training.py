@@ -1,0 +1,157 @@
+"""Training PPO and SAC, with checkpoints to resume from."""
+
+import json
+import time
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from stable_baselines3 import PPO, SAC
+from stable_baselines3.common.callbacks import BaseCallback
+
+from crowdmpc.agents.rl.policy import policy_settings
+from crowdmpc.agents.rl.wrappers import make_training_env
+from crowdmpc.agents.storage import Arrays, StoredFileError, opened, store
+from crowdmpc.envs.registry import make_scenario
+from crowdmpc.predictors.social_lstm import one_thread
+
+LAYERS = [128, 128]
+STAGES = 40  # A checkpoint and a point of the learning curve follow each.
+RECIPES: dict[str, dict[str, Any]] = {
+    "ppo": {
+        "num_envs": 256,
+        "learning_rate": 1e-3,
+        "n_steps": 32,
+        "batch_size": 1024,
+        "n_epochs": 4,
+        "gamma": 0.99,
+        "gae_lambda": 0.9,
+    },
+    "sac": {
+        "num_envs": 32,
+        "learning_rate": 1e-3,
+        "batch_size": 256,
+        "n_steps": 3,
+        "gamma": 0.99,
+        "tau": 0.01,
+        "ent_coef": "auto_0.02",
+        "target_entropy": -3.0,
+        "buffer_size": 500_000,
+        "learning_starts": 5000,
+    },
+}
+
+
+@dataclass(frozen=True)
+class PolicyRun:
+    algorithm: str
+    env: str
+    steps: int
+    seed: int = 0
+    settings: dict[str, Any] = field(default_factory=dict)
+
+
+def train_policy(run: PolicyRun, out: Path, on_progress: Callable[[int, float], None]) -> None:
+    """Train, or go on from the checkpoint beside `out`. Reports steps and recent success rate.
+
+    A checkpoint holds networks and optimisers. SAC's replay buffer is filled anew.
+    """
+    checkpoint = out.with_name(out.name + ".checkpoint")
+    identity = json.loads(json.dumps({**asdict(run), "recipe": RECIPES[run.algorithm]}))
+    curve: list[dict[str, Any]] = []
+    with one_thread():
+        model = _new_model(run)
+        if checkpoint.exists():
+            with opened(checkpoint, "checkpoint") as (header, arrays):
+                if header["run"] != identity:
+                    raise StoredFileError(
+                        f"{checkpoint} belongs to a different run: repeat that run's command, "
+                        "or choose another --out"
+                    )
+                curve = header["curve"]
+                _restore(model, arrays)
+            model.num_timesteps = curve[-1]["steps"]
+            model.set_random_seed(run.seed + model.num_timesteps)  # or old episodes would recur
+
+        while model.num_timesteps < run.steps:
+            rate = RECIPES[run.algorithm]["learning_rate"] * (1 - model.num_timesteps / run.steps)
+            model.lr_schedule = lambda _, rate=rate: rate  # type: ignore[misc]
+            stage, began = _Stage(on_progress), time.monotonic()
+            model.learn(max(run.steps // STAGES, 1), stage, reset_num_timesteps=False)
+            seconds = time.monotonic() - began + (curve[-1]["seconds"] if curve else 0.0)
+            curve.append({"steps": model.num_timesteps, "seconds": round(seconds, 1), **stage.means()})
+            store(checkpoint, "checkpoint", {"run": identity, "curve": curve}, _snapshot(model))
+
+    robot = make_scenario(run.env, **run.settings).robot
+    header = {**identity, "steps": model.num_timesteps, "robot": robot, "layers": LAYERS, "curve": curve}
+    store(out, "policy", header, {k: v.numpy() for k, v in model.policy.state_dict().items()})
+    checkpoint.unlink()
+
+
+def _new_model(run: PolicyRun) -> PPO | SAC:
+    recipe = dict(RECIPES[run.algorithm])
+    envs = make_training_env(run.env, recipe.pop("num_envs"), **run.settings)
+    recipe |= {"seed": run.seed, "device": "cpu", "policy_kwargs": policy_settings(LAYERS)}
+    recipe["policy_kwargs"]["optimizer_kwargs"] = {"fused": True, "eps": 1e-6}
+    if run.algorithm == "sac":
+        return SAC("MlpPolicy", envs, **recipe)
+    recipe["policy_kwargs"]["log_std_init"] = -0.7
+    return PPO("MlpPolicy", envs, **recipe)
+
+
+class _Stage(BaseCallback):
+    """Counts the episodes that end within one stage, exploration noise and all."""
+
+    def __init__(self, on_progress: Callable[[int, float], None]) -> None:
+        super().__init__()
+        self._on_progress = on_progress
+        self._totals = np.zeros(4)
+
+    def _on_step(self) -> bool:
+        for index in np.flatnonzero(self.locals["dones"]):
+            info = self.locals["infos"][index]
+            self._totals += 1, info["is_success"], info["outcome"] == "collision", info["episode"]["r"]
+        self._on_progress(self.num_timesteps, self._totals[1] / max(self._totals[0], 1))
+        return True
+
+    def means(self) -> dict[str, float | None]:
+        episodes, *totals = self._totals.tolist()
+        means = [round(total / episodes, 4) if episodes else None for total in totals]
+        return dict(zip(("success", "collision", "return"), means, strict=True))
+
+
+def _optimizers(model: PPO | SAC) -> list[torch.optim.Optimizer]:
+    if isinstance(model, PPO):
+        return [model.policy.optimizer]
+    assert model.ent_coef_optimizer is not None
+    return [model.actor.optimizer, model.critic.optimizer, model.ent_coef_optimizer]
+
+
+def _weights(model: PPO | SAC) -> dict[str, Any]:
+    extra = {"log_ent_coef": model.log_ent_coef} if isinstance(model, SAC) else {}
+    return {**model.policy.state_dict(), **extra}
+
+
+def _snapshot(model: PPO | SAC) -> Arrays:
+    tensors = _weights(model)
+    for number, optimizer in enumerate(_optimizers(model)):
+        for parameter, moments in optimizer.state_dict()["state"].items():
+            tensors |= {f"{number}/{parameter}/{name}": value for name, value in moments.items()}
+    return {name: tensor.detach().numpy() for name, tensor in tensors.items()}
+
+
+def _restore(model: PPO | SAC, arrays: Arrays) -> None:
+    for name, weights in _weights(model).items():
+        weights.data.copy_(torch.tensor(arrays[name]))
+    for number, optimizer in enumerate(_optimizers(model)):
+        state: dict[int, dict[str, torch.Tensor]] = {}
+        for key in (key for key in arrays if key.startswith(f"{number}/")):
+            _, parameter, name = key.split("/")
+            state.setdefault(int(parameter), {})[name] = torch.tensor(arrays[key])
+        optimizer.load_state_dict({**optimizer.state_dict(), "state": state})
+    if isinstance(model, SAC):
+        # Act with the restored policy at once, on a buffer that begins to fill again.
+        model.learning_starts = 0

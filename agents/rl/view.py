@@ -1,0 +1,101 @@
+"""The world as a learning robot sees it, and the reward that it learns from.
+
+Everything here takes a batch of observations. Points of the plane are complex numbers.
+"""
+
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from numpy.typing import NDArray
+
+from crowdmpc.envs.arrays import Action, BoolArray, FloatArray, Observation
+from crowdmpc.envs.scenario import Scenario
+from crowdmpc.predictors.constant_velocity import last_steps
+from crowdmpc.predictors.features import ComplexArray, as_complex
+
+OWN_FEATURES, PEDESTRIAN_FEATURES, NEAREST = 10, 12, 8
+_BOUND = 10.0
+
+
+def view_space(scenario: Scenario) -> spaces.Box:
+    size = OWN_FEATURES + PEDESTRIAN_FEATURES * min(max(scenario.num_pedestrians, 1), NEAREST)
+    return spaces.Box(-_BOUND, _BOUND, (size,), np.float32)
+
+
+def forward_axis(seen: Observation, scenario: Scenario) -> ComplexArray:
+    """The robot's heading or, for a holonomic one, which has none, the direction to its goal."""
+    if scenario.robot != "holonomic":
+        return np.asarray(np.exp(1j * seen["robot"][:, 2]))
+    return np.exp(1j * np.angle(as_complex(seen["goal"] - seen["robot"])))
+
+
+def to_world(actions: Action, axis: ComplexArray, scenario: Scenario) -> Action:
+    """A holonomic robot's policy gives its velocity along and across the forward axis."""
+    if scenario.robot != "holonomic":
+        return actions
+    velocity = as_complex(np.clip(actions, -1.0, 1.0).astype(np.float64)) * axis
+    velocity /= np.maximum(np.abs(velocity), 1.0)
+    return velocity[:, None].view(np.float64).astype(np.float32)
+
+
+def robot_view(seen: Observation, scenario: Scenario) -> NDArray[np.float32]:
+    """The robot's own features, then those of the nearest pedestrians (all 0 if there is none)."""
+    turn, here = forward_axis(seen, scenario).conj(), as_complex(seen["robot"][:, :2])
+    goal = (as_complex(seen["goal"]) - here) * turn
+    speed = seen["robot"][:, 3] if scenario.robot == "bicycle" else np.zeros(len(here))
+    step = seen["step"][:, 0]
+    left = scenario.dt * (scenario.steps - step)
+    # A mission is won by centimetres: say, magnified, by how much coasting would miss.
+    miss = np.arcsinh(20 * (goal.real - speed * left)) * scenario.mission
+    phase = 2 * np.pi * step * scenario.dt / scenario.goal_change_period
+    changes = scenario.goal_change_probability > 0
+    own = np.stack(
+        [
+            *(goal.real / 5, goal.imag / 5, np.arcsinh(5 * goal.real) / 2, np.arcsinh(20 * goal.imag) / 2),
+            *(speed / 3, miss / 2, left / scenario.time_limit, 1 / (1 + left / scenario.dt)),
+            *(np.cos(phase) * changes, np.sin(phase) * changes),
+        ],
+        axis=-1,
+    )
+
+    positions, visible = last_steps(seen["pedestrians"], seen["visible"] > 0, 4)
+    track = (as_complex(positions) - here[:, None, None]) * turn[:, None, None]
+    offset, distance = track[:, -1], np.abs(track[:, -1])
+    velocity = (offset - track[:, -2]) * visible[:, -2] / scenario.dt
+    change = (velocity - (offset - track[:, 0]) / (3 * scenario.dt)) * visible[:, 0]
+    gap = distance - seen["radii"] - scenario.robot_radius
+    soon = offset + 0.75 * (velocity - speed[:, None])
+    others = np.stack(
+        [
+            *(offset.real / 3, offset.imag / 3, velocity.real, velocity.imag),
+            *(3 * change.real, 3 * change.imag, np.tanh(soon.real), np.tanh(soon.imag)),
+            *(gap / 3, np.exp(-2 * np.abs(gap)), seen["radii"], np.ones(gap.shape)),
+        ],
+        axis=-1,
+    ) * visible[:, -1, :, None]
+    order = np.argsort(np.where(visible[:, -1], distance, np.inf), axis=1)[:, :NEAREST, None]
+    nearest = np.take_along_axis(others, order, axis=1).reshape(len(own), -1)
+    padding = np.zeros((len(own), 0 if nearest.size else PEDESTRIAN_FEATURES))
+    return np.clip(np.hstack([own, nearest, padding]), -_BOUND, _BOUND).astype(np.float32)
+
+
+def goal_distance(seen: Observation) -> FloatArray:
+    return np.abs(as_complex(seen["goal"] - seen["robot"][:, :2]))
+
+
+def training_reward(
+    before: FloatArray,
+    after: FloatArray,
+    infos: list[dict[str, Any]],
+    is_over: BoolArray,
+    scenario: Scenario,
+) -> FloatArray:
+    """From the distances to the goal `before` and `after` a step; docs/agents.md has the table."""
+    gap = np.array([info["clearance"] for info in infos])
+    succeeded = np.array([info.get("is_success", False) for info in infos])
+    reward = 0.1 * (before - after) + succeeded - (gap < 0)
+    if scenario.mission:
+        closeness = 0.5 * np.log(5.0 / (np.minimum(after, 5.0) + 0.02))
+        return np.asarray(reward - 0.002 * after**2 + closeness * (is_over & (gap >= 0)))
+    return np.asarray(reward - 0.25 * np.clip(0.2 - gap, 0.0, 0.2))
