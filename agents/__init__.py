@@ -1,0 +1,12 @@
+"""MPC agents, the shield, baselines, and the evaluation of one agent.
+
+`Controller`, `Problem` and their parts are in `crowdmpc.agents.mpc`, the shield in
+`crowdmpc.agents.shield`, and the RL parts in `crowdmpc.agents.rl`: they load CasADi or torch.
+"""
+
+from crowdmpc.agents.calibration import Calibration, calibrate, calibrate_on_tracks
+from crowdmpc.agents.evaluation import evaluate
+from crowdmpc.agents.factory import make_agent
+from crowdmpc.agents.interface import Agent
+
+__all__ = ["Agent", "Calibration", "calibrate", "calibrate_on_tracks", "evaluate", "make_agent"]

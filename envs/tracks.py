@@ -22,6 +22,7 @@ class Tracks:
     true: FloatArray  # the same without sensor noise
     identities: IntArray  # (episodes, length, N); ABSENT where nobody is in view
     durations: IntArray  # (episodes,): the robot acts at times 0 … duration - 1
+    first_times: IntArray  # (episodes,): the step of the env's clock that time 0 stands for
     history: int
 
     @classmethod
@@ -38,10 +39,25 @@ class Tracks:
         if identities is None:
             identities = np.where(np.isnan(positions).any(axis=-1), ABSENT, 0)
         durations = np.full(len(positions), positions.shape[1] - history)
-        return cls(positions, positions, identities, durations, history)
+        return cls(positions, positions, identities, durations, 0 * durations, history)
 
     def __len__(self) -> int:
         return len(self.durations)
+
+    def stretches(self, steps: int, random: np.random.Generator) -> "Tracks":
+        """From each episode one stretch of `steps`, which begins at a random time."""
+        firsts = random.integers(self.durations)
+        where = np.arange(len(self))[:, None], firsts[:, None] + np.arange(self.history + steps)
+        arrays = self.observed[where], self.true[where], self.identities[where]
+        return Tracks(*arrays, np.full(len(self), steps), firsts, self.history)
+
+    def least_history(self) -> int:
+        """The fewest observations that anyone in view has at any time."""
+        episodes, least = np.arange(len(self)), self.history
+        for time in range(int(self.durations.min())):
+            visible = self.moments(episodes, np.full(len(self), time), 0)[1]
+            least = int(visible.sum(axis=1)[visible[:, -1]].min(initial=least))
+        return least
 
     def moments(
         self, episodes: IntArray, times: IntArray, lookahead: int
@@ -93,7 +109,7 @@ def simulated_tracks(
         true[:, index] = places_of(simulator.bodies[:, :count])
         in_view = simulator.visible[:, 0, -1]
         identities[:, index] = np.where(in_view, simulator.identities[:, 0], ABSENT)
-    return Tracks(observed, true, identities, durations, history)
+    return Tracks(observed, true, identities, durations, 0 * durations, history)
 
 
 def recorded_tracks(

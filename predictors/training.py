@@ -14,20 +14,25 @@ from crowdmpc.predictors.social_lstm import LSTMSettings, SocialLSTM, one_thread
 Batch = tuple[FloatArray, BoolArray, IntArray, FloatArray]
 
 LEARNING_RATE = 3e-3
-TAIL_WEIGHT, TAIL_POWER = 4.0, 2
+TAIL_WEIGHT = 4.0
+# A part of each batch is drawn by a power of the error that the example had when last seen.
+PLAIN_PER_BATCH, HARD_PER_BATCH, HARDNESS_POWER, REDRAW_EVERY = 72, 24, 4, 20
 WEIGHT_DECAY = 0.05
 NOISY_SHARE, LARGEST_NOISE = 0.1, 0.1  # Some scenes get sensor noise of up to this many metres.
 
 
 def train_social_lstm(
     settings: LSTMSettings,
-    draw: Callable[[np.random.Generator], Batch],
+    moments: int,
+    fetch: Callable[[IntArray], Batch],
     updates: int,
     seed: int = 0,
     on_update: Callable[[], None] = lambda: None,
 ) -> SocialLSTM:
-    """Fit a new network to `updates` batches from `draw`. The seed fixes the result."""
+    """Fit a new network to examples 0 … `moments` - 1, which `fetch` gives. The seed fixes it."""
     random = np.random.default_rng(seed)
+    hardness = np.full(moments, 1e-6)
+    hard = random.integers(moments, size=(REDRAW_EVERY, HARD_PER_BATCH))
     with torch.random.fork_rng(), one_thread():
         torch.manual_seed(seed)
         network = SocialLSTM(settings)
@@ -35,8 +40,13 @@ def train_social_lstm(
         for update in range(updates):
             warmed_up, left = min((update + 1) / 200, 1.0), 1 - update / updates
             optimizer.param_groups[0]["lr"] = LEARNING_RATE * warmed_up * left
-            loss = _loss(network, draw(random), random)
-            if loss is not None:
+            if update % REDRAW_EVERY == 0:
+                hard = random.choice(moments, hard.shape, p=hardness / hardness.sum())
+            chosen = np.r_[hard[update % REDRAW_EVERY], random.integers(moments, size=PLAIN_PER_BATCH)]
+            batch = fetch(chosen)
+            if not np.isnan(batch[-1]).all():
+                loss, worst = _loss(network, batch, random)
+                hardness[chosen] = np.where(np.isnan(worst), hardness[chosen], worst**HARDNESS_POWER + 1e-9)
                 optimizer.zero_grad()
                 torch.autograd.backward(loss)
                 torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0)
@@ -45,10 +55,9 @@ def train_social_lstm(
     return network.eval()
 
 
-def _loss(network: SocialLSTM, batch: Batch, random: np.random.Generator) -> Tensor | None:
+def _loss(network: SocialLSTM, batch: Batch, random: np.random.Generator) -> tuple[Tensor, FloatArray]:
+    """The loss, and each example's worst error (NaN where noise was added)."""
     positions, visible, times, future = batch
-    if np.isnan(future).all():
-        return None
     mirror = np.ones((len(positions), 1, 1, 2))
     mirror[random.random(len(positions)) < 0.5, ..., 1] = -1
     is_noisy = random.random(len(positions)) < NOISY_SHARE
@@ -69,6 +78,11 @@ def _loss(network: SocialLSTM, batch: Batch, random: np.random.Generator) -> Ten
     # The likelihood of a normal error; linear far out, where single outliers would take over.
     ratio = errors.detach() / scales
     misfit = scales.log() + torch.nn.functional.huber_loss(ratio, torch.zeros_like(ratio), reduction="none", delta=4.0)
-    terms = drift + TAIL_WEIGHT * drift**TAIL_POWER + 0.5 * misfit
+    # The hard examples would inflate the scales, which should fit the crowd as it is.
+    is_plain = torch.from_numpy(seen.scenes[:, None] >= HARD_PER_BATCH)
+    terms = drift + TAIL_WEIGHT * drift.square() + 0.5 * misfit * is_plain
     loss: Tensor = (terms * torch.from_numpy(weights / weights.sum()).float()).sum()
-    return loss
+
+    worst = np.zeros(len(positions))
+    np.maximum.at(worst, seen.scenes, (drift.detach().numpy() * (weights > 0)).max(axis=1))
+    return loss, np.where(is_noisy, np.nan, worst)

@@ -1,0 +1,102 @@
+"""The optimal control problem of the paper's section 2."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from crowdmpc.agents.mpc.constraints import Avoid, Constraint
+from crowdmpc.envs.arrays import FloatArray
+
+Bounds = tuple[ArrayLike, ArrayLike]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Problem:
+    """Write the functions with CasADi's operations. A set gives numbers that must all be ≥ 0.
+
+    `t` is the time in steps, and `goal` the vector of `goal_size` numbers that is handed to the
+    controller with each measurement.
+
+    Attributes:
+        dynamics: `(x, u) -> x` one step later.
+        input_bounds: finite `(low, high)`, or `t -> (low, high)` on plain numbers.
+        steps: the mission's length T or, if `moving`, the length of every plan.
+        stage_cost: `(x, u, t, goal) -> cost`.
+        terminal_cost: `(x, goal) -> cost`.
+        input_set: `(u, t) -> set`, on top of the bounds.
+        state_set: `(x, t) -> set`.
+        terminal_set: `(x, goal) -> set`. A mission must end in it; a moving task ends on entering.
+        constraint: what must hold between the robot and the pedestrians.
+        moving: plan over a moving window, for tasks with no fixed end.
+        cautious: among safe plans too, weigh the risk beside the cost.
+        margin: by how much the solver's sets are tightened, so that its plans pass the exact check.
+        arrival_weight: the cost of ending a unit outside the terminal set, while it can't be met.
+        risk_weight: the cost of a step on which the constraint will surely fail.
+    """
+
+    state_size: int
+    dynamics: Callable[[Any, Any], Any]
+    input_bounds: Bounds | Callable[[int], Bounds]
+    steps: int
+    stage_cost: Callable[[Any, Any, Any, Any], Any]
+    terminal_cost: Callable[[Any, Any], Any] = lambda x, goal: 0.0
+    input_set: Callable[[Any, Any], Any] = lambda u, t: []
+    state_set: Callable[[Any, Any], Any] = lambda x, t: []
+    terminal_set: Callable[[Any, Any], Any] = lambda x, goal: []
+    constraint: Avoid | Constraint = field(default_factory=Avoid)
+    goal_size: int = 0
+    moving: bool = False
+    cautious: bool = False
+    margin: float = 1e-3
+    arrival_weight: float = 100.0
+    risk_weight: float = 1000.0
+
+    def __post_init__(self) -> None:
+        least_size = 2 if isinstance(self.constraint, Avoid) else 1
+        for name, least in {"state_size": least_size, "steps": 1, "goal_size": 0}.items():
+            value = getattr(self, name)
+            if not isinstance(value, int) or value < least:
+                raise ValueError(f"{name} must be a whole number, at least {least}, not {value!r}")
+        for name in ("margin", "arrival_weight", "risk_weight"):
+            if not 0 <= getattr(self, name) < math.inf:
+                raise ValueError(f"{name} must be finite and not negative")
+        self.bounds(0, self.steps)
+
+    @property
+    def input_size(self) -> int:
+        return int(self.bounds(0, 1)[0].shape[1])
+
+    def bounds(self, time: int, steps: int) -> tuple[FloatArray, FloatArray]:
+        """The lowest and highest inputs (steps, m) from `time` on."""
+        given = self.input_bounds
+        pairs = [given(t) for t in range(time, time + steps)] if callable(given) else [given]
+        try:
+            table = np.array(pairs, float).reshape(len(pairs), 2, -1)
+        except (TypeError, ValueError) as error:
+            raise ValueError("input_bounds must be (low, high), both of one length") from error
+        if not (np.isfinite(table).all() and (table[:, 0] <= table[:, 1]).all()):
+            raise ValueError("input_bounds must be finite, with low ≤ high")
+        table = table.repeat(steps // len(pairs), axis=0)
+        return table[:, 0], table[:, 1]
+
+    # A subclass that knows its robot better overrides the rest.
+
+    def received(self, inputs: FloatArray) -> FloatArray:
+        """Inputs (..., m) as the robot will really get them, after any rounding."""
+        return inputs
+
+    def braking(self, state: FloatArray) -> FloatArray:
+        """The input to apply when a controller without best effort has no plan."""
+        return np.zeros(self.input_size)
+
+    def reach(self, state: FloatArray, steps: int) -> FloatArray:
+        """(steps,): no plan changes a margin by more than this from that of standing still."""
+        return np.full(steps, np.inf)
+
+    def landings(self, goal: FloatArray) -> FloatArray:
+        """States (count, n) across the terminal set. While all are blocked, none is sought."""
+        return np.empty((0, self.state_size))

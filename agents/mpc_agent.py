@@ -1,0 +1,198 @@
+"""The controller as an agent in an env, and the settings of it that have names."""
+
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from crowdmpc.agents.calibration import WINDOW, Calibration, find_calibrator, window_steps
+from crowdmpc.agents.calibration_cache import fitting_calibration
+from crowdmpc.agents.interface import checked
+from crowdmpc.agents.mpc.controller import Controller, Decision
+from crowdmpc.agents.mpc.model import Solver
+from crowdmpc.agents.mpc.problem import Problem
+from crowdmpc.agents.mpc.tasks import task_of
+from crowdmpc.agents.predictors import HORIZON, find_predictor, gives_scales
+from crowdmpc.conformal import Calibrator, Regions
+from crowdmpc.conformal.quantile import check_delta
+from crowdmpc.envs import CrowdEnv
+from crowdmpc.envs.arrays import Action, BoolArray, FloatArray, IntArray, Observation
+from crowdmpc.envs.env import scenario_of
+from crowdmpc.envs.scenario import check_name
+from crowdmpc.envs.simulator import Simulator
+from crowdmpc.predictors import Prediction, Predictor
+
+
+@dataclass(frozen=True)
+class MpcOptions:
+    """What `make_agent` takes for every MPC agent.
+
+    Attributes:
+        delta: the probability, or the long-run rate, at which the regions may fail; 0.1 if None.
+        predictor: a name, a file, a callable or a torch module; by default the shipped one.
+        calibrator: a name, an object, or ready `Regions` for whose fit you vouch.
+        calibration: a `Calibration` or its file. If it doesn't fit, a new one is made.
+        solver: `"sqp"`, `"do-mpc"` or an object.
+        time_budget: seconds for one step.
+        window: seconds under regions, outside a mission.
+        keep_levels: adaptive regions go on learning from one episode to the next.
+    """
+
+    delta: float | None = None
+    predictor: object = None
+    calibrator: str | Calibrator | Regions | None = None
+    calibration: Calibration | str | Path | None = None
+    solver: str | Solver = "sqp"
+    time_budget: float | None = None
+    window: float = WINDOW
+    keep_levels: bool = False
+
+    def __post_init__(self) -> None:
+        if self.delta is not None:
+            check_delta(self.delta)
+
+    @classmethod
+    def of(cls, options: dict[str, Any]) -> "MpcOptions":
+        for name in options:
+            check_name("option", name, [field.name for field in fields(cls)])
+        return cls(**options)
+
+
+# name: its default calibrator, and whether it makes a best effort
+MPC_AGENTS: dict[str, tuple[str | None, bool]] = {
+    "conformal-mpc": ("scaled", True),
+    "adaptive-mpc": ("adaptive", True),
+    "paper-mpc": ("joint", False),
+    "union-mpc": ("union", False),
+    "nominal-mpc": (None, True),
+    "oracle-mpc": (None, True),
+}
+
+
+class MpcAgent:
+    """After `act`, `decision` holds the status, the plan and the keep-out sets."""
+
+    def __init__(self, name: str, env: gym.Env[Any, Any], options: MpcOptions) -> None:
+        self.scenario = scenario = scenario_of(env)
+        default_calibrator, best_effort = MPC_AGENTS[name]
+        steps = window_steps(scenario, options.window)
+        problem = self._problem(steps)
+        if default_calibrator is None and (options.calibrator or options.calibration):
+            raise ValueError(f"{name} has no regions, so it takes no calibrator or calibration")
+
+        self.calibration: Calibration | None = None
+        self._is_oracle = name == "oracle-mpc"
+        regions: Regions | None = None
+        if self._is_oracle:
+            self.predictor: Predictor = _Oracle(env)
+            exact = np.zeros((problem.steps if scenario.mission else 1, problem.steps))
+            regions = Regions(exact, options.delta or 0.1, "one-step")
+        else:
+            self.predictor = find_predictor(options.predictor, scenario)
+            if isinstance(options.calibrator, Regions):
+                regions = options.calibrator
+            elif default_calibrator is not None:
+                self.calibration = self._calibration(default_calibrator, options)
+                regions = self.calibration.regions
+        self.controller = Controller(
+            problem,
+            self.predictor,
+            regions,
+            history=scenario.history,
+            least_history=self.calibration.least_history if self.calibration else 1,
+            best_effort=best_effort,
+            solver=options.solver,
+            time_budget=options.time_budget,
+        )
+        self._keep_levels = options.keep_levels
+        self._has_company = len(getattr(env.unwrapped, "possible_agents", "1")) > 1
+        self.decision: Decision | None = None
+        if isinstance(options.solver, str):
+            # Load the kernels now, so that the first real step is as quick as any other.
+            self.act(Simulator(scenario).observation())
+            self.controller.reset()
+            self.decision = None
+
+    @property
+    def regions(self) -> Regions | None:
+        return None if self._is_oracle else self.controller.regions
+
+    @property
+    def promise(self) -> str:
+        """What this agent's regions promise in this env, in a sentence."""
+        scenario, regions = self.scenario, self.regions
+        if regions is None:
+            return "It knows the true future." if self._is_oracle else "None: it has no regions."
+        if regions.promise == "long-run":
+            return f"Each lookahead's region misses at a long-run rate of {regions.delta:g}."
+        unit = "mission" if scenario.mission else f"window of {regions.radii.shape[1]} steps"
+        bound = f"P(collision while the status is certified or safe) ≤ {regions.delta:g} per {unit}"
+        doubts = {
+            "the crowd reacts to the robot": scenario.robot_visible,
+            "recorded windows are not exchangeable": scenario.recording is not None,
+            "other controlled agents are about": self._has_company,
+            "who is in view depends on the robot's path": np.isfinite(scenario.sensor_range),
+        }
+        if reasons := [reason for reason, applies in doubts.items() if applies]:
+            return f"Approximate, since {' and '.join(reasons)}: {bound}."
+        return f"{bound}."
+
+    def reset(self) -> None:
+        self.controller.reset(self._keep_levels)
+        self.decision = None
+
+    def act(self, observation: Observation) -> Action:
+        seen = self._follow(observation)
+        self.decision = self.controller.decide(
+            seen["robot"], seen["goal"], seen["pedestrians"], seen["visible"] > 0, seen["radii"]
+        )
+        return self.scenario.dynamics.action(self.decision.input)
+
+    def _follow(self, observation: Observation) -> Observation:
+        """Check the observation. Unless it is the next one, old regions and plans are dropped."""
+        seen = checked(observation, self.scenario)
+        step = int(seen["step"][0])
+        if step < 0:
+            raise ValueError(f"observation['step'] must not be negative, not {step}")
+        if step != self.controller.time:
+            self.controller.reset(self._keep_levels)
+            self.controller.time = step
+        return seen
+
+    def _problem(self, window: int) -> Problem:
+        return task_of(self.scenario, max(round(HORIZON / self.scenario.dt), window))
+
+    def _calibration(self, default: str, options: MpcOptions) -> Calibration:
+        offered, delta = options.calibration, options.delta
+        if isinstance(offered, str | Path):
+            offered = Calibration.load(offered)
+        has_scales = gives_scales(self.predictor, self.scenario.history)
+        if default == "scaled" and not has_scales:
+            default = "joint"
+        if offered is not None:
+            # What the caller leaves open follows the calibration that the caller gave.
+            made_by = offered.belongs_to["calibrator"]["name"]
+            default = made_by if {default, made_by} <= {"joint", "scaled"} else default
+            if delta is None and not isinstance(options.calibrator, Calibrator):
+                delta = offered.regions.delta
+        assert not isinstance(options.calibrator, Regions)
+        method = find_calibrator(options.calibrator or default, delta, has_scales)
+        return fitting_calibration(self.predictor, self.scenario, method, options.window, offered)
+
+
+class _Oracle:
+    """Reads the true future from the env: the one agent that sees more than observations."""
+
+    def __init__(self, env: gym.Env[Any, Any]) -> None:
+        if not isinstance(env.unwrapped, CrowdEnv):
+            raise ValueError("oracle-mpc reads the future from a single env, made with gym.make")
+        if env.unwrapped.scenario.robot_visible:
+            raise ValueError("oracle-mpc needs a crowd that ignores the robot, or its future is open")
+        self._env = env.unwrapped
+
+    def predict(self, positions: FloatArray, visible: BoolArray, steps: int, times: IntArray) -> Prediction:
+        places = self._env.future(steps)[0]
+        # Who has left is nowhere near; a newcomer who takes the slot is in their place.
+        return Prediction(np.nan_to_num(places[None, 1:], nan=1e12))
