@@ -34,6 +34,7 @@ from crowdmpc.conformal.quantile import conformal_rank
 from crowdmpc.conformal.regions import largest
 from crowdmpc.envs.env import scenario_of
 from crowdmpc.envs.scenario import Scenario, check_name
+from crowdmpc.envs.simulator import Simulator
 from crowdmpc.envs.tracks import Tracks
 from crowdmpc.predictors.interface import Predictor, as_predictor
 
@@ -85,12 +86,14 @@ def calibrate(
     episodes: int | None = None,
     window: float = WINDOW,
 ) -> Calibration:
-    """Calibrate a predictor (a name, a file, a callable or a torch module) on an env's crowd.
+    """Calibrate a predictor (a name, a file, a callable or a torch module) on the crowd of an
+    env or a scenario.
 
     `episodes` is the number of simulated calibration episodes. Outside a mission, the regions
     span `window` seconds. delta is 0.1 unless it, or a calibrator object, says otherwise.
     """
-    scenario = env if isinstance(env, Scenario) else scenario_of(env)
+    # A simulator reads a scenario's recording, and refuses a crowd that can't be placed.
+    scenario = Simulator(env).scenario if isinstance(env, Scenario) else scenario_of(env)
     found = find_predictor(predictor, scenario)
     method = find_calibrator(calibrator, delta, gives_scales(found, scenario.history))
     steps = window_steps(scenario, window)

@@ -130,6 +130,7 @@ class MpcAgent:
         unit = "mission" if scenario.mission else f"window of {regions.radii.shape[1]} steps"
         bound = f"P(collision while the status is certified or safe) ≤ {regions.delta:g} per {unit}"
         doubts = {
+            "the regions were not calibrated here": self.calibration is None,
             "the crowd reacts to the robot": scenario.robot_visible,
             "recorded windows are not exchangeable": scenario.recording is not None,
             "other controlled agents are about": self._has_company,

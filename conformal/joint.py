@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from crowdmpc.conformal.quantile import check_delta, conformal_quantile
+from crowdmpc.conformal.quantile import FloatArray, check_delta, conformal_quantile
 from crowdmpc.conformal.regions import Regions, as_errors, largest
 
 # Standing pedestrians or a perfect predictor would make a normaliser zero.
@@ -28,7 +28,7 @@ class JointCalibrator:
         calibration = as_errors(calibration_errors, "calibration errors", training.shape[1:])
         if not len(training):
             raise ValueError("the joint regions need at least one episode of training errors")
-        worst = largest(training, 0)
+        worst = self._normalisers(training)
         widest = np.fmax(largest(worst, (0, 1)), NORMALISER_FLOOR)
         sigma = np.where(np.isnan(worst), widest, np.fmax(worst, NORMALISER_FLOOR))
         # An episode without predictions is covered by any region.
@@ -37,6 +37,9 @@ class JointCalibrator:
         radii = conformal_quantile(scores, self.delta) * sigma * (1 + 1e-15)
         radii[np.isnan(worst) & np.isnan(calibration).all(axis=0)] = np.nan
         return Regions(radii, self.delta, "joint", self.scaled)
+
+    def _normalisers(self, training: FloatArray) -> FloatArray:
+        return largest(training, 0)
 
 
 @dataclass(frozen=True)
@@ -48,3 +51,9 @@ class ScaledCalibrator(JointCalibrator):
     """
 
     scaled: ClassVar[bool] = True
+
+    def _normalisers(self, training: FloatArray) -> FloatArray:
+        # Nearly the largest: the very largest is so noisy that it widens the regions.
+        counts = (~np.isnan(training)).sum(axis=0, keepdims=True)
+        ranks = np.ceil(0.995 * counts).astype(int) - 1
+        return np.asarray(np.take_along_axis(np.sort(training, axis=0), ranks, axis=0)[0])

@@ -3,6 +3,7 @@
 from crowdmpc.envs.env import CrowdEnv, record_crowd
 from crowdmpc.envs.parallel import parallel_env
 from crowdmpc.envs.recordings import Recording, RecordingError, read_recording, write_recording
+from crowdmpc.envs.registry import make_scenario
 from crowdmpc.envs.registry import register as _register
 from crowdmpc.envs.scenario import Scenario
 
@@ -11,6 +12,7 @@ __all__ = [
     "Recording",
     "RecordingError",
     "Scenario",
+    "make_scenario",
     "parallel_env",
     "read_recording",
     "record_crowd",

@@ -46,7 +46,8 @@ class CrowdEnv(gym.Env[Observation, Action]):
     ## Start
 
     The robot is at rest and faces its goal. The seed fixes the whole crowd, whatever the robot
-    does, unless `robot_visible`. `options` may give `start` and `goal`, and a replay's `frame`.
+    does, unless `robot_visible`. `options` may give `start`, `goal`, `heading` and, in a replay,
+    `frame`.
 
     ## End
 

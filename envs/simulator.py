@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -43,6 +44,7 @@ class Simulator:
             else SimulatedCrowd(scenario, robots)
         )
         self.scenario = scenario = self.crowd.scenario
+        self.options = (*self.crowd.options, "heading")
         count = scenario.num_pedestrians
         self.all_scenes = np.arange(scenes)
         self.actors = np.r_[count : count + robots, 0:steered].astype(np.int64)
@@ -71,11 +73,17 @@ class Simulator:
     ) -> None:
         """Begin new episodes. A scene's 64-bit key fixes its whole crowd."""
         scenes = self.all_scenes if scenes is None else scenes
-        for name in options or ():
-            check_name("option", name, self.crowd.options)
+        options = dict(options or {})
+        for name in options:
+            check_name("option", name, self.options)
+        heading = options.pop("heading", None)
+        if not (heading is None or (isinstance(heading, Real) and math.isfinite(heading))):
+            raise ValueError(f"heading must be a finite number of radians, not {heading!r}")
         _wind(self.clocks, scenes, np.asarray(keys, np.uint64))
-        self.crowd.place(self.bodies, self.clocks, scenes, options or {})
+        self.crowd.place(self.bodies, self.clocks, scenes, options)
         _ready(self.bodies, self.states, self.goals, self.actors, scenes)
+        if heading is not None:
+            self.states[scenes, :, 2:3] = heading
         _forget(self.positions, self.visible, scenes)
         self._sense(scenes)
         for _ in range(self.crowd.head_start):

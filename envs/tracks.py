@@ -6,6 +6,7 @@ import numpy as np
 
 from crowdmpc.envs.arrays import BoolArray, FloatArray, IntArray
 from crowdmpc.envs.bodies import ABSENT, Stream, places_of
+from crowdmpc.envs.env import episode_key
 from crowdmpc.envs.scenario import Scenario
 from crowdmpc.envs.simulator import Simulator
 from crowdmpc.envs.timeline import Timeline
@@ -84,10 +85,13 @@ class Tracks:
 def simulated_tracks(
     scenario: Scenario, episodes: int, stream: Stream, seed: int = 0, lookahead: int = 0
 ) -> Tracks:
-    """Independent episodes. Outside a mission they run on for `lookahead` after the last time."""
+    """Independent episodes. Outside a mission they run on for `lookahead` after the last time.
+
+    In the test stream they are those of `reset(seed=…)`, from `seed` on.
+    """
     walker = scenario.changed(robot="holonomic", max_speed=OBSERVER_PACE * scenario.max_speed)
     simulator = Simulator(walker, episodes, stream)
-    simulator.reset(np.random.SeedSequence(seed).generate_state(episodes, np.uint64))
+    simulator.reset([episode_key(np.random.default_rng(seed + i)) for i in range(episodes)] if stream == "test" else np.random.SeedSequence(seed).generate_state(episodes, np.uint64))
     count, stride = scenario.num_pedestrians, walker.max_speed * walker.dt
     trips = np.linalg.norm(simulator.goals[:, 0] - simulator.states[:, 0], axis=-1)
     durations = np.clip(np.ceil(trips / stride), 1, scenario.steps).astype(np.int64)

@@ -75,12 +75,10 @@ def _loss(network: SocialLSTM, batch: Batch, random: np.random.Generator) -> tup
     errors = ((corrections - targets).square().sum(dim=-1) + 1e-8).sqrt()
     # As speeds, so that every lookahead counts alike. The square is what presses on the tail.
     drift = errors / torch.from_numpy(0.25 * network.settings.dt * ahead).float()
-    # The likelihood of a normal error; linear far out, where single outliers would take over.
-    ratio = errors.detach() / scales
-    misfit = scales.log() + torch.nn.functional.huber_loss(ratio, torch.zeros_like(ratio), reduction="none", delta=4.0)
-    # The hard examples would inflate the scales, which should fit the crowd as it is.
-    is_plain = torch.from_numpy(seen.scenes[:, None] >= HARD_PER_BATCH)
-    terms = drift + TAIL_WEIGHT * drift.square() + 0.5 * misfit * is_plain
+    # A scale is two deviations of a normal error. Linear far out, where single outliers would take over.
+    ratio = 2 * errors.detach() / scales
+    misfit = scales.log() + torch.nn.functional.huber_loss(ratio, torch.zeros_like(ratio), reduction="none", delta=6.0)
+    terms = drift + TAIL_WEIGHT * drift.square() + 0.5 * misfit
     loss: Tensor = (terms * torch.from_numpy(weights / weights.sum()).float()).sum()
 
     worst = np.zeros(len(positions))

@@ -1,0 +1,43 @@
+PYTHON ?= python3
+BIN := .venv/bin
+PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+PACKAGES := envs predictors conformal agents scripts
+
+# mypy needs a strict editable install, which links the files one by one. So the install is
+# redone whenever the list of files or the dependencies change.
+CONTENTS := $(shell find $(PACKAGES) -type f -not -path '*/__pycache__/*' | sort | cat - setup.cfg constraints.txt | cksum | tr ' ' -)
+INSTALLED := build/installed-$(CONTENTS)
+
+.PHONY: install demo test lint speed clean
+
+install: $(INSTALLED)
+
+demo: install
+	$(BIN)/crowdmpc demo
+
+test: install
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+speed: install
+	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/simulator.py
+	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/controller.py
+	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/scaling.py
+	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/footprint.py
+
+clean:
+	rm -rf .venv build dist *.egg-info
+
+.venv/pyvenv.cfg:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "crowdmpc needs Python 3.11 or later: make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+
+$(INSTALLED): .venv/pyvenv.cfg
+	$(PIP) torch==2.13.0
+	$(PIP) --editable '.[dev]' --config-settings editable_mode=strict
+	rm -f build/installed-*
+	touch $@

@@ -1,0 +1,92 @@
+"""A benchmark's folder. Rows are appended as they come, so a broken run loses no finished one."""
+
+import contextlib
+import json
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import filelock
+
+from crowdmpc.agents.metrics import Row
+from crowdmpc.agents.storage import StoredFileError, blaming, check_stamp, stamp
+from crowdmpc.envs.files import write_whole
+from crowdmpc.scripts.benchmark.run import Run
+
+RUN, EPISODES, SUMMARY, REPORT = "run.json", "episodes.jsonl", "summary.json", "report.html"
+TABLES = {"csv": "table.csv", "markdown": "table.md", "latex": "table.tex"}
+
+_ROW_TYPES = {"agent": str, "seed": int, "outcome": str, "crowd": str, "actions": list}
+
+
+class ResultFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    @contextlib.contextmanager
+    def claimed(self, run: Run) -> Iterator[None]:
+        """Hold the folder for `run`. One that holds anything else of ours is refused."""
+        self.check_free_for(run)
+        self.path.mkdir(parents=True, exist_ok=True)
+        try:
+            # The system frees the lock however the process ends.
+            lock = filelock.FileLock(self.path / ".lock").acquire(timeout=0)
+        except filelock.Timeout:
+            raise ValueError(f"another benchmark is writing to {self.path} right now") from None
+        with lock:
+            self.check_free_for(run)
+            write_whole(self.path / RUN, json.dumps(stamp("benchmark") | run.record(), indent=1))
+            yield
+
+    def check_free_for(self, run: Run) -> None:
+        if (self.path / RUN).exists():
+            stored, wanted = self._record(), run.record()
+            if changed := [key for key in wanted if stored.get(key) != wanted[key]]:
+                raise ValueError(
+                    f"{self.path} holds a different run (other {' and '.join(changed)}); "
+                    "choose another --out"
+                )
+        elif taken := [name for name in (EPISODES, SUMMARY, REPORT, *TABLES.values()) if (self.path / name).exists()]:
+            raise ValueError(f"{self.path} holds {taken[0]} from something else; choose another --out")
+
+    def run(self) -> Run:
+        record = self._record()
+        with blaming(self.path / RUN, "benchmark"):
+            return Run.of(record)
+
+    def rows(self, run: Run) -> list[Row]:
+        """In the order of entrants and seeds. A last line that a crash cut off doesn't count."""
+        path = self.path / EPISODES
+        places = {entrant.name: place for place, entrant in enumerate(run.entrants)}
+        rows = {}
+        for number, line in enumerate(path.read_bytes().split(b"\n")[:-1] if path.exists() else (), 1):
+            with blaming(f"line {number} of {path}", "benchmark"):
+                row = json.loads(line)
+                is_sound = all(isinstance(row[key], kind) for key, kind in _ROW_TYPES.items())
+                if not is_sound or row["seed"] not in run.seeds:
+                    raise ValueError("the row is not of this run")
+                rows[places[row["agent"]], row["seed"]] = row
+        return [rows[key] for key in sorted(rows)]
+
+    def rewrite(self, rows: list[Row]) -> None:
+        write_whole(self.path / EPISODES, _lines(rows))
+
+    def append(self, rows: list[Row]) -> None:
+        with (self.path / EPISODES).open("ab") as file:
+            file.write(_lines(rows))
+            file.flush()
+            os.fsync(file.fileno())
+
+    def _record(self) -> dict[str, Any]:
+        path = self.path / RUN
+        if not path.is_file():
+            raise StoredFileError(f"{self.path} is not a benchmark's folder: it has no {RUN}")
+        with blaming(path, "benchmark"):
+            record: dict[str, Any] = json.loads(path.read_bytes())
+        check_stamp(record, "benchmark", path)
+        return record
+
+
+def _lines(rows: list[Row]) -> bytes:
+    return "".join(json.dumps(row, allow_nan=False) + "\n" for row in rows).encode()

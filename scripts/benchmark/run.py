@@ -1,0 +1,93 @@
+"""What a benchmark runs."""
+
+import hashlib
+import json
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+
+from crowdmpc.agents import make_agent
+from crowdmpc.agents.evaluation import check_seeds
+from crowdmpc.agents.factory import MPC_NAMES, SHIELDED, WITH_REGIONS, is_shielded
+from crowdmpc.conformal.quantile import check_delta
+
+
+@dataclass(frozen=True)
+class Entrant:
+    """`name` is for tables; `agent` and `options` are for `make_agent`."""
+
+    name: str
+    agent: str
+    options: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def parse(cls, text: str, options: dict[str, Any]) -> "Entrant":
+        """From `[NAME=]AGENT[@DELTA]`. Each kind of agent gets the `options` that it has."""
+        name = agent = text.strip()
+        if not Path(agent).is_file():
+            if "=" in name:
+                name, _, agent = name.rpartition("=")
+            stem, has_delta, delta = agent.rpartition("@")
+            if has_delta and not Path(agent).is_file():
+                try:
+                    agent, options = stem, options | {"delta": float(delta)}
+                except ValueError:
+                    raise ValueError(f"in {text!r}, @ must be followed by a delta") from None
+                if not has_regions(agent):
+                    raise ValueError(f"{agent} has no regions, so it takes no delta")
+        if not name or not agent:
+            raise ValueError(f"an agent is written [NAME=]AGENT[@DELTA], not {text!r}")
+        if "delta" in options:
+            check_delta(options["delta"])
+        if not has_regions(agent):
+            taken = ("predictor", "solver", "time_budget") if agent in MPC_NAMES else ()
+            options = {key: value for key, value in options.items() if key in taken}
+        return cls(name, agent, options)
+
+
+def has_regions(agent: str) -> bool:
+    return agent in WITH_REGIONS or is_shielded(agent)
+
+
+@dataclass(frozen=True)
+class Run:
+    """Every entrant on seeds `seed` … `seed + episodes - 1` of one env."""
+
+    env: str
+    entrants: list[Entrant]
+    episodes: int
+    seed: int = 0
+    settings: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        check_seeds(self.episodes, self.seed)
+        names = [entrant.name for entrant in self.entrants]
+        for name in names:
+            if names.count(name) > 1:
+                raise ValueError(f"the agent {name!r} is listed twice")
+
+    @property
+    def seeds(self) -> range:
+        return range(self.seed, self.seed + self.episodes)
+
+    def make_env(self) -> gym.Env[Any, Any]:
+        return gym.make(self.env, **self.settings)
+
+    def make_agent(self, entrant: Entrant, env: gym.Env[Any, Any]) -> Any:
+        return make_agent(entrant.agent, env, **entrant.options)
+
+    def record(self) -> dict[str, Any]:
+        """As it reads from JSON, with a digest of each file that the results depend on."""
+        mentioned = [self.settings.get("recording")]
+        for entrant in self.entrants:
+            mentioned += [entrant.agent, entrant.agent.removeprefix(SHIELDED), *entrant.options.values()]
+        files = [Path(text) for text in mentioned if isinstance(text, str) and Path(text).is_file()]
+        digests = {str(path): hashlib.sha256(path.read_bytes()).hexdigest() for path in files}
+        return dict(json.loads(json.dumps({**asdict(self), "files": digests})))
+
+    @classmethod
+    def of(cls, record: dict[str, Any]) -> "Run":
+        entrants = [Entrant(**entrant) for entrant in record["entrants"]]
+        return cls(record["env"], entrants, record["episodes"], record["seed"], record["settings"])

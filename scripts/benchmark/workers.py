@@ -1,0 +1,126 @@
+"""Running batches of episodes in this process, in local processes, or on a Dask cluster."""
+
+import multiprocessing
+import os
+import random
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from concurrent.futures.process import BrokenProcessPool
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from crowdmpc.agents.evaluation import scored_episode
+from crowdmpc.agents.metrics import Row
+from crowdmpc.scripts.benchmark.run import Entrant, Run
+
+_RESUME = "Finished episodes are kept: the same command resumes."
+_own = threading.local()  # A Dask worker runs batches in several threads.
+
+Job = TypeVar("Job")
+Result = TypeVar("Result")
+Cast = dict[str, tuple[Any, Any]]  # each entrant's env and agent
+
+
+class Batch(NamedTuple):
+    run: Run
+    entrant: Entrant
+    seeds: list[int]
+    token: str  # differs between commands, so that a lasting worker makes its agents anew
+
+
+def agent_for(batch: Batch) -> tuple[Any, Any]:
+    """The env and the agent, made once for each entrant in each thread."""
+    if getattr(_own, "token", None) != batch.token:
+        _own.token, _own.made = batch.token, {}
+    if batch.entrant.name not in _own.made:
+        env = batch.run.make_env()
+        _own.made[batch.entrant.name] = env, batch.run.make_agent(batch.entrant, env)
+    made: tuple[Any, Any] = _own.made[batch.entrant.name]
+    return made
+
+
+def run_batch(batch: Batch) -> list[Row]:
+    env, agent = agent_for(batch)
+    rows = []
+    for seed in batch.seeds:
+        _seed_global_generators(seed % 2**32)
+        rows.append(scored_episode(batch.entrant.name, agent, env, seed))
+    return rows
+
+
+def _seed_global_generators(seed: int) -> None:
+    """A user's agent may draw from these, and must get the same numbers in any worker."""
+    random.seed(seed)
+    np.random.seed(seed)  # noqa: NPY002
+    if torch := sys.modules.get("torch"):
+        torch.manual_seed(seed)
+
+
+def results_of(batches: list[Batch], workers: int, scheduler: str | None) -> Iterator[list[Row]]:
+    """Each batch's rows, in the order in which they finish."""
+    if scheduler is not None:
+        return _on_cluster(batches, scheduler)
+    return in_processes(run_batch, batches, workers)
+
+
+def in_processes(work: Callable[[Job], Result], jobs: list[Job], workers: int) -> Iterator[Result]:
+    if min(workers, len(jobs)) <= 1:
+        yield from map(work, jobs)
+        return
+    others = set(multiprocessing.active_children())
+    # Not forked: the threads of torch and of the progress bar don't survive that.
+    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _start_worker)
+    try:
+        for future in as_completed([pool.submit(work, job) for job in jobs]):
+            yield future.result()
+    except BrokenProcessPool:
+        raise ChildProcessError(f"a worker died. {_RESUME}") from None
+    finally:
+        for worker in set(multiprocessing.active_children()) - others:
+            worker.kill()
+        pool.shutdown(cancel_futures=True)
+
+
+def _start_worker() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle.
+    parent = multiprocessing.parent_process()
+    assert parent is not None
+
+    def end_with_parent() -> None:
+        parent.join()
+        os._exit(1)
+
+    threading.Thread(target=end_with_parent, daemon=True).start()
+
+
+def _on_cluster(batches: list[Batch], address: str) -> Iterator[list[Row]]:
+    try:
+        import distributed
+    except ImportError:
+        raise ValueError("--scheduler needs Dask: install crowdmpc with its `dask` extra") from None
+    try:
+        client = distributed.Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise ConnectionError(f"no Dask scheduler answers at {address} ({error})") from None
+    with client:
+        futures = client.map(_run_packed, [_Packed(batch) for batch in batches], pure=False)
+        for future in distributed.as_completed(futures, loop=client.loop):
+            try:
+                yield future.result()
+            except distributed.KilledWorker:
+                raise ChildProcessError(f"workers died on the same episodes. {_RESUME}") from None
+
+
+class _Packed:
+    """Dask looks inside tuples and dataclasses for tasks; this it passes on whole."""
+
+    def __init__(self, batch: Batch) -> None:
+        self.batch = batch
+
+
+def _run_packed(packed: _Packed) -> list[Row]:
+    return run_batch(packed.batch)

@@ -1,0 +1,1 @@
+"""Results for people: tables, charts, animations and the one-file page."""

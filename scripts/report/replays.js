@@ -1,0 +1,98 @@
+// Plays the report's episodes side by side. Names reach the page through textContent only.
+const { replays, colours } = JSON.parse(document.getElementById("data").textContent);
+const [episode, play, time, clock, panels] = ["episode", "play", "time", "clock", "panels"].map(
+  (id) => document.getElementById(id),
+);
+const SIZE = 640;
+let timer = null;
+
+function add(parent, tag, text = "") {
+  const element = parent.appendChild(document.createElement(tag));
+  element.textContent = text;
+  return element;
+}
+
+function drawScene(panel, scene, [centreX, centreY, half]) {
+  const frames = scene.frames.slice(0, Number(time.value) + 1);
+  const frame = frames.at(-1);
+  const label = panel.querySelector("span");
+  label.textContent = frames.length === scene.frames.length ? scene.outcome : frame.status;
+  label.style.color = colours[label.textContent] ?? "black";
+
+  const pen = panel.querySelector("canvas").getContext("2d");
+  const scale = SIZE / 2 / half;
+  pen.reset();
+  pen.setTransform(scale, 0, 0, -scale, SIZE / 2 - centreX * scale, SIZE / 2 + centreY * scale);
+  pen.lineWidth = 2.5 / scale;
+  const paint = (colour, fill, stroke, trace) => {
+    pen.beginPath();
+    trace();
+    pen.fillStyle = pen.strokeStyle = colour;
+    pen.globalAlpha = fill;
+    pen.fill();
+    pen.globalAlpha = stroke;
+    pen.stroke();
+  };
+  const disc = (x, y, radius) => () => pen.arc(x, y, radius, 0, 2 * Math.PI);
+  const line = (points) => () => points.forEach(([x, y]) => pen.lineTo(x, y));
+
+  for (const [x, y, wide, high] of frame.sets) {
+    const box = () => pen.rect(x - wide, y - high, 2 * wide, 2 * high);
+    paint(colours.sets, 0.06, 0.5, scene.boxes ? box : disc(x, y, wide));
+  }
+  for (const [x, y, radius, isSeen] of frame.people) {
+    paint(colours.people, isSeen ? 0.9 : 0.25, 0, disc(x, y, radius));
+  }
+  for (const [x, y] of frame.plan) paint(label.style.color, 1, 0, disc(x, y, 4 / scale));
+  paint(colours.robot, 0, 1, line(frames.map((past) => past.robot)));
+  paint(colours.robot, 1, 0, disc(...frame.robot, scene.robot_radius));
+  const star = Array.from({ length: 10 }, (_, tip) => {
+    const [reach, angle] = [(tip % 2 ? 7 : 17) / scale, (tip * Math.PI) / 5];
+    return [scene.goal[0] + reach * Math.sin(angle), scene.goal[1] + reach * Math.cos(angle)];
+  });
+  paint("#f9a825", 1, 0, line(star));
+}
+
+function draw() {
+  const { scenes, view } = replays[episode.value];
+  scenes.forEach((scene, index) => drawScene(panels.children[index], scene, view));
+  clock.textContent = `${(time.value * scenes[0].dt).toFixed(2)} s`;
+}
+
+function setPlaying(isPlaying) {
+  clearInterval(timer);
+  play.textContent = isPlaying ? "Pause" : "Play";
+  timer = isPlaying ? setInterval(advance, 200) : null;
+}
+
+function advance() {
+  time.value = time.value === time.max ? 0 : Number(time.value) + 1;
+  draw();
+  if (time.value === time.max) setPlaying(false);
+}
+
+function chooseEpisode() {
+  const { scenes } = replays[episode.value];
+  panels.replaceChildren();
+  for (const scene of scenes) {
+    const panel = add(panels, "figure");
+    const caption = add(panel, "figcaption");
+    add(caption, "b", scene.agent);
+    add(caption, "span");
+    Object.assign(add(panel, "canvas"), { width: SIZE, height: SIZE });
+  }
+  time.max = Math.max(...scenes.map((scene) => scene.frames.length)) - 1;
+  time.value = 0;
+  draw();
+}
+
+replays.forEach(({ seed, scenes }, index) => {
+  const failures = scenes.filter((scene) => scene.outcome !== "success");
+  const told = failures.slice(0, 3).map((scene) => `${scene.agent} ${scene.outcome}`);
+  const more = failures.length > 3 ? ` and ${failures.length - 3} more` : "";
+  add(episode, "option", `seed ${seed}: ${told.join(", ") || "all succeed"}${more}`).value = index;
+});
+episode.onchange = chooseEpisode;
+time.oninput = draw;
+play.onclick = () => setPlaying(timer === null);
+chooseEpisode();

@@ -1,0 +1,160 @@
+"""A summary as tables: for the terminal, and as CSV, Markdown and LaTeX. Names stay text."""
+
+import csv
+import io
+import re
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from crowdmpc.agents.metrics import Row
+
+Summary = dict[str, Any]
+Cells = list[list[str]]  # The first row is the header.
+
+STATUSES = ("certified", "safe", "uncertified", "infeasible")
+NONE = "–"
+
+
+def number(value: float | None, digits: int) -> str:
+    return NONE if value is None else f"{value:.{digits}f}"
+
+
+def interval(rate: dict[str, float]) -> str:
+    return f"{rate['rate']:.3f} ({rate['low']:.3f}–{rate['high']:.3f})"
+
+
+def _mean(key: str, digits: int) -> Callable[[Summary], str]:
+    return lambda agent: number(agent[key], digits)
+
+
+def _share(status: str) -> Callable[[Summary], str]:
+    return lambda agent: number(agent["statuses"].get(status, 0) if agent["statuses"] else None, 3)
+
+
+COLUMNS: dict[str, Callable[[Summary], str]] = {
+    "success": lambda agent: interval(agent["success"]),
+    "collision": lambda agent: interval(agent["collision"]),
+    "time-out": lambda agent: interval(agent["timeout"]),
+    "errors": lambda agent: str(agent["error"]["count"]),
+    "cost": _mean("cost", 1),
+    "time (s)": _mean("time", 2),
+    "path (m)": _mean("path_length", 2),
+    "final distance (m)": _mean("final_distance", 3),
+    "least clearance (m)": _mean("least_clearance", 2),
+    "intrusions": _mean("intrusions", 3),
+    "acceleration (m/s²)": _mean("acceleration", 2),
+    "median (ms)": _mean("latency_median_ms", 2),
+    "p99 (ms)": _mean("latency_p99_ms", 1),
+    "promised": lambda agent: number(agent["delta"] and 1 - agent["delta"], 3),
+    "coverage": _mean("coverage", 3),
+    **{status: _share(status) for status in STATUSES},
+    "interventions": _mean("interventions", 3),
+    "late collisions": lambda agent: str(agent["late_collisions"]),
+    "collisions while safe": lambda agent: number(agent["collisions_while_safe"] if agent["statuses"] else None, 0),
+    "of those, covered": lambda agent: number(agent["covered_collisions_while_safe"] if agent["delta"] else None, 0),
+    "lost feasibility": _mean("lost_feasibility", 0),
+}
+
+
+def cells_of(summary: Summary, columns: Sequence[str] = tuple(COLUMNS)) -> Cells:
+    """A row for each agent. A column that is empty for all is left out."""
+    agents = summary["agents"]
+    kept = [name for name in columns if any(COLUMNS[name](agent) != NONE for agent in agents.values())]
+    return [["agent", *kept]] + [[name, *(COLUMNS[c](agent) for c in kept)] for name, agent in agents.items()]
+
+
+def comparison_cells(summary: Summary) -> Cells:
+    digits = {"success": 3, "collision": 3, "cost": 1, "time": 2}
+
+    def cell(test: dict[str, Any], digits: int) -> str:
+        return f"{test['difference']:+.{digits}f} (p = {test['p_value']:.2g})" if test["pairs"] else NONE
+
+    return [["first", "second", *digits]] + [
+        [pair["first"], pair["second"], *(cell(pair[key], digits[key]) for key in digits)]
+        for pair in summary["comparisons"]
+    ]
+
+
+def markdown(cells: Cells) -> str:
+    def text(cell: str) -> str:
+        return re.sub(r"([\\`*_\[\]<>|&~$!#])", r"\\\1", " ".join(cell.split()))
+
+    rows = [[text(cell) for cell in row] for row in cells]
+    rows.insert(1, ["---"] * len(rows[0]))
+    return "".join(f"| {' | '.join(row)} |\n" for row in rows)
+
+
+def latex(cells: Cells) -> str:
+    """Needs the booktabs package."""
+    escapes = {character: f"\\{character}" for character in "&%$#_{}"} | {
+        "\\": r"\textbackslash{}",
+        "~": r"\textasciitilde{}",
+        "^": r"\textasciicircum{}",
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "|": r"\textbar{}",
+        "[": "{[}",
+        "*": "{*}",
+        "–": "--",
+        "²": r"\textsuperscript{2}",
+    }
+    table = str.maketrans(escapes)
+    header, *rows = (" & ".join(" ".join(c.split()).translate(table) for c in row) + r" \\" for row in cells)
+    opening = f"\\begin{{tabular}}{{l{'r' * (len(cells[0]) - 1)}}}"
+    return "\n".join([opening, r"\toprule", header, r"\midrule", *rows, r"\bottomrule", "\\end{tabular}\n"])
+
+
+def spreadsheet(summary: Summary) -> str:
+    """Plain numbers, one to a cell."""
+    rows = []
+    for name, agent in summary["agents"].items():
+        # A spreadsheet would run a name that starts like a formula.
+        row = {"agent": f"'{name}" if name.lstrip()[:1] in "=+-@" else name}
+        shares = {status: agent["statuses"].get(status, 0.0) if agent["statuses"] else None for status in STATUSES}
+        for key, value in (agent | {"statuses": shares}).items():
+            row |= {f"{key}_{part}": v for part, v in value.items()} if isinstance(value, dict) else {key: value}
+        rows.append(row)
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(rows[0]))
+    writer.writeheader()
+    writer.writerows(rows)
+    return text.getvalue()
+
+
+FORMATS: dict[str, Callable[[Summary], str]] = {
+    "csv": spreadsheet,
+    "markdown": lambda summary: markdown(cells_of(summary)),
+    "latex": lambda summary: latex(cells_of(summary)),
+}
+
+
+def print_cells(title: str, cells: Cells) -> None:
+    header, *rows = ([Text(_printable(cell)) for cell in row] for row in cells)
+    table = Table(title=Text(title), title_justify="left", box=box.SIMPLE_HEAD, pad_edge=False)
+    for place, heading in enumerate(header):
+        table.add_column(heading, justify="right" if place else "left", overflow="fold")
+    for row in rows:
+        table.add_row(*row)
+    console = Console()
+    # Piped output has no edge to fold at.
+    (console if console.is_terminal else Console(width=200)).print(table)
+
+
+def print_summary(summary: Summary, rows: list[Row]) -> None:
+    columns = ("success", "collision", "cost", "time (s)", "coverage", "median (ms)")
+    first = summary["seed"]
+    title = f"{summary['env']}, seeds {first} to {first + summary['episodes'] - 1}, 95% intervals"
+    print_cells(title, cells_of(summary, columns))
+    for name, agent in summary["agents"].items():
+        if count := agent["error"]["count"]:
+            row = next(row for row in rows if row["agent"] == name and row["error"])
+            print(_printable(f"{name} raised in {count} episode(s), first at seed {row['seed']}: {row['error']}"))
+
+
+def _printable(text: str) -> str:
+    return "".join(character if character.isprintable() else " " for character in text)

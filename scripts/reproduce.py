@@ -1,0 +1,53 @@
+"""`crowdmpc reproduce`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from crowdmpc.scripts.options import CORES, Workers
+
+EPISODES = {"paper": 1000, "shift": 500, "recordings": 200, "ecp-mpc": 6}
+
+
+def reproduce(
+    study: Annotated[
+        str,
+        typer.Argument(
+            help="paper: the paper's case study. shift: regions in crowds they weren't calibrated on. "
+            "recordings: the five ETH/UCY files. ecp-mpc: the six episodes of ECP-MPC."
+        ),
+    ] = "paper",
+    out: Annotated[Path | None, typer.Option(help="The folder for the results.", show_default="results/STUDY")] = None,
+    episodes: Annotated[
+        int | None, typer.Option(min=1, help="Test episodes for each agent.", show_default="as in the docs")
+    ] = None,
+    seed: Annotated[int, typer.Option(min=0, help="The first test seed.")] = 0,
+    data: Annotated[Path | None, typer.Option(help="The folder of the ETH/UCY files.")] = None,
+    workers: Workers = min(CORES, 4),
+) -> None:
+    """Run one of the studies in docs/results.md, and write its tables and figures."""
+    from crowdmpc.envs.files import write_whole
+    from crowdmpc.envs.scenario import check_name
+    from crowdmpc.scripts.report.tables import markdown, print_cells
+    from crowdmpc.scripts.studies.ecp_mpc import ecp_mpc_study
+    from crowdmpc.scripts.studies.paper import paper_study
+    from crowdmpc.scripts.studies.recordings import recordings_study
+    from crowdmpc.scripts.studies.shift import shift_study
+
+    check_name("study", study, EPISODES)
+    out, episodes = out or Path("results", study), episodes or EPISODES[study]
+    if study == "paper":
+        tables = paper_study(out, episodes, seed, workers)
+    elif study == "shift":
+        tables = shift_study(range(seed, seed + episodes), workers)
+    elif data is None:
+        raise ValueError(f"the {study} study needs --data, the folder of the ETH/UCY files")
+    elif study == "recordings":
+        tables = recordings_study(data, out, episodes, seed, workers)
+    else:
+        tables = ecp_mpc_study(data)
+    for title, cells in tables.items():
+        print_cells(title, cells)
+    write_whole(out / "study.md", "\n".join(f"## {title}\n\n{markdown(cells)}" for title, cells in tables.items()))
+    print(f"Results: {out}")

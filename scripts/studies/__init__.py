@@ -1,0 +1,1 @@
+"""The studies behind docs/results.md. Each returns its tables by title."""

@@ -1,0 +1,46 @@
+"""Coverage and closed-loop results among the real people of ETH and UCY."""
+
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+
+from crowdmpc.agents import make_agent
+from crowdmpc.agents.episode import run_episode
+from crowdmpc.agents.metrics import coverage
+from crowdmpc.envs import read_recording
+from crowdmpc.envs.env import scenario_of
+from crowdmpc.envs.timeline import Timeline
+from crowdmpc.scripts.benchmark.run import Entrant, Run
+from crowdmpc.scripts.benchmark.runner import run_benchmark
+from crowdmpc.scripts.report.tables import COLUMNS, Cells
+
+REPLAY = "CrowdMPC/Replay-v0"
+FILES = ("crowds_zara01", "crowds_zara02", "biwi_hotel", "biwi_eth", "students003")
+AGENTS = ("adaptive-mpc", "nominal-mpc", "orca")
+_COLUMNS = ("success", "collision", "late collisions", "time (s)")
+
+
+def recordings_study(data: Path, out: Path, episodes: int, seed: int, workers: int) -> dict[str, Cells]:
+    paths = {name: (data / f"{name}.txt").resolve() for name in FILES}
+    watched = [["recording", "calibration windows", "promised", "fixed", "adaptive"]]
+    watched += [[name, *_coverage_of(path)] for name, path in paths.items()]
+    driven = [["recording", "agent", *_COLUMNS]]
+    for name, path in paths.items():
+        run = Run(REPLAY, [Entrant(agent, agent) for agent in AGENTS], episodes, seed, {"recording": str(path)})
+        for agent, summary in run_benchmark(run, out / name, workers)[0]["agents"].items():
+            driven.append([name, agent, *(COLUMNS[column](summary) for column in _COLUMNS)])
+    return {"Coverage over the whole test split": watched, f"Closed loop, {episodes} episodes": driven}
+
+
+def _coverage_of(path: Path) -> list[str]:
+    """One long episode over the test split, watched by a robot that is far away."""
+    recording = read_recording(path)
+    dt = scenario_of(gym.make(REPLAY, recording=recording)).dt
+    timeline = Timeline.of(recording, dt)
+    span = timeline.span("test")
+    frame = np.interp(timeline.first_time + span.start * dt, recording.times, recording.frames)
+    env = gym.make(REPLAY, recording=recording, time_limit=len(span) * dt, start=(1e3, 0), goal=(1e5, 0))
+    fixed, adaptive = make_agent("conformal-mpc", env), make_agent("adaptive-mpc", env)
+    measured = [coverage(run_episode(a, env, 0, {"frame": frame}), a.regions) for a in (fixed, adaptive)]
+    return [str(fixed.calibration.episodes), *(f"{share:.3f}" for share in (1 - fixed.regions.delta, *measured))]

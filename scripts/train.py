@@ -1,0 +1,113 @@
+"""`crowdmpc train` and `crowdmpc calibrate`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from crowdmpc.scripts.options import (
+    DEFAULT_ENV,
+    Env,
+    RecordingFile,
+    Settings,
+    chosen_env,
+    progress_bar,
+)
+
+# What the shipped files were trained for: updates of a predictor, env steps of a policy.
+DEFAULT_STEPS = {
+    "social-lstm": {"Mission-v0": 12_000, "DenseCrowd-v0": 8000, "Replay-v0": 1000, "other": 6000},
+    "ppo": {"DenseCrowd-v0": 10_000_000, "SquareCrossing-v0": 3_000_000, "other": 5_000_000},
+    "sac": {"Mission-v0": 500_000, "other": 600_000},
+}
+
+
+def train(
+    model: Annotated[str, typer.Argument(help="social-lstm, ppo or sac.")] = "social-lstm",
+    env: Env = DEFAULT_ENV,
+    recording: RecordingFile = None,
+    settings: Settings = None,
+    steps: Annotated[
+        int | None,
+        typer.Option(min=1, help="A predictor's updates, or a policy's env steps.", show_default="as shipped"),
+    ] = None,
+    seed: Annotated[int, typer.Option(min=0, max=2**31, help="Fixes the result.")] = 0,
+    out: Annotated[
+        Path | None,
+        typer.Option(help="The file to write.", show_default="results/ENV.MODEL.safetensors"),
+    ] = None,
+) -> None:
+    """Train a predictor or an RL policy. The same command resumes a policy's broken run."""
+    import gymnasium as gym
+
+    from crowdmpc.envs.env import scenario_of
+    from crowdmpc.envs.scenario import check_name
+
+    check_name("model", model, DEFAULT_STEPS)
+    env, keywords = chosen_env(env, settings, recording)
+    scenario, name = scenario_of(gym.make(env, **keywords)), env.partition("/")[2]
+    steps = steps or DEFAULT_STEPS[model].get(name, DEFAULT_STEPS[model]["other"])
+    out = _new_file(out or Path("results", f"{name}.{model}.safetensors"))
+    with progress_bar() as progress:
+        task = progress.add_task(f"Training {model}", total=steps)
+        if model == "social-lstm":
+            from crowdmpc.agents.predictors import save_predictor, train_predictor
+
+            network = train_predictor(scenario, steps, seed, lambda: progress.advance(task))
+            training = {"env": env, "settings": keywords, "updates": steps, "seed": seed}
+            save_predictor(network, out, training)
+        else:
+            from crowdmpc.agents.rl.training import PolicyRun, train_policy
+
+            def show(done: int, success: float) -> None:
+                text = f"Training {model}, success {success:.2f}"
+                progress.update(task, completed=min(done, steps), description=text)
+
+            train_policy(PolicyRun(model, env, steps, seed, keywords), out, show)
+    print(out)
+
+
+def calibrate(
+    env: Env = DEFAULT_ENV,
+    recording: RecordingFile = None,
+    settings: Settings = None,
+    predictor: Annotated[
+        str | None,
+        typer.Option(help="social-lstm, constant-velocity, or a trained file.", show_default="as shipped"),
+    ] = None,
+    calibrator: Annotated[str, typer.Option(help="scaled, joint, union or adaptive.")] = "scaled",
+    delta: Annotated[float, typer.Option(help="The probability that the regions may fail.")] = 0.1,
+    episodes: Annotated[
+        int | None, typer.Option(help="Simulated calibration episodes.", show_default="610")
+    ] = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(help="The file to write.", show_default="results/ENV.CALIBRATOR.safetensors"),
+    ] = None,
+) -> None:
+    """Compute a predictor's conformal regions for a crowd."""
+    import gymnasium as gym
+    import numpy as np
+
+    from crowdmpc import agents
+
+    env, keywords = chosen_env(env, settings, recording)
+    out = _new_file(out or Path("results", f"{env.partition('/')[2]}.{calibrator}.safetensors"))
+    made = agents.calibrate(
+        predictor, gym.make(env, **keywords), delta=delta, calibrator=calibrator, episodes=episodes
+    )
+    made.save(out)
+    radii = made.regions.radii[~np.isnan(made.regions.radii)]
+    unit = "times the predicted scale" if made.regions.scaled else "m"
+    size = f"mean radius {radii.mean():.3f} {unit}" if radii.size else "nobody to predict"
+    print(f"{made.episodes} calibration episodes, delta {delta:g}: {size}\n{out}")
+
+
+def _new_file(path: Path) -> Path:
+    """Refuse now what would otherwise cost a finished run, or an earlier one."""
+    if path.exists():
+        raise FileExistsError(f"{path} exists already: remove it, or choose another --out")
+    if path.suffix != ".safetensors":
+        raise ValueError(f"--out must end in .safetensors, unlike {path}")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    return path

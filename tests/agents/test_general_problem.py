@@ -1,0 +1,121 @@
+import dataclasses
+import math
+import runpy
+
+import casadi as ca
+import numpy as np
+import pytest
+
+from crowdmpc.agents import calibrate_on_tracks
+from crowdmpc.agents.mpc import Constraint, Controller, Problem
+from crowdmpc.conformal import Regions
+from crowdmpc.predictors import ConstantVelocity
+from support import ROOT
+
+WALKER = Problem(
+    state_size=2,
+    dynamics=lambda x, u: x + u,
+    input_bounds=([-0.5, -0.5], [0.5, 0.5]),
+    steps=10,
+    stage_cost=lambda x, u, t, goal: ca.sumsqr(u),
+    terminal_set=lambda x, goal: [x[0] - 3],
+)
+TIGHT = Regions(np.full((10, 10), 0.1), 0.1)
+
+
+def controller(problem=WALKER, **options):
+    return Controller(problem, ConstantVelocity(), TIGHT, **options)
+
+
+def test_following_a_person_keeps_feasibility_and_range():
+    example = runpy.run_path(str(ROOT / "examples" / "follow_a_person.py"))
+    whole = 0
+    for walk in example["walks"](12, 7):
+        statuses, farthest = example["follow"](walk)
+        if "uncertified" not in statuses:
+            assert statuses == sorted(statuses, reverse=True)  # safe, then certified, never back
+            assert farthest <= example["RANGE"]
+            whole += statuses[0] == "certified"
+    assert whole >= 8
+
+
+@pytest.mark.parametrize("solver", ["sqp", "do-mpc"])
+def test_sets_that_change_with_time_give_the_known_optimum(solver):
+    problem = dataclasses.replace(
+        WALKER,
+        input_bounds=lambda t: ([0, -1], [0, 1]) if t < 2 else ([-1, -1], [1, 1]),
+        input_set=lambda u, t: [ca.if_else(t == 9, 0.2 - u[0], 1)],
+        state_set=lambda x, t: [ca.if_else(t == 4, x[1] - 1, 1)],
+    )
+    decision = controller(problem, solver=solver).step([0, 0], {})
+    assert decision.status == "certified"
+    np.testing.assert_allclose(decision.inputs.T, [[0, 0, *[0.4] * 7, 0.2], [0.25] * 4 + [0] * 6], atol=3e-3)
+
+
+def test_a_constraint_on_all_pedestrians_at_once():
+    near_their_middle = Constraint(lambda x, y: 1 - ca.sqrt(ca.sumsqr(x - (y[0, :] + y[1, :]).T / 2) + 1e-9), jointly=2)
+    problem = dataclasses.replace(WALKER, constraint=near_their_middle, terminal_set=lambda x, goal: [], stage_cost=lambda x, u, t, goal: -x[0])
+    decision = controller(problem).step([0, 1], [(0, 7), (0, -5)])
+    assert decision.status == "safe"
+    np.testing.assert_allclose(decision.states[5], [0.9, 1], atol=0.02)
+    with pytest.raises(ValueError, match="exactly 2 pedestrians"):
+        controller(problem).step([0, 1], [(0, 7)])
+
+
+@pytest.mark.parametrize(
+    ("measured", "status"), [((0.3, 0.2), "certified"), ((-9.0, 0.0), "safe"), ((2.0, 3.1), "uncertified")]
+)
+def test_the_status_follows_the_measured_state(measured, status):
+    robot = controller()
+    assert robot.step([0, 0], {"a": (2, 3)}).status == "certified"
+    decision = robot.step(measured, {"a": (2, 3)})
+    assert decision.status == status
+    np.testing.assert_array_equal(decision.states[0], measured)
+
+
+def test_tracked_people_come_and_go_without_inheriting_regions():
+    robot = controller(history=2)
+    crowds = [{"a": (0, 5)}, {"b": (0, -5), "a": (0, 5)}, {"b": (0, -5)}, {}, {"c": (9, 9)}, {"a": (7, 7)}]
+    state = np.zeros(2)
+    for crowd in crowds:
+        decision = robot.step(state, crowd)
+        state, newest = decision.states[1], decision.keep_out.centres[-1, 0]
+        assert decision.status == "certified"
+        assert sorted(map(tuple, newest[~np.isnan(newest[:, 0])])) == sorted(crowd.values())
+    assert len(newest) == 2
+
+
+def test_a_shorter_track_than_in_calibration_is_not_certified():
+    still = np.zeros((20, 14, 1, 2))
+    calibration = calibrate_on_tracks(ConstantVelocity(), still, still, history=4)
+    robot = Controller(WALKER, ConstantVelocity(), calibration.regions, least_history=calibration.least_history)
+    robot.observe([(0, 5)]), robot.observe([(0, 5)])
+    assert robot.step([0, 0], [(0, 5)]).reason == "a track is shorter than in calibration"
+    assert robot.step([0.3, 0], [(0, 5)]).status == "certified"
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"dynamics": lambda x, u: x[0]}, "dynamics must give 2 number"),
+        ({"stage_cost": lambda x, u: 0}, "stage_cost failed"),
+        ({"stage_cost": lambda x, u, t, goal: math.cos(u[0])}, "stage_cost .*CasADi"),
+        ({"input_bounds": ([1, 1], [0, 0])}, "low ≤ high"),
+        ({"steps": 30}, "needs regions for as many"),
+        ({"moving": True}, "moving window needs regions of shape"),
+    ],
+)
+def test_a_wrong_problem_is_named(changes, cause):
+    with pytest.raises(ValueError, match=cause):
+        controller(dataclasses.replace(WALKER, **changes))
+
+
+@pytest.mark.parametrize(
+    ("state", "people", "cause"),
+    [([0, np.nan], {}, "state must be 2 finite"), ([0, 0], {"a": (1, np.nan)}, "finite"), ([0, 0], [1, 2], "shape")],
+)
+def test_a_bad_measurement_is_named_and_costs_no_step(state, people, cause):
+    robot = controller()
+    with pytest.raises(ValueError, match=cause):
+        robot.step(state, people)
+    assert len(robot.step([0, 0], {}).inputs) == 10

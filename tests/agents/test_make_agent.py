@@ -1,0 +1,96 @@
+import numpy as np
+import pytest
+
+from crowdmpc.agents import evaluate, make_agent
+from crowdmpc.agents.factory import BASELINES, MPC_NAMES
+from crowdmpc.conformal import JointCalibrator
+from support import EVERY_ID, make
+
+NOT_SHIPPED = {("ppo", "Replay-v0"), ("shielded-ppo", "Replay-v0")} | {("sac", name) for name in EVERY_ID[2:]}
+
+
+@pytest.mark.parametrize("env_name", EVERY_ID)
+@pytest.mark.parametrize("name", [*MPC_NAMES, *BASELINES, "shielded-ppo"])
+def test_every_agent_works_at_once_or_says_why_not(name, env_name, capsys):
+    env = make(env_name)
+    if (name, env_name) in NOT_SHIPPED:
+        with pytest.raises(ValueError, match="policy is shipped for this scenario.*crowdmpc train"):
+            make_agent(name, env)
+        return
+    agent = make_agent(name, env)
+    assert env_name == "Replay-v0" or "Calibrating" not in capsys.readouterr().err
+    action = agent.act(env.reset(seed=0)[0])
+    assert action in env.action_space
+
+
+@pytest.mark.parametrize("name", ["conformal-mpc", "adaptive-mpc", "union-mpc", "oracle-mpc", "orca", "ppo"])
+def test_an_empty_scene_is_crossed(name):
+    assert evaluate(name, make("CircleCrossing-v0", num_pedestrians=0), 1).rows[0]["outcome"] == "success"
+
+
+def test_orca_scores_as_published():
+    summary = evaluate("orca", "CircleCrossing-v0", 300).summary
+    assert summary["success"]["low"] < 213 / 500 < summary["success"]["high"]
+    assert summary["time"] == pytest.approx(10.86, abs=0.4)
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "cause"),
+    [
+        ("mpc", {}, "unknown agent 'mpc'; known: conformal-mpc, .*orca"),
+        ("conformal-mpc", {"delta": 1.0}, "delta must lie"),
+        ("nominal-mpc", {"delta": 0}, "delta must lie"),
+        ("conformal-mpc", {"detla": 0.1}, "unknown option 'detla'; known: delta"),
+        ("conformal-mpc", {"predictor": "lstm"}, "known: constant-velocity, social-lstm"),
+        ("conformal-mpc", {"calibrator": "split"}, "known: joint, scaled, union, adaptive"),
+        ("conformal-mpc", {"solver": "ipopt"}, "known: sqp, do-mpc"),
+        ("conformal-mpc", {"time_budget": 0}, "time_budget must be positive"),
+        ("conformal-mpc", {"delta": 0.2, "calibrator": JointCalibrator(0.1)}, "differs from the calibrator's"),
+        ("nominal-mpc", {"calibrator": "joint"}, "has no regions"),
+        ("orca", {"solver": "sqp"}, "takes no options"),
+        ("nowhere:make", {}, "can't load the agent"),
+    ],
+)
+def test_a_wrong_request_names_the_cause(name, options, cause):
+    with pytest.raises(ValueError, match=cause):
+        make_agent(name, make("Mission-v0"), **options)
+
+
+def test_an_unsuitable_agent_says_why():
+    with pytest.raises(ValueError, match="crowd that ignores the robot"):
+        make_agent("oracle-mpc", make("Mission-v0", robot_visible=True))
+    with pytest.raises(ValueError, match="drives a bicycle robot"):
+        make_agent("ppo", make("Mission-v0", robot="unicycle"))
+
+
+@pytest.mark.parametrize("name", ["conformal-mpc", "orca", "ppo"])
+def test_a_bad_observation_names_the_key(name):
+    env = make("Mission-v0")
+    agent, observation = make_agent(name, env), env.reset(seed=0)[0]
+    for changed, cause in [
+        (observation | {"robot": np.full(4, np.nan)}, "'robot'.*NaN"),
+        (observation | {"pedestrians": np.zeros((20, 2, 2))}, r"'pedestrians'.*\(20, 3, 2\)"),
+        ({key: observation[key] for key in observation if key != "goal"}, "no 'goal'"),
+        ((observation, {}), "must be a dict"),
+    ]:
+        with pytest.raises(ValueError, match=cause):
+            agent.act(changed)
+
+
+def test_acting_past_the_missions_end_is_refused():
+    env = make("Mission-v0")
+    agent, observation = make_agent("conformal-mpc", env), env.reset(seed=0)[0]
+    for _ in range(20):
+        observation = env.step(agent.act(observation))[0]
+    with pytest.raises(ValueError, match="the mission ended at step 20"):
+        agent.act(observation)
+
+
+def test_an_installed_entry_point_is_an_agent(tmp_path, monkeypatch):
+    (tmp_path / "northbound.py").write_text("def make(env): return lambda observation: [0, 1]")
+    metadata = tmp_path / "northbound-1.dist-info"
+    metadata.mkdir()
+    (metadata / "METADATA").write_text("Name: northbound\nVersion: 1\n")
+    (metadata / "entry_points.txt").write_text("[crowdmpc.agents]\nnorth = northbound:make\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    assert evaluate("north", make("CircleCrossing-v0", num_pedestrians=0), 1).summary["time"] == 7.75

@@ -1,0 +1,50 @@
+import numpy as np
+import pytest
+
+from crowdmpc.agents import evaluate, make_agent
+from crowdmpc.agents.mpc.condensing import condense, lagrange_weights
+from crowdmpc.agents.mpc.sqp import SqpSolver
+from support import make
+
+
+@pytest.mark.parametrize(("name", "settings", "key"), [("Mission-v0", {}, "cost"), ("CircleCrossing-v0", {"robot": "unicycle"}, "time")])
+def test_the_fast_solver_matches_the_reference(name, settings, key, capfd):
+    env = make(name, **settings)
+    fast, reference = (evaluate(make_agent("conformal-mpc", env, solver=s), env, 4, 5000).summary for s in ("sqp", "do-mpc"))
+    assert fast["success"]["count"] == reference["success"]["count"] == 4
+    assert fast[key] == pytest.approx(reference[key], rel=0.01 if key == "cost" else 0.05)
+    assert capfd.readouterr().out == ""
+
+
+def test_condensing_equals_the_plain_products():
+    random, n, m, horizon = np.random.default_rng(0), 3, 2, 4
+    jacobians, hessians = random.normal(size=(horizon, n + 2, n + m)), random.normal(size=(horizon, n + m, n + m))
+    hessians += hessians.swapaxes(1, 2)
+    scale, steps, rows = random.uniform(1, 2, (horizon, m)), np.array([1, 3]), np.array([n + 1, n + 1])
+    effects, state = [], np.zeros((n, horizon * m))
+    for step in range(horizon):
+        effects.append(np.vstack([state, np.diag(scale.ravel())[step * m : (step + 1) * m]]))
+        state = jacobians[step, :n] @ effects[-1]
+
+    hessian, gradient, limits = condense(jacobians, hessians, scale, steps, rows)
+    np.testing.assert_allclose(hessian[:-1, :-1], sum(z.T @ w @ z for z, w in zip(effects, hessians, strict=True)))
+    np.testing.assert_allclose(gradient[:-1], sum(j[n] @ z for z, j in zip(effects, jacobians, strict=True)))
+    np.testing.assert_allclose(limits[:, :-1], [jacobians[step, n + 1] @ effects[step] for step in steps])
+    prices = np.array([0.5, 2.0])
+    through_costates = np.einsum("kr,krc->kc", lagrange_weights(jacobians, n, steps, rows, prices), jacobians)
+    np.testing.assert_allclose((through_costates[:, n:] * scale).ravel(), (gradient - prices @ limits)[:-1])
+
+
+def test_pedestrians_out_of_reach_never_get_to_the_solver():
+    class Counting(SqpSolver):
+        most = 0
+
+        def solve(self, program):
+            self.most = max(self.most, program.model.slots_of(program.parameters)[..., -1].sum())
+            return super().solve(program)
+
+    env, solver = make("CircleCrossing-v0", num_pedestrians=40, circle_radius=30), Counting()
+    agent = make_agent("nominal-mpc", env, solver=solver)
+    agent.act(env.reset(seed=0)[0])
+    assert solver.most == 0
+    assert np.isfinite(agent.decision.keep_out.radii).all()

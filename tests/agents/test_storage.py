@@ -1,0 +1,90 @@
+"""The fixtures were written by release 1.0. Every later release must open them. Don't update them."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+from crowdmpc.agents import Calibration, make_agent
+from crowdmpc.agents.predictors import load_predictor
+from crowdmpc.agents.rl.training import PolicyRun, train_policy
+from crowdmpc.agents.storage import PRETRAINED, StoredFileError, opened, store
+from support import FIXTURES, make
+
+STORED = FIXTURES / "version-1"
+EXPECTED = json.loads((STORED / "expected.json").read_text())
+ENV = make("Mission-v0")
+LOADERS = {
+    "predictor": load_predictor,
+    "calibration": Calibration.load,
+    "policy": lambda path: make_agent(path, ENV),
+}
+reuses_tmp_path = settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
+
+
+def test_a_stored_predictor_predicts_as_it_did():
+    seen = ENV.reset(seed=0)[0]
+    network = load_predictor(STORED / "predictor.safetensors")
+    means, scales = network.predict(seen["pedestrians"][None], seen["visible"][None] > 0, 20, np.zeros(1, int))
+    np.testing.assert_allclose([*means[0, -1].flat, *scales[0, -1]], EXPECTED["predictor"], atol=1e-4)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", ["calibration", "adaptive-calibration"])
+def test_a_stored_calibration_is_still_accepted(name):
+    path = STORED / f"{name}.safetensors"
+    agent = make_agent("adaptive-mpc" if "adaptive" in name else "conformal-mpc", ENV, predictor=STORED / "predictor.safetensors", calibration=path)
+    assert np.nansum(agent.regions.radii) == pytest.approx(EXPECTED[name])
+
+
+def test_a_stored_policy_acts_as_it_did():
+    action = make_agent(STORED / "policy.safetensors", ENV).act(ENV.reset(seed=0)[0])
+    np.testing.assert_allclose(action, EXPECTED["policy"], atol=1e-5)
+
+
+def test_a_stored_checkpoint_resumes(tmp_path):
+    shutil.copy(STORED / "checkpoint.safetensors", tmp_path / "p.safetensors.checkpoint")
+    reported = []
+    train_policy(PolicyRun("ppo", "CrowdMPC/Mission-v0", 16_000), tmp_path / "p.safetensors", lambda done, _: reported.append(done))
+    assert reported[0] > 8192
+
+
+def test_shipped_files_are_small():
+    assert 0 < max(path.stat().st_size for path in PRETRAINED.iterdir()) < 2_000_000
+
+
+@pytest.mark.parametrize("kind", LOADERS)
+def test_a_newer_version_and_another_kind_are_refused_by_name(kind, tmp_path):
+    store(path := tmp_path / "file.safetensors", kind, {"version": 2}, {})
+    with pytest.raises(StoredFileError, match=f"crowdmpc-{kind} format version 2.*upgrade"):
+        LOADERS[kind](path)
+    with pytest.raises(StoredFileError, match=f"not a crowdmpc-{kind} file, but 'crowdmpc-checkpoint'"):
+        LOADERS[kind](STORED / "checkpoint.safetensors")
+
+
+@pytest.mark.parametrize("kind", LOADERS)
+@reuses_tmp_path
+@given(share=st.floats(0, 1, exclude_max=True), flip=st.integers(0, 255))
+def test_a_cut_or_a_changed_byte_is_an_error(kind, share, flip, tmp_path):
+    content = bytearray((STORED / f"{kind}.safetensors").read_bytes())
+    place = int(share**4 * len(content))  # mostly in the header
+    if chr(content[place] ^ flip).isspace() and flip:
+        return  # The header's padding may be any white space.
+    content[place] ^= flip
+    (path := tmp_path / "file.safetensors").write_bytes(content if flip else content[:place])
+    with pytest.raises(StoredFileError, match="file.safetensors"):
+        LOADERS[kind](path)
+
+
+@pytest.mark.parametrize(
+    ("kind", "key"), [("predictor", "settings"), ("calibration", "regions"), ("calibration", "belongs_to"), ("policy", "layers"), ("policy", "algorithm")]
+)
+@pytest.mark.parametrize("value", [None, 7, "text", [10**9] * 2, {}, {"delta": 5}])
+def test_a_whole_file_with_a_senseless_header_is_an_error(kind, key, value, tmp_path):
+    with opened(STORED / f"{kind}.safetensors", kind) as (header, arrays):
+        store(path := tmp_path / "file.safetensors", kind, header | {key: value}, arrays)
+    with pytest.raises(StoredFileError, match="file.safetensors"):
+        LOADERS[kind](path)

@@ -1,0 +1,59 @@
+import numpy as np
+import pytest
+from pettingzoo.test import parallel_api_test, parallel_seed_test
+
+from crowdmpc.agents import make_agent
+from crowdmpc.envs import parallel_env
+from support import assert_same, hallway, make
+
+CASES = [
+    {"scenario": "Mission-v0"},
+    {"scenario": "CircleCrossing-v0", "num_robots": 3, "controlled_pedestrians": 2},
+    {"scenario": "DenseCrowd-v0", "robot": "unicycle", "controlled_pedestrians": 1},
+    {"scenario": "Replay-v0", "recording": hallway()},
+]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("settings", CASES)
+def test_pettingzoos_own_tests_pass(settings):
+    parallel_api_test(parallel_env(**settings), num_cycles=250)
+    parallel_seed_test(lambda: parallel_env(**settings))
+
+
+def test_one_robot_meets_the_single_envs_episode():
+    many, single = parallel_env("DenseCrowd-v0", num_robots=1), make("DenseCrowd-v0")
+    assert_same(many.reset(seed=4)[0]["robot_0"], single.reset(seed=4)[0])
+    while many.agents:
+        got, expected = many.step({"robot_0": [0.5, 0.5]}), single.step([0.5, 0.5])
+        assert_same(got[0]["robot_0"], expected[0])
+        assert tuple(part["robot_0"] for part in got[1:]) == expected[1:]
+
+
+def test_robots_collide_with_each_other():
+    env = parallel_env(num_pedestrians=0)
+    env.reset(seed=0)
+    while env.agents:
+        infos = env.step({"robot_0": [0, 1], "robot_1": [0, -1]})[4]
+    assert [info["outcome"] for info in infos.values()] == ["collision", "collision"]
+
+
+def test_a_controlled_pedestrian_goes_where_it_is_told_and_is_seen_there():
+    env = parallel_env(num_robots=1, controlled_pedestrians=1)
+    start = env.reset(seed=0)[0]["pedestrian_0"]["robot"]
+    seen = env.step({"robot_0": [0, 0], "pedestrian_0": [0.5, 0]})[0]
+    np.testing.assert_allclose(seen["pedestrian_0"]["robot"] - start, [0.125, 0])
+    np.testing.assert_array_equal(seen["robot_0"]["pedestrians"][-1, 0], seen["pedestrian_0"]["robot"])
+    with pytest.raises(ValueError, match="no action for pedestrian_0"):
+        env.step({"robot_0": [0, 0]})
+
+
+def test_our_agents_drive_its_robots():
+    env = parallel_env("CircleCrossing-v0", num_robots=3)
+    agents = dict(zip(env.possible_agents, (make_agent(n, env) for n in ("conformal-mpc", "ppo", "orca")), strict=True))
+    observations, outcomes = env.reset(seed=0)[0], {}
+    while env.agents:
+        observations, *_, infos = env.step({name: agents[name].act(observations[name]) for name in env.agents})
+        outcomes |= {name: info.get("outcome") for name, info in infos.items()}
+    assert outcomes["robot_0"] == "success"
+    assert "other controlled agents" in agents["robot_0"].promise

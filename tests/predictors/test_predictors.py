@@ -1,0 +1,82 @@
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from crowdmpc.agents.predictors import find_predictor
+from crowdmpc.envs import make_scenario
+from crowdmpc.predictors import ConstantVelocity
+from crowdmpc.predictors.interface import as_predictor, checked_prediction
+from crowdmpc.predictors.social_lstm import LSTMSettings
+from crowdmpc.predictors.training import train_social_lstm
+
+PREDICTORS = [ConstantVelocity(), find_predictor("social-lstm", make_scenario("DenseCrowd-v0"))]
+
+
+def scenes(seed, count, batch=2, history=8):
+    random = np.random.default_rng(seed)
+    positions = random.normal(0.1, 0.05, (batch, history, count, 2)).cumsum(axis=1)
+    return positions + random.uniform(-4, 4, (batch, 1, count, 2)), random.random((batch, history, count)) < 0.8
+
+
+def predict(predictor, positions, visible, steps=5):
+    return checked_prediction(predictor, positions, visible, steps, np.zeros(len(positions), int))
+
+
+def test_constant_velocity_goes_straight_on_and_lets_a_newcomer_stand():
+    positions = np.array([[[[0, 0], [9, 9]], [[1, 0.5], [4, 4]]]], float)
+    means, scales = predict(ConstantVelocity(), positions, np.array([[[True, False], [True, True]]]), 2)
+    np.testing.assert_array_equal(means[0], [[[2, 1], [4, 4]], [[3, 1.5], [4, 4]]])
+    assert (scales[0, :, 1] > scales[0, :, 0]).all()
+
+
+@pytest.mark.parametrize("predictor", PREDICTORS, ids=["constant", "lstm"])
+@given(seed=st.integers(0, 999), count=st.integers(0, 30), history=st.integers(1, 12), steps=st.integers(1, 20))
+def test_order_hidden_positions_and_other_scenes_do_not_matter(predictor, seed, count, history, steps):
+    positions, visible = scenes(seed, count, history=history)
+    expected = predict(predictor, positions, visible, steps).positions
+    assert (np.isnan(expected[:, 0, :, 0]) == ~visible[:, -1]).all()
+    order = np.random.default_rng(seed).permutation(count)
+    hidden = np.where(visible[..., None], positions, 77.0)
+    got = predict(predictor, hidden[:1, :, order], visible[:1, :, order], steps).positions
+    np.testing.assert_allclose(got, expected[:1, :, order], atol=1e-4)
+
+
+def test_training_learns_what_constant_velocity_misses_and_repeats_exactly():
+    turns = np.exp(1j * (np.random.default_rng(0).uniform(0, 7, (200, 1, 1)) + np.zeros((8, 1))))
+    tracks = (turns * (0.1 + 0.03 * np.arange(8)[:, None])).cumsum(axis=1)[..., None].view(float)
+    past, future, visible = tracks[:, :4], tracks[:, 4:], np.ones((200, 4, 1), bool)
+
+    def trained(updates):
+        return train_social_lstm(
+            LSTMSettings(0.25, 4, 4), 200, lambda i: (past[i], visible[i], 0 * i, future[i]), updates
+        )
+
+    learned, constant = (np.abs(predict(p, past, visible, 4).positions - future).mean() for p in (trained(150), ConstantVelocity()))
+    assert learned < constant / 3
+    assert trained(3).fingerprint == trained(3).fingerprint != trained(4).fingerprint
+
+
+def test_a_module_runs_in_evaluation_mode_and_is_left_as_it_was():
+    class Standing(torch.nn.Dropout):
+        def forward(self, positions, visible, steps):
+            return super().forward(positions[:, -1:].repeat(1, steps, 1, 1))
+
+    module, (positions, visible) = Standing(), scenes(0, 3)
+    means = predict(as_predictor(module), positions, np.ones_like(visible)).positions
+    np.testing.assert_allclose(means[:, -1], positions[:, -1], rtol=1e-6)
+    assert module.training
+
+
+@pytest.mark.parametrize(
+    ("answer", "cause"),
+    [
+        (np.zeros((2, 3, 5, 2)), r"shape \(2, 5, 3, 2\)"),
+        (np.full((2, 5, 3, 2), np.nan), "NaN"),
+        ((np.zeros((2, 5, 3, 2)), -np.ones((2, 5, 3))), "negative scale"),
+    ],
+)
+def test_a_wrong_answer_is_refused(answer, cause):
+    with pytest.raises(ValueError, match=cause):
+        predict(as_predictor(lambda *_: answer), *scenes(0, 3))

@@ -1,0 +1,172 @@
+import json
+import shutil
+import signal
+import subprocess
+import time
+
+import distributed
+import psutil
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+from crowdmpc.scripts.benchmark.command import entrants_of
+from crowdmpc.scripts.benchmark.folder import ResultFolder
+from crowdmpc.scripts.benchmark.run import Run
+from crowdmpc.scripts.benchmark.runner import run_benchmark
+from crowdmpc.scripts.replay import replay
+from support import COMMAND, FIXTURES, crowdmpc
+
+CIRCLE = "CrowdMPC/CircleCrossing-v0"
+ARGUMENTS = ["benchmark", "--env", CIRCLE, "--agents", "orca,mine:Jittery", "--episodes", "20", "--seed", "3"]
+OWN_AGENT = """
+import pathlib, time
+import numpy as np
+
+class Jittery:
+    def __init__(self, env):
+        self.env = env.unwrapped
+
+    def act(self, observation):
+        while self.env.np_random_seed > 15 and pathlib.Path("hold").exists():
+            pathlib.Path("holding").touch()
+            time.sleep(0.02)
+        if self.env.np_random_seed == 7 and observation["step"] == 2:
+            raise RuntimeError("flat tyre")
+        return np.random.uniform(0, 1, 2)
+"""
+
+
+def rows_in(folder):
+    rows = map(json.loads, (folder / "episodes.jsonl").read_text().splitlines())
+    return [{key: value for key, value in row.items() if key != "latency_ms"} for row in rows]
+
+
+def wait_until(condition):
+    for _ in range(3000):
+        if condition():
+            return
+        time.sleep(0.05)
+    raise TimeoutError
+
+
+@pytest.fixture
+def home(tmp_path):
+    (tmp_path / "mine.py").write_text(OWN_AGENT)
+    return tmp_path
+
+
+@pytest.fixture(scope="module")
+def unbroken(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("unbroken")
+    (folder / "mine.py").write_text(OWN_AGENT)
+    result = crowdmpc(*ARGUMENTS, "--out", "out", cwd=folder)
+    assert result.returncode == 0, result.stderr
+    assert "mine:Jittery raised in 1 episode(s), first at seed 7: RuntimeError: flat tyre" in result.stdout
+    return rows_in(folder / "out")
+
+
+def test_every_agent_meets_every_seed_and_the_same_crowds(unbroken):
+    assert [(row["agent"], row["seed"]) for row in unbroken] == [(a, s) for a in ("orca", "mine:Jittery") for s in range(3, 23)]
+    assert [row["crowd"] for row in unbroken[:20]] == [row["crowd"] for row in unbroken[20:]]
+    assert [row["seed"] for row in unbroken if row["outcome"] == "error"] == [7]
+
+
+@pytest.mark.parametrize("blow", ["ctrl-c", "kill", "dead worker"])
+def test_a_broken_run_resumes_to_the_same_rows(blow, home, unbroken):
+    (home / "hold").touch()
+    command = [*COMMAND, *ARGUMENTS, "--out", "out", "--workers", "2"]
+    # A shell's background jobs inherit a deaf ear for Ctrl-C.
+    process = subprocess.Popen(command, cwd=home, stderr=subprocess.PIPE, text=True, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL))
+    try:
+        wait_until(lambda: (home / "holding").exists() and (home / "out" / "episodes.jsonl").stat().st_size)
+        workers = [child for child in psutil.Process(process.pid).children() if "spawn_main" in str(child.cmdline())]
+        if blow == "dead worker":
+            workers[0].kill()
+        else:
+            process.send_signal(signal.SIGINT if blow == "ctrl-c" else signal.SIGKILL)
+        complaint = process.communicate(timeout=120)[1]  # It ends only when the workers have too.
+    finally:
+        process.kill()
+    assert process.returncode != 0
+    assert "Traceback" not in complaint
+    assert ("a worker died" in complaint) == (blow == "dead worker")
+    assert 0 < len(rows_in(home / "out")) < 40
+
+    with (home / "out" / "episodes.jsonl").open("a") as file:
+        file.write('{"agent": "orca", "se')
+    (home / "hold").unlink()
+    assert crowdmpc(*ARGUMENTS, "--out", "out", cwd=home).returncode == 0
+    assert rows_in(home / "out") == unbroken
+
+
+def test_mpc_rows_are_the_same_on_a_dask_cluster(tmp_path):
+    run = Run("CrowdMPC/Mission-v0", entrants_of("adaptive-mpc,orca", {}), 12)
+    run_benchmark(run, tmp_path / "here")
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0", "local_directory": tmp_path}
+    with distributed.LocalCluster(n_workers=2, threads_per_worker=2, **options) as cluster:
+        run_benchmark(run, tmp_path / "there", scheduler=cluster.scheduler_address)
+        assert cluster.scheduler.n_tasks == 6
+    assert rows_in(tmp_path / "there") == rows_in(tmp_path / "here")
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+def test_a_folder_with_a_different_run_is_refused_and_left_whole(tmp_path):
+    run = Run(CIRCLE, entrants_of("orca", {}), 2)
+    run_benchmark(run, tmp_path)
+    before = contents(tmp_path)
+    with pytest.raises(ValueError, match=r"different run \(other seed\)"):
+        run_benchmark(Run(CIRCLE, run.entrants, 2, seed=1), tmp_path)
+    with ResultFolder(tmp_path).claimed(run), pytest.raises(ValueError, match="another benchmark is writing"):
+        run_benchmark(run, tmp_path)
+    assert contents(tmp_path) == before
+    (tmp_path / "run.json").unlink()
+    with pytest.raises(ValueError, match="from something else"):
+        run_benchmark(run, tmp_path)
+
+
+def test_a_changed_policy_file_makes_a_different_run(tmp_path):
+    policy = shutil.copy(FIXTURES / "version-1" / "policy.safetensors", tmp_path)
+    run = Run("CrowdMPC/Mission-v0", entrants_of(f"mine={policy}", {}), 1)
+    run_benchmark(run, tmp_path / "out")
+    shutil.copy(FIXTURES / "version-1" / "predictor.safetensors", policy)
+    with pytest.raises(ValueError, match=r"different run \(other files\)"):
+        run_benchmark(run, tmp_path / "out")
+
+
+@pytest.fixture
+def stored(tmp_path):
+    return shutil.copytree(FIXTURES / "version-1" / "benchmark", tmp_path / "stored")
+
+
+def test_a_result_of_release_one_opens_and_replays(stored):
+    before = rows_in(stored)
+    summary, _ = run_benchmark(ResultFolder(stored).run(), stored)
+    assert rows_in(stored) == before
+    assert summary["agents"] == json.loads((FIXTURES / "version-1" / "benchmark" / "summary.json").read_text())["agents"]
+    replay(stored, "orca", 1, stored / "one.gif")
+    assert (stored / "one.gif").read_bytes().startswith(b"GIF")
+
+
+def test_a_result_of_a_newer_release_is_refused_by_name(stored):
+    (stored / "run.json").write_text((stored / "run.json").read_text().replace('"version": 1', '"version": 2'))
+    with pytest.raises(ValueError, match="crowdmpc-benchmark format version 2"):
+        replay(stored)
+
+
+@settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=150)
+@given(name=st.sampled_from(["run.json", "episodes.jsonl"]), data=st.data())
+def test_a_result_with_a_senseless_field_is_refused_by_name(name, data, stored):
+    original = (FIXTURES / "version-1" / "benchmark" / name).read_text()
+    record = json.loads(original if name == "run.json" else original.splitlines()[0])
+    key = data.draw(st.sampled_from(sorted(set(record) - {"files"})))
+    record[key] = data.draw(st.sampled_from([[[{}]], {"?": []}]))
+    (stored / name).write_text(json.dumps(record) + "\n")
+    try:
+        with pytest.raises(ValueError, match=f"{name}|unknown setting"):
+            replay(stored)
+    finally:
+        (stored / name).write_text(original)

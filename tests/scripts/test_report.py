@@ -1,0 +1,78 @@
+import csv
+import html
+import os
+import re
+import shutil
+
+import pytest
+from markdown_it import MarkdownIt
+from selenium import webdriver
+from selenium.webdriver.support.ui import Select, WebDriverWait
+
+from crowdmpc.scripts.benchmark.run import Entrant, Run
+from crowdmpc.scripts.benchmark.runner import run_benchmark
+from crowdmpc.scripts.report.tables import latex, print_summary
+
+NAME = "=1 </script><img src=x onerror=document.title=1> | $a_b$ [red] {{7*7}} & 50%"
+SHORT_NAME = "_<b>$x$</b>"
+
+
+@pytest.fixture(scope="module")
+def result(tmp_path_factory):
+    out = tmp_path_factory.mktemp("report")
+    entrants = [Entrant(NAME, "orca"), Entrant(SHORT_NAME, "conformal-mpc"), Entrant("bold", "conformal-mpc", {"delta": 0.5})]
+    return out, *run_benchmark(Run("CrowdMPC/CircleCrossing-v0", entrants, 4), out)
+
+
+@pytest.fixture
+def browser(tmp_path):
+    chromium, driver = shutil.which("chromium"), shutil.which("chromedriver")
+    if not (chromium and driver):
+        assert not os.environ.get("CI"), "CI must have a browser"
+        pytest.skip("chromium and chromedriver are not on the PATH")
+    options = webdriver.ChromeOptions()
+    options.binary_location = chromium
+    flags = ["headless", "disable-gpu", "disable-quic", "no-first-run", "disable-sync", f"user-data-dir={tmp_path}"]
+    flags += ["disable-background-networking", "disable-component-update", "remote-debugging-address=127.0.0.1"]
+    flags += ["host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"] + ["no-sandbox"] * (os.geteuid() == 0)
+    for flag in flags:
+        options.add_argument(f"--{flag}")
+    options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
+    with webdriver.Chrome(options, webdriver.ChromeService(driver, service_args=["--allowed-ips=127.0.0.1"])) as opened:
+        yield opened
+
+
+def test_the_page_works_offline_and_names_stay_text(result, browser):
+    out, _, rows = result
+    browser.get((out / "report.html").as_uri())
+
+    def texts(selector):
+        return [element.text for element in browser.find_elements("css selector", selector)]
+
+    assert texts("td.name")[:2] == texts("figcaption b")[:2] == [NAME, SHORT_NAME]
+    assert SHORT_NAME in texts("svg text")
+    assert "δ=0.5" in texts("svg text")
+    assert (len(texts("svg")), texts("img")) == (2, [])
+
+    picture = "return document.querySelector('canvas').toDataURL()"
+    before, chooser = browser.execute_script(picture), Select(browser.find_element("id", "episode"))
+    failed = next(row for row in rows if row["outcome"] == "collision")
+    assert chooser.first_selected_option.text.startswith(f"seed {failed['seed']}: {NAME} collision")
+    browser.find_element("id", "play").click()
+    WebDriverWait(browser, 60).until(lambda _: texts("figcaption span")[0] == "collision")
+    assert browser.execute_script(picture) != before
+    assert browser.execute_script("return performance.getEntriesByType('resource')") == []
+    assert browser.get_log("browser") == []
+
+
+def test_names_stay_text_in_every_table(result, capsys):
+    out, summary, rows = result
+    rendered = MarkdownIt().enable("table").render((out / "table.md").read_text())
+    assert [html.unescape(cell) for cell in re.findall("<tr>\n<td>([^<]*)</td>", rendered)] == [NAME, SHORT_NAME, "bold"]
+    first, second, _ = csv.DictReader((out / "table.csv").read_text().splitlines())
+    assert (first["agent"], second["agent"]) == (f"'{NAME}", SHORT_NAME)
+    assert float(first["success_rate"]) == summary["agents"][NAME]["success"]["rate"]
+    assert r"\_\textless{}b\textgreater{}\$x\$" in (out / "table.tex").read_text()
+    assert r"{[}a]\textbackslash{}input\{b\} \& 5\% \\" in latex([["agent"], [r"[a]\input{b} & 5%"]])
+    print_summary(summary, rows)
+    assert NAME in capsys.readouterr().out
