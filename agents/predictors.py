@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from crowdmpc.agents.compiled_lstm import CompiledLSTM
 from crowdmpc.agents.crowd_data import TRAINING_EPISODES, timeline_of
 from crowdmpc.agents.storage import PRETRAINED, opened, store
 from crowdmpc.envs.arrays import IntArray
@@ -53,7 +54,7 @@ def find_predictor(predictor: object, scenario: Scenario) -> Predictor:
             raise ValueError(
                 "no social LSTM is shipped for this crowd: make one with `crowdmpc train social-lstm`"
             )
-        return load_predictor(shipped)
+        return CompiledLSTM(load_predictor(shipped))
     if not Path(predictor).suffix and not Path(predictor).exists():
         raise ValueError(
             f"unknown predictor {str(predictor)!r}; known: constant-velocity, social-lstm, "
@@ -62,7 +63,7 @@ def find_predictor(predictor: object, scenario: Scenario) -> Predictor:
     network = load_predictor(predictor)
     if network.settings.dt != scenario.dt:
         raise ValueError(f"{predictor} predicts steps of {network.settings.dt} s, not of {scenario.dt} s")
-    return network
+    return CompiledLSTM(network)
 
 
 def load_predictor(path: str | Path) -> "SocialLSTM":

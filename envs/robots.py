@@ -75,16 +75,17 @@ class Robot:
 
     def action(self, control: FloatArray) -> Action:
         """The action that asks for the input `control`."""
-        return np.clip(control / self.limits, -1.0, 1.0).astype(np.float32)
+        return (control / self.limits).clip(-1.0, 1.0).astype(np.float32)
 
     def received(self, controls: FloatArray) -> FloatArray:
         """The nearest inputs (..., 2) that reach the robot unchanged through a float32 action."""
-        actions = np.clip(controls / self.limits, -1.0, 1.0)
+        limits = np.array(self.limits)
+        actions = np.minimum(np.maximum(controls / limits, -1.0), 1.0)
         if self.kind == "holonomic":
             # Just inside the disc, so that rounding can't carry an action over its edge.
             length = np.hypot(actions[..., :1], actions[..., 1:])
             actions = actions / np.where(length > 1.0 - 1e-7, length * (1.0 + 3e-7), 1.0)
-        received: FloatArray = actions.astype(np.float32) * np.array(self.limits)
+        received: FloatArray = actions.astype(np.float32) * limits
         return received
 
     def reach(self, state: FloatArray, steps: int) -> FloatArray:
@@ -93,7 +94,7 @@ class Robot:
             speeds = abs(state[3]) + self.dt * self.limits[1] * np.arange(steps)
         else:
             speeds = np.full(steps, self.limits[0])
-        return self.dt * np.cumsum(speeds)
+        return self.dt * speeds.cumsum()
 
     def braking(self, state: FloatArray) -> FloatArray:
         """The input that stops the robot soonest."""

@@ -80,11 +80,11 @@ def checked_prediction(
 ) -> Prediction:
     """Predict, and refuse a wrong answer. Positions are NaN for anyone not visible now."""
     shape = (len(positions), steps, positions.shape[2])
-    present = np.broadcast_to(visible[:, -1:], shape)
+    present = visible[:, -1:]
     if not present.any():
         return Prediction(np.full((*shape, 2), np.nan), np.ones(shape))
     means, scales = predictor.predict(positions, visible, steps, times)
-    means = _checked("positions", means, (*shape, 2), present)
+    means = _checked("positions", means, (*shape, 2), present[..., None])
     if scales is not None:
         scales = _checked("scales", scales, shape, present)
         if (scales < 0).any():
@@ -94,10 +94,9 @@ def checked_prediction(
 
 
 def _checked(name: str, output: Any, shape: tuple[int, ...], present: BoolArray) -> FloatArray:
-    array = np.array(output, np.float64)
+    array = np.asarray(output, np.float64)
     if array.shape != shape:
         raise ValueError(f"the predictor must give {name} of shape {shape}, not {array.shape}")
-    if not np.isfinite(array[present]).all():
+    if not np.isfinite(array).all(where=present):
         raise ValueError(f"the predictor gave {name} that are NaN or infinite")
-    array[~present] = np.nan
-    return array
+    return np.where(present, array, np.nan)

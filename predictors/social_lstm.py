@@ -4,9 +4,12 @@ import contextlib
 import hashlib
 from collections.abc import Iterator
 from dataclasses import dataclass
+from types import ModuleType
+from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from crowdmpc.predictors.constant_velocity import last_steps
@@ -15,6 +18,7 @@ from crowdmpc.predictors.features import (
     PLACE_FEATURES,
     TRACK_FEATURES,
     Features,
+    as_complex,
     features_of,
 )
 from crowdmpc.predictors.interface import BoolArray, FloatArray, IntArray, Prediction
@@ -69,8 +73,8 @@ class SocialLSTM(nn.Module):
         recent = last_steps(positions, visible, reads * STEPS_PER_READ)
         return features_of(*recent, self.settings.dt, self.settings.uses_place)
 
-    def forward(self, features: Features, times: IntArray) -> tuple[Tensor, Tensor]:
-        """Corrections (P, lookahead, 2), in each pedestrian's own frame, and scales (P, lookahead)."""
+    def rates(self, features: Features, times: IntArray) -> Tensor:
+        """The raw output (P, lookahead, 3): two of velocity, and one of spread."""
         tensor, silu, count = torch.from_numpy, nn.functional.silu, len(features.slots)
         reads = tensor(features.tracks).view(count, -1, self.lstm.input_size)
         hidden = self.lstm(reads)[0][:, -1] + self.place(tensor(features.places))
@@ -82,25 +86,39 @@ class SocialLSTM(nn.Module):
 
         phase = self.phase(tensor(times[features.scenes] % self.settings.period))
         decoded = silu(self.merge(torch.cat([hidden, pooled], dim=-1)) + phase)
-        rates = self.head(decoded + silu(self.middle(decoded))).view(count, -1, 3)
-        # Both are sums of speeds, so neither can jump between steps.
-        corrections = (0.25 * self.settings.dt) * rates[..., :2].cumsum(dim=1)
-        spreads = SCALE_FLOOR + 0.25 * nn.functional.softplus(rates[..., 2])
-        return corrections, self.settings.dt * spreads.cumsum(dim=1)
+        rates: Tensor = self.head(decoded + silu(self.middle(decoded)))
+        return rates.view(count, -1, 3)
+
+    def integrated(self, rates: Any, arrays: ModuleType) -> tuple[Any, Any]:
+        """Corrections (P, steps, 2), in each pedestrian's own frame, and scales (P, steps).
+
+        Both are sums of speeds, so neither can jump between steps. `arrays` is torch or NumPy.
+        """
+        spreads = SCALE_FLOOR + 0.25 * arrays.logaddexp(rates[..., 2], arrays.zeros(()))
+        dt = self.settings.dt
+        return (0.25 * dt) * rates[..., :2].cumsum(1), dt * spreads.cumsum(1)
 
     def predict(
         self, positions: FloatArray, visible: BoolArray, steps: int, times: IntArray
     ) -> Prediction:
-        shape = (len(positions), steps, positions.shape[2])
-        means, scales = np.zeros(shape, complex), np.ones(shape)
-        if visible[:, -1].any():
-            seen = self.features(positions, visible)
-            with torch.inference_mode(), one_thread():
-                corrections, spreads = self.forward(seen, times)
-            turned = _extended(corrections.numpy().view(np.complex64)[..., 0], steps)
-            ahead = seen.stride[:, None] * np.arange(1, steps + 1) + turned * seen.heading[:, None]
-            means[seen.scenes, :, seen.slots] = seen.position[:, None] + ahead
-            scales[seen.scenes, :, seen.slots] = _extended(spreads.numpy(), steps)
+        if not visible[:, -1].any():
+            return Prediction(np.zeros((len(positions), steps, *positions.shape[2:])))
+        seen = self.features(positions, visible)
+        with torch.inference_mode(), one_thread():
+            rates = self.rates(seen, times).numpy()
+        return self.prediction(seen, rates, positions.shape, steps)
+
+    def prediction(
+        self, seen: Features, rates: NDArray[np.float32], shape: tuple[int, ...], steps: int
+    ) -> Prediction:
+        """In the world's frame. Past the network's lookahead, the last rates hold on."""
+        ahead = np.arange(steps)
+        corrections, spreads = self.integrated(rates.take(ahead, axis=1, mode="clip"), np)
+        path = seen.stride[:, None] * (ahead + 1) + as_complex(corrections) * seen.heading[:, None]
+        size = (shape[0], steps, shape[2])
+        means, scales = np.zeros(size, complex), np.ones(size)
+        means[seen.scenes, :, seen.slots] = seen.position[:, None] + path
+        scales[seen.scenes, :, seen.slots] = spreads
         return Prediction(means[..., None].view(np.float64), scales)
 
     @property
@@ -111,19 +129,13 @@ class SocialLSTM(nn.Module):
         return f"social-lstm-{digest.hexdigest()[:16]}"
 
 
-def _extended(values: np.ndarray, steps: int) -> np.ndarray:
-    """The first `steps` columns; past the network's lookahead they go on in a straight line."""
-    beyond = np.arange(1, steps - values.shape[1] + 1)
-    if not len(beyond):
-        return values[:, :steps]
-    slope = np.diff(values, axis=1, prepend=0)[:, -1:]
-    return np.hstack([values, values[:, -1:] + slope * beyond])
-
-
 @contextlib.contextmanager
 def one_thread() -> Iterator[None]:
     """On arrays this small more threads only wait for each other, and can change the rounding."""
     threads = torch.get_num_threads()
+    if threads == 1:  # Setting the number, even to itself, empties torch's caches.
+        yield
+        return
     torch.set_num_threads(1)
     try:
         yield

@@ -71,7 +71,7 @@ def _loss(network: SocialLSTM, batch: Batch, random: np.random.Generator) -> tup
     weights = ~np.isnan(wanted) * np.where(is_noisy, 0.1, 1.0)[seen.scenes, None]
     targets = torch.view_as_real(torch.from_numpy(np.nan_to_num(wanted).astype(np.complex64)))
 
-    corrections, scales = network(seen, times)
+    corrections, scales = network.integrated(network.rates(seen, times), torch)
     errors = ((corrections - targets).square().sum(dim=-1) + 1e-8).sqrt()
     # As speeds, so that every lookahead counts alike. The square is what presses on the tail.
     drift = errors / torch.from_numpy(0.25 * network.settings.dt * ahead).float()

@@ -147,7 +147,7 @@ class Controller:
 
         low, high = problem.bounds(self.time, steps)
         situation = Situation(self.time, state, goal, forecast.keep_out, low, high, deadline)
-        previous = np.clip(np.zeros_like(low), low, high)
+        previous = np.zeros(low.shape)
         if len(self._rest):
             previous[:] = self._rest[-1]
             previous[: len(self._rest)] = self._rest

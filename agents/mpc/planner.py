@@ -67,7 +67,7 @@ class Planner:
     def reachable(self, situation: Situation) -> BoolArray:
         """(steps, N): the sets that some plan could touch. The solver hears of no others."""
         steps = len(situation.low)
-        standing = np.tile(situation.state, (1, steps, 1))
+        standing = situation.state[None, None].repeat(steps, axis=1)
         margins = self.problem.constraint.margins(standing, situation.keep_out)[0]
         reach = self.problem.reach(situation.state, steps)[:, None] + self.problem.margin
         return np.asarray(margins < reach)
@@ -148,7 +148,7 @@ class Planner:
         landings = self.problem.landings(situation.goal)
         if not len(landings):
             return True
-        standing = np.repeat(landings[:, None], len(situation.low), axis=1)
+        standing = landings[:, None].repeat(len(situation.low), axis=1)
         margins = self.problem.constraint.margins(standing, situation.keep_out)[:, -1]
         return bool((margins >= 0).all(axis=1).any())
 

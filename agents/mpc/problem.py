@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -73,15 +74,15 @@ class Problem:
     def bounds(self, time: int, steps: int) -> tuple[FloatArray, FloatArray]:
         """The lowest and highest inputs (steps, m) from `time` on."""
         given = self.input_bounds
-        pairs = [given(t) for t in range(time, time + steps)] if callable(given) else [given]
-        try:
-            table = np.array(pairs, float).reshape(len(pairs), 2, -1)
-        except (TypeError, ValueError) as error:
-            raise ValueError("input_bounds must be (low, high), both of one length") from error
-        if not (np.isfinite(table).all() and (table[:, 0] <= table[:, 1]).all()):
-            raise ValueError("input_bounds must be finite, with low ≤ high")
-        table = table.repeat(steps // len(pairs), axis=0)
-        return table[:, 0], table[:, 1]
+        if callable(given):
+            low, high = _table([given(t) for t in range(time, time + steps)])
+        else:
+            low, high = self._steady_bounds.repeat(steps, axis=1)
+        return low, high
+
+    @cached_property
+    def _steady_bounds(self) -> FloatArray:
+        return _table([self.input_bounds])
 
     # A subclass that knows its robot better overrides the rest.
 
@@ -100,3 +101,14 @@ class Problem:
     def landings(self, goal: FloatArray) -> FloatArray:
         """States (count, n) across the terminal set. While all are blocked, none is sought."""
         return np.empty((0, self.state_size))
+
+
+def _table(pairs: list[Any]) -> FloatArray:
+    """Pairs (low, high) as a checked array (2, pairs, m)."""
+    try:
+        table = np.array(pairs, float).reshape(len(pairs), 2, -1).swapaxes(0, 1)
+    except (TypeError, ValueError) as error:
+        raise ValueError("input_bounds must be (low, high), both of one length") from error
+    if not (np.isfinite(table).all() and (table[0] <= table[1]).all()):
+        raise ValueError("input_bounds must be finite, with low ≤ high")
+    return table

@@ -1,8 +1,6 @@
 """The reference solver: do-mpc's own controller on IPOPT."""
 
-import math
-import time
-from typing import Any
+import warnings
 
 import casadi as ca
 import numpy as np
@@ -20,7 +18,10 @@ IPOPT_OPTIONS = {
 
 
 class DoMpcSolver:
-    """do-mpc fixes the horizon at set-up, so there is one controller for each, built once."""
+    """do-mpc fixes the horizon at set-up, so there is one controller for each, built once.
+
+    A solve is not interrupted: a time budget only keeps the next one from starting.
+    """
 
     def __init__(self) -> None:
         self._horizons: dict[tuple[Model, int], _Horizon] = {}
@@ -28,17 +29,18 @@ class DoMpcSolver:
     def solve(self, program: Program) -> FloatArray:
         key = (program.model, len(program.low))
         if key not in self._horizons:
-            self._horizons[key] = _Horizon(*key)
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", FutureWarning)  # CasADi's, about do-mpc's use of NumPy
+                self._horizons[key] = _Horizon(*key)
         return self._horizons[key].solve(program)
 
 
 class _Horizon:
     def __init__(self, model: Model, steps: int) -> None:
         self._mpc = mpc = do_mpc.controller.MPC(model.do_mpc)
-        self._timer = _Timer()
         mpc.settings.n_horizon, mpc.settings.t_step = steps, 1.0
         mpc.settings.supress_ipopt_output()
-        mpc.settings.nlpsol_opts.update(IPOPT_OPTIONS, iteration_callback=self._timer)
+        mpc.settings.nlpsol_opts.update(IPOPT_OPTIONS)
         mpc.set_objective(model.expression("terminal_cost"), model.expression("stage_cost"))
         mpc.set_rterm(u=np.zeros(model.problem.input_size))
         limits = model.expression("limits")
@@ -73,26 +75,7 @@ class _Horizon:
         if model.arrival_size:
             floor = model.problem.margin if program.must_arrive else -np.inf
             mpc.nlp_cons_lb[-model.arrival_size :] = floor
-        self._timer.deadline = program.deadline
         # Not `make_step`: it logs every call without limit, and returns the first input only.
         mpc.solve()
         solution: FloatArray = mpc.opt_x_num.master.full().ravel()[self._inputs]
         return solution.reshape(program.low.shape)
-
-
-class _Timer(ca.Callback):  # type: ignore[misc]
-    """Stops IPOPT at the deadline."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.deadline = math.inf
-        self.construct("timer", {})
-
-    def get_n_in(self) -> int:
-        return int(ca.nlpsol_n_out())
-
-    def get_sparsity_in(self, index: int) -> Any:
-        return ca.Sparsity(0, 0)
-
-    def eval(self, _: object) -> list[bool]:
-        return [time.perf_counter() > self.deadline]

@@ -43,6 +43,15 @@ def test_order_hidden_positions_and_other_scenes_do_not_matter(predictor, seed, 
     np.testing.assert_allclose(got, expected[:1, :, order], atol=1e-4)
 
 
+@pytest.mark.parametrize("count", [1, 3, 20])
+def test_the_kernel_for_single_scenes_equals_the_network(count):
+    positions, visible = scenes(count, count, batch=1)
+    visible[:, -1, 0] = True
+    compiled, network = (p.predict(positions, visible, 15, np.array([19])) for p in (PREDICTORS[1], PREDICTORS[1].network))
+    np.testing.assert_allclose(compiled.positions, network.positions, atol=1e-5)
+    np.testing.assert_allclose(compiled.scales, network.scales, rtol=1e-4)
+
+
 def test_training_learns_what_constant_velocity_misses_and_repeats_exactly():
     turns = np.exp(1j * (np.random.default_rng(0).uniform(0, 7, (200, 1, 1)) + np.zeros((8, 1))))
     tracks = (turns * (0.1 + 0.03 * np.arange(8)[:, None])).cumsum(axis=1)[..., None].view(float)
