@@ -8,7 +8,7 @@ PACKAGES := envs predictors conformal agents scripts
 CONTENTS := $(shell find $(PACKAGES) -type f -not -path '*/__pycache__/*' | sort | cat - setup.cfg constraints.txt | cksum | tr ' ' -)
 INSTALLED := build/installed-$(CONTENTS)
 
-.PHONY: install demo test lint speed clean
+.PHONY: install demo test lint speed pretrained clean
 
 install: $(INSTALLED)
 
@@ -28,6 +28,20 @@ speed: install
 	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/controller.py
 	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/scaling.py
 	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/footprint.py
+
+# Trains and calibrates whatever agents/pretrained lacks.
+SIMULATED := Mission-v0 CircleCrossing-v0 SquareCrossing-v0 DenseCrowd-v0
+pretrained: install
+	@set -e; shipped() { file=agents/pretrained/$$1.$$2.safetensors; test -e $$file; }; \
+	for env in $(SIMULATED); do \
+	  for model in social-lstm ppo $$(case $$env in Mission*|Circle*) echo sac;; esac); do \
+	    shipped $$env $$model || $(BIN)/crowdmpc train $$model --env $$env --out $$file; \
+	  done; \
+	  for kind in scaled joint union adaptive; do \
+	    shipped $$env $$kind || $(BIN)/crowdmpc calibrate --env $$env --calibrator $$kind \
+	      --predictor agents/pretrained/$$env.social-lstm.safetensors --out $$file; \
+	  done; \
+	done
 
 clean:
 	rm -rf .venv build dist *.egg-info

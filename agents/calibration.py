@@ -44,6 +44,7 @@ CALIBRATORS: dict[str, Any] = {
     "union": UnionBoundCalibrator,
     "adaptive": AdaptiveCalibrator,
 }
+_SUBJECTS = ("predictor", "crowd", "calibrator", "delta", "window")
 WINDOW = 1.0  # s under regions, outside a mission
 
 
@@ -74,7 +75,8 @@ class Calibration:
             kind = AdaptiveRegions if "scores" in arrays else Regions
             regions = kind(**header["regions"], **arrays)
             counts = int(header["episodes"]), int(header["least_history"])
-            return cls(regions, dict(header["belongs_to"]), *counts)
+            belongs_to = {name: header["belongs_to"][name] for name in _SUBJECTS}
+            return cls(regions, belongs_to, *counts)
 
 
 def calibrate(

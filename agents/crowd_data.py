@@ -31,9 +31,15 @@ _ROBOTS_OWN = {
 
 
 def crowd_of(scenario: Scenario) -> dict[str, Any]:
-    """The figures on which prediction errors depend, as they read from JSON."""
-    names = [field.name for field in dataclasses.fields(scenario) if field.name not in _ROBOTS_OWN]
-    figures = {name: getattr(scenario, name) for name in names}
+    """The figures on which prediction errors depend, as they read from JSON.
+
+    Defaults are left out, so that a setting added later doesn't outdate stored calibrations.
+    """
+    figures = {
+        field.name: getattr(scenario, field.name)
+        for field in dataclasses.fields(scenario)
+        if field.name not in _ROBOTS_OWN and getattr(scenario, field.name) != field.default
+    }
     if timeline := timeline_of(scenario):
         figures["recording"] = timeline.digest()
     return dict(json.loads(json.dumps(figures)))

@@ -174,8 +174,8 @@ class MpcAgent:
             default = "joint"
         if offered is not None:
             # What the caller leaves open follows the calibration that the caller gave.
-            made_by = offered.belongs_to["calibrator"]["name"]
-            default = made_by if {default, made_by} <= {"joint", "scaled"} else default
+            if default == "scaled" and offered.belongs_to["calibrator"] == {"name": "joint"}:
+                default = "joint"
             if delta is None and not isinstance(options.calibrator, Calibrator):
                 delta = offered.regions.delta
         assert not isinstance(options.calibrator, Regions)

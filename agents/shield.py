@@ -54,7 +54,7 @@ class Shield(MpcAgent):
         def departure(x: Any, u: Any, t: Any, goal: Any) -> Any:
             wish, now = goal[:2], goal[2]
             # Later inputs are free. Their small price only makes the solution unique.
-            return ca.if_else(t == now, ca.sumsqr((u - wish) / limits), 1e-5 * ca.sumsqr(u / limits))
+            return ca.if_else(t == now, 100 * ca.sumsqr((u - wish) / limits), 1e-3 * ca.sumsqr(u / limits))
 
         return dataclasses.replace(
             task_of(self.scenario, window),
@@ -63,7 +63,7 @@ class Shield(MpcAgent):
             terminal_cost=lambda x, goal: 0.0,
             terminal_set=lambda x, goal: [],
             cautious=False,
-            risk_weight=Problem.risk_weight,
+            risk_weight=1e5,
         )
 
 

@@ -23,7 +23,6 @@ from crowdmpc.predictors.features import (
 )
 from crowdmpc.predictors.interface import BoolArray, FloatArray, IntArray, Prediction
 
-HIDDEN, POOLED, DECODED = 128, 96, 192
 STEPS_PER_READ = 4  # The LSTM reads four steps at a time, which makes it four times quicker.
 SCALE_FLOOR = 0.02  # m/s
 
@@ -38,12 +37,13 @@ class LSTMSettings:
     lookahead: int
     uses_place: bool = False
     period: int = 1
+    hidden: int = 128
 
     def __post_init__(self) -> None:
-        for name in ("history", "lookahead", "period"):
+        for name in ("history", "lookahead", "period", "hidden"):
             value = getattr(self, name)
-            if not isinstance(value, int) or not 1 <= value <= 10_000:
-                raise ValueError(f"{name} must be a whole number from 1 to 10000, not {value!r}")
+            if not isinstance(value, int) or not 1 <= value <= 2000:
+                raise ValueError(f"{name} must be a whole number from 1 to 2000, not {value!r}")
         if not 0 < self.dt < np.inf:
             raise ValueError(f"dt must be positive, not {self.dt}")
 
@@ -55,15 +55,16 @@ class SocialLSTM(nn.Module):
     def __init__(self, settings: LSTMSettings) -> None:
         super().__init__()
         self.settings = settings
-        self.lstm = nn.LSTM(STEPS_PER_READ * TRACK_FEATURES, HIDDEN, batch_first=True)
-        self.place = nn.Linear(PLACE_FEATURES, HIDDEN)
-        self.phase = nn.Embedding(settings.period, DECODED)
-        self.roles = nn.Linear(HIDDEN, 2 * POOLED)
-        self.pair = nn.Linear(PAIR_FEATURES, POOLED)
-        self.message = nn.Linear(POOLED, POOLED)
-        self.merge = nn.Linear(HIDDEN + POOLED, DECODED)
-        self.middle = nn.Linear(DECODED, DECODED)
-        self.head = nn.Linear(DECODED, 3 * settings.lookahead)
+        hidden, pooled, decoded = settings.hidden, settings.hidden * 3 // 4, settings.hidden * 3 // 2
+        self.lstm = nn.LSTM(STEPS_PER_READ * TRACK_FEATURES, hidden, batch_first=True)
+        self.place = nn.Linear(PLACE_FEATURES, hidden)
+        self.phase = nn.Embedding(settings.period, decoded)
+        self.roles = nn.Linear(hidden, 2 * pooled)
+        self.pair = nn.Linear(PAIR_FEATURES, pooled)
+        self.message = nn.Linear(pooled, pooled)
+        self.merge = nn.Linear(hidden + pooled, decoded)
+        self.middle = nn.Linear(decoded, decoded)
+        self.head = nn.Linear(decoded, 3 * settings.lookahead)
         nn.init.zeros_(self.phase.weight)
         nn.init.zeros_(self.head.weight)  # It starts as constant velocity.
         nn.init.zeros_(self.head.bias)
@@ -123,7 +124,7 @@ class SocialLSTM(nn.Module):
 
     @property
     def fingerprint(self) -> str:
-        digest = hashlib.sha256(repr(self.settings).encode())
+        digest = hashlib.sha256(f"{self.settings.dt} {self.settings.history} {self.settings.uses_place}".encode())
         for _, weights in sorted(self.state_dict().items()):
             digest.update(weights.numpy().tobytes())
         return f"social-lstm-{digest.hexdigest()[:16]}"

@@ -15,6 +15,7 @@ from crowdmpc.envs.arrays import BoolArray, FloatArray
 
 FEWEST_SLOTS = 3
 GUIDES, GUIDES_ONCE_FOUND = 6, 3
+NEAR_ENOUGH = 0.02  # of the cost that an empty scene would have
 RESIDINGS = 3  # how often a guide's sides are chosen anew from the solver's answer
 
 
@@ -59,7 +60,12 @@ class Planner:
             granted = self.plan(pinned, previous)
         if granted.is_safe:
             return granted
-        best = _better(self.plan(situation, previous), self.solve(granted, situation, self.reachable(situation)))
+        reachable = self.reachable(situation)
+        best = _better(self.plan(situation, previous), self.solve(granted, situation, reachable))
+        for _ in range(RESIDINGS):
+            held, best = best, _better(best, self.solve(best, situation, reachable))
+            if best is held:
+                break
         # The nearest plan may show that the wish itself was possible after all.
         granted = self.checker.check(best.inputs, pinned)
         return granted if granted.is_safe else best
@@ -140,7 +146,9 @@ class Planner:
             for _ in range(RESIDINGS):
                 guide, plan = plan, self.solve(plan, situation, reachable, must_arrive=True)
                 best = _better(best, plan)
-                if abs(plan.score - guide.score) < 1e-3 * abs(guide.score):
+                if best.is_safe and best.arrives and best.cost <= free.cost + NEAR_ENOUGH * abs(free.cost):
+                    return best
+                if abs(plan.score - guide.score) < 0.01 * abs(guide.score):
                     break
         return best
 

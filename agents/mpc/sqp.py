@@ -12,7 +12,7 @@ from crowdmpc.agents.mpc.model import Model, Program
 from crowdmpc.envs.arrays import FloatArray
 
 MOST_ITERATIONS = 25
-COST_TOLERANCE = 1e-6  # relative
+COST_TOLERANCE = 5e-5  # relative
 DAMPING = 1e-6  # relative; some inputs, such as a bicycle's last, have no effect at all
 SLACK_PRICE = 100.0  # relative; far above what any limit is worth
 _NO_BOUND = 1e30  # DAQP's infinity

@@ -12,7 +12,7 @@ from crowdmpc.envs.arrays import FloatArray
 from crowdmpc.envs.robots import Robot
 from crowdmpc.envs.scenario import Scenario
 
-LONG_TASK_RISK_WEIGHT = 10.0
+LONG_TASK_RISK_WEIGHT = 30.0
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -59,6 +59,8 @@ class PolicyAgent:
                     f"{Path(path).name} drives a {header['robot']} robot, not a {scenario.robot} "
                     "one: train a policy for this robot with `crowdmpc train`"
                 )
+            if not 0 < sum(header["layers"]) <= sum(array.size for array in weights.values()):
+                raise ValueError("its layers don't match its weights")
             policy = POLICY_CLASSES[header["algorithm"]](
                 view_space(scenario), action_space(), lambda _: 0.0, **policy_settings(header["layers"])
             )

@@ -43,6 +43,8 @@ RECIPES: dict[str, dict[str, Any]] = {
         "learning_starts": 5000,
     },
 }
+# Outside a mission, precision matters less than keeping the policy from collapsing.
+LONG_TASK_PPO = {"ent_coef": 0.003, "target_kl": 0.03}
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,11 @@ class PolicyRun:
     seed: int = 0
     settings: dict[str, Any] = field(default_factory=dict)
 
+    @property
+    def recipe(self) -> dict[str, Any]:
+        is_long_ppo = self.algorithm == "ppo" and not make_scenario(self.env, **self.settings).mission
+        return RECIPES[self.algorithm] | (LONG_TASK_PPO if is_long_ppo else {})
+
 
 def train_policy(run: PolicyRun, out: Path, on_progress: Callable[[int, float], None]) -> None:
     """Train, or go on from the checkpoint beside `out`. Reports steps and recent success rate.
@@ -60,41 +67,43 @@ def train_policy(run: PolicyRun, out: Path, on_progress: Callable[[int, float], 
     A checkpoint holds networks and optimisers. SAC's replay buffer is filled anew.
     """
     checkpoint = out.with_name(out.name + ".checkpoint")
-    identity = json.loads(json.dumps({**asdict(run), "recipe": RECIPES[run.algorithm]}))
-    curve: list[dict[str, Any]] = []
+    identity = json.loads(json.dumps(asdict(run)))
+    header = {**identity, "recipe": run.recipe, "layers": LAYERS, "curve": []}
     with one_thread():
-        model = _new_model(run)
         if checkpoint.exists():
+            # A run goes on with the recipe that it began with.
             with opened(checkpoint, "checkpoint") as (header, arrays):
-                if header["run"] != identity:
+                if {key: header[key] for key in identity} != identity:
                     raise StoredFileError(
                         f"{checkpoint} belongs to a different run: repeat that run's command, "
                         "or choose another --out"
                     )
-                curve = header["curve"]
-                _restore(model, arrays)
-            model.num_timesteps = curve[-1]["steps"]
-            model.set_random_seed(run.seed + model.num_timesteps)  # or old episodes would recur
+                model = _new_model(run, header["recipe"], header["layers"])
+                _restore(model, arrays, header["curve"][-1]["steps"])
+        else:
+            model = _new_model(run, run.recipe, LAYERS)
 
+        curve = header["curve"]
         while model.num_timesteps < run.steps:
-            rate = RECIPES[run.algorithm]["learning_rate"] * (1 - model.num_timesteps / run.steps)
+            rate = header["recipe"]["learning_rate"] * (1 - model.num_timesteps / run.steps)
             model.lr_schedule = lambda _, rate=rate: rate  # type: ignore[misc]
             stage, began = _Stage(on_progress), time.monotonic()
             model.learn(max(run.steps // STAGES, 1), stage, reset_num_timesteps=False)
             seconds = time.monotonic() - began + (curve[-1]["seconds"] if curve else 0.0)
             curve.append({"steps": model.num_timesteps, "seconds": round(seconds, 1), **stage.means()})
-            store(checkpoint, "checkpoint", {"run": identity, "curve": curve}, _snapshot(model))
+            store(checkpoint, "checkpoint", header, _snapshot(model))
 
     robot = make_scenario(run.env, **run.settings).robot
-    header = {**identity, "steps": model.num_timesteps, "robot": robot, "layers": LAYERS, "curve": curve}
+    header = {key: header[key] for key in (*identity, "recipe", "layers", "curve")}
+    header |= {"steps": model.num_timesteps, "robot": robot}
     store(out, "policy", header, {k: v.numpy() for k, v in model.policy.state_dict().items()})
     checkpoint.unlink()
 
 
-def _new_model(run: PolicyRun) -> PPO | SAC:
-    recipe = dict(RECIPES[run.algorithm])
+def _new_model(run: PolicyRun, recipe: dict[str, Any], layers: list[int]) -> PPO | SAC:
+    recipe = dict(recipe)
     envs = make_training_env(run.env, recipe.pop("num_envs"), **run.settings)
-    recipe |= {"seed": run.seed, "device": "cpu", "policy_kwargs": policy_settings(LAYERS)}
+    recipe |= {"seed": run.seed, "device": "cpu", "policy_kwargs": policy_settings(layers)}
     recipe["policy_kwargs"]["optimizer_kwargs"] = {"fused": True, "eps": 1e-6}
     if run.algorithm == "sac":
         return SAC("MlpPolicy", envs, **recipe)
@@ -123,6 +132,14 @@ class _Stage(BaseCallback):
         return dict(zip(("success", "collision", "return"), means, strict=True))
 
 
+def _refill_buffer(model: SAC) -> None:
+    """With the restored policy and no learning, since a few transitions would be overfitted."""
+    steps, gradient_steps = model.num_timesteps, model.gradient_steps
+    model.gradient_steps = 0
+    model.learn(min(steps, 10 * model.learning_starts), reset_num_timesteps=False)
+    model.num_timesteps, model.gradient_steps = steps, gradient_steps
+
+
 def _optimizers(model: PPO | SAC) -> list[torch.optim.Optimizer]:
     if isinstance(model, PPO):
         return [model.policy.optimizer]
@@ -143,7 +160,7 @@ def _snapshot(model: PPO | SAC) -> Arrays:
     return {name: tensor.detach().numpy() for name, tensor in tensors.items()}
 
 
-def _restore(model: PPO | SAC, arrays: Arrays) -> None:
+def _restore(model: PPO | SAC, arrays: Arrays, steps: int) -> None:
     for name, weights in _weights(model).items():
         weights.data.copy_(torch.tensor(arrays[name]))
     for number, optimizer in enumerate(_optimizers(model)):
@@ -152,6 +169,7 @@ def _restore(model: PPO | SAC, arrays: Arrays) -> None:
             _, parameter, name = key.split("/")
             state.setdefault(int(parameter), {})[name] = torch.tensor(arrays[key])
         optimizer.load_state_dict({**optimizer.state_dict(), "state": state})
+    model.num_timesteps = steps
+    model.set_random_seed((model.seed or 0) + steps)  # or the first episodes would recur
     if isinstance(model, SAC):
-        # Act with the restored policy at once, on a buffer that begins to fill again.
-        model.learning_starts = 0
+        _refill_buffer(model)

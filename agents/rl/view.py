@@ -94,8 +94,8 @@ def training_reward(
     """From the distances to the goal `before` and `after` a step; docs/agents.md has the table."""
     gap = np.array([info["clearance"] for info in infos])
     succeeded = np.array([info.get("is_success", False) for info in infos])
-    reward = 0.1 * (before - after) + succeeded - (gap < 0)
+    reward = 0.1 * (before - after) + succeeded
     if scenario.mission:
         closeness = 0.5 * np.log(5.0 / (np.minimum(after, 5.0) + 0.02))
-        return np.asarray(reward - 0.002 * after**2 + closeness * (is_over & (gap >= 0)))
-    return np.asarray(reward - 0.25 * np.clip(0.2 - gap, 0.0, 0.2))
+        return np.asarray(reward - (gap < 0) - 0.002 * after**2 + closeness * (is_over & (gap >= 0)))
+    return np.asarray(reward - 2.0 * (gap < 0) - 0.4 * np.clip(0.4 - gap, 0.0, 0.4))

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import math
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,13 +12,21 @@ import filelock
 
 from crowdmpc.agents.metrics import Row
 from crowdmpc.agents.storage import StoredFileError, blaming, check_stamp, stamp
+from crowdmpc.agents.summary import OVER_ALL, OVER_SUCCESSES
 from crowdmpc.envs.files import write_whole
 from crowdmpc.scripts.benchmark.run import Run
 
 RUN, EPISODES, SUMMARY, REPORT = "run.json", "episodes.jsonl", "summary.json", "report.html"
 TABLES = {"csv": "table.csv", "markdown": "table.md", "latex": "table.tex"}
 
-_ROW_TYPES = {"agent": str, "seed": int, "outcome": str, "crowd": str, "actions": list}
+_MEASURE = (int, float, type(None))
+_ROW_TYPES: dict[str, Any] = {
+    **dict.fromkeys(("agent", "outcome", "crowd"), str),
+    **dict.fromkeys(("error", "last_status"), (str, type(None))),
+    **dict.fromkeys(("seed", "steps"), int),
+    **dict.fromkeys((*OVER_SUCCESSES, *OVER_ALL, "reward", "interventions"), _MEASURE),
+    **dict.fromkeys(("seen_for", "delta", "lost_feasibility"), _MEASURE),
+}
 
 
 class ResultFolder:
@@ -63,9 +72,7 @@ class ResultFolder:
         for number, line in enumerate(path.read_bytes().split(b"\n")[:-1] if path.exists() else (), 1):
             with blaming(f"line {number} of {path}", "benchmark"):
                 row = json.loads(line)
-                is_sound = all(isinstance(row[key], kind) for key, kind in _ROW_TYPES.items())
-                if not is_sound or row["seed"] not in run.seeds:
-                    raise ValueError("the row is not of this run")
+                _check_row(row, run)
                 rows[places[row["agent"]], row["seed"]] = row
         return [rows[key] for key in sorted(rows)]
 
@@ -86,6 +93,17 @@ class ResultFolder:
             record: dict[str, Any] = json.loads(path.read_bytes())
         check_stamp(record, "benchmark", path)
         return record
+
+
+def _check_row(row: Row, run: Run) -> None:
+    for key, kinds in _ROW_TYPES.items():
+        if not isinstance(row[key], kinds):
+            raise ValueError(f"{key} can't be {row[key]!r}")
+    if row["seed"] not in run.seeds:
+        raise ValueError(f"seed {row['seed']} is not of this run")
+    numbers = [*row["latency_ms"], *row["statuses"].values(), *(x + y for x, y in row["actions"])]
+    if not math.isfinite(sum(numbers)) or len(row["actions"]) != row["steps"]:
+        raise ValueError("its actions, latencies or statuses are damaged")
 
 
 def _lines(rows: list[Row]) -> bytes:

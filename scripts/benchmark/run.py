@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import operator
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from crowdmpc.agents import make_agent
 from crowdmpc.agents.evaluation import check_seeds
 from crowdmpc.agents.factory import MPC_NAMES, SHIELDED, WITH_REGIONS, is_shielded
 from crowdmpc.conformal.quantile import check_delta
+from crowdmpc.envs.registry import full_id, make_scenario
 
 
 @dataclass(frozen=True)
@@ -90,4 +92,8 @@ class Run:
     @classmethod
     def of(cls, record: dict[str, Any]) -> "Run":
         entrants = [Entrant(**entrant) for entrant in record["entrants"]]
-        return cls(record["env"], entrants, record["episodes"], record["seed"], record["settings"])
+        make_scenario(record["env"], **record["settings"])  # which also refuses a foreign env
+        if not entrants or not all(isinstance(e.name + e.agent, str) and isinstance(e.options, dict) for e in entrants):
+            raise ValueError("its agents are damaged")
+        counts = operator.index(record["episodes"]), operator.index(record["seed"])
+        return cls(full_id(record["env"]), entrants, *counts, record["settings"])

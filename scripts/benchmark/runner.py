@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from crowdmpc.agents.metrics import Row
-from crowdmpc.agents.storage import blaming, stamp
+from crowdmpc.agents.storage import stamp
 from crowdmpc.agents.summary import compare, summarize
 from crowdmpc.envs.files import write_whole
-from crowdmpc.scripts.benchmark.folder import EPISODES, REPORT, SUMMARY, TABLES, ResultFolder
+from crowdmpc.scripts.benchmark.folder import REPORT, SUMMARY, TABLES, ResultFolder
 from crowdmpc.scripts.benchmark.run import Run
 from crowdmpc.scripts.benchmark.workers import Batch, Cast, agent_for, results_of
 from crowdmpc.scripts.options import progress_bar
@@ -47,8 +47,7 @@ def run_benchmark(
 
         rows = folder.rows(run)
         folder.rewrite(rows)
-        with blaming(out / EPISODES, "benchmark"):
-            summary = _summary(run, rows, cast)
+        summary = _summary(run, rows, cast)
         write_whole(out / SUMMARY, json.dumps(summary, indent=1))
         for kind, name in TABLES.items():
             write_whole(out / name, FORMATS[kind](summary))

@@ -18,11 +18,13 @@ from crowdmpc.agents.metrics import Row
 from crowdmpc.scripts.benchmark.run import Entrant, Run
 
 _RESUME = "Finished episodes are kept: the same command resumes."
-_own = threading.local()  # A Dask worker runs batches in several threads.
+# A Dask worker has several threads, which would share agents and global generators.
+_one_at_a_time = threading.Lock()
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
 Cast = dict[str, tuple[Any, Any]]  # each entrant's env and agent
+_casts: dict[str, Cast] = {}
 
 
 class Batch(NamedTuple):
@@ -33,22 +35,23 @@ class Batch(NamedTuple):
 
 
 def agent_for(batch: Batch) -> tuple[Any, Any]:
-    """The env and the agent, made once for each entrant in each thread."""
-    if getattr(_own, "token", None) != batch.token:
-        _own.token, _own.made = batch.token, {}
-    if batch.entrant.name not in _own.made:
+    """The env and the agent, made once for each entrant in each process."""
+    if batch.token not in _casts:
+        _casts.clear()
+    cast = _casts.setdefault(batch.token, {})
+    if batch.entrant.name not in cast:
         env = batch.run.make_env()
-        _own.made[batch.entrant.name] = env, batch.run.make_agent(batch.entrant, env)
-    made: tuple[Any, Any] = _own.made[batch.entrant.name]
-    return made
+        cast[batch.entrant.name] = env, batch.run.make_agent(batch.entrant, env)
+    return cast[batch.entrant.name]
 
 
 def run_batch(batch: Batch) -> list[Row]:
-    env, agent = agent_for(batch)
     rows = []
-    for seed in batch.seeds:
-        _seed_global_generators(seed % 2**32)
-        rows.append(scored_episode(batch.entrant.name, agent, env, seed))
+    with _one_at_a_time:
+        env, agent = agent_for(batch)
+        for seed in batch.seeds:
+            _seed_global_generators(seed % 2**32)
+            rows.append(scored_episode(batch.entrant.name, agent, env, seed))
     return rows
 
 

@@ -6,7 +6,7 @@ import pytest
 from crowdmpc.agents import evaluate, make_agent
 from crowdmpc.agents.episode import run_episode
 from crowdmpc.agents.mpc.sqp import SqpSolver
-from crowdmpc.conformal import Regions
+from crowdmpc.conformal import AdaptiveCalibrator, Regions
 from support import make
 
 CONSTANT = {"predictor": "constant-velocity"}
@@ -96,7 +96,7 @@ def test_with_no_time_left_the_checked_plan_goes_on():
 
 @pytest.mark.parametrize(("name", "is_avoided"), [("conformal-mpc", True), ("paper-mpc", False)])
 def test_a_pedestrian_who_jumps_into_the_way(name, is_avoided):
-    env = make("Mission-v0", num_pedestrians=1)
+    env = make("Mission-v0", num_pedestrians=1, end_on_collision=False)
     agent = make_agent(name, env, calibrator=Regions(np.full((20, 20), 0.05), 0.1), **CONSTANT)
     observation, seen, gaps = env.reset(seed=0)[0], [], []
     place = np.array([20.0, 20.0])
@@ -149,9 +149,8 @@ def test_the_swept_margin_holds_where_nothing_else_keeps_the_robot_away():
 
 
 def test_an_infinite_adaptive_region_is_declared():
-    env = make("CircleCrossing-v0", sensor_noise=0.2)
-    calm = make_agent("adaptive-mpc", make("CircleCrossing-v0"), **CONSTANT).regions
-    episode = run_episode(make_agent("adaptive-mpc", env, calibrator=calm, **CONSTANT), env, 0)
+    env, jumpy = make("CircleCrossing-v0"), AdaptiveCalibrator(step_size=0.2)
+    episode = run_episode(make_agent("adaptive-mpc", env, calibrator=jumpy, **CONSTANT), env, 0)
     infinite = [decision for decision in episode.decisions if decision.unbounded.any()]
     assert infinite
     assert {(d.status, d.reason) for d in infinite} == {("uncertified", "a region is infinite")}

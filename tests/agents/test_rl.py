@@ -78,7 +78,7 @@ def test_training_resumes_from_its_checkpoint(algorithm, steps, tmp_path):
     assert evaluate(out, run.env, 1).rows[0]["error"] is None
 
 
-@pytest.mark.parametrize("path", sorted([*PRETRAINED.glob("*.ppo.*"), *PRETRAINED.glob("*.sac.*")]), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", sorted([*PRETRAINED.glob("*.ppo.safetensors"), *PRETRAINED.glob("*.sac.safetensors")]), ids=lambda path: path.stem)
 def test_a_shipped_policy_is_documented_and_no_straw_man(path):
     with opened(path, "policy") as (header, _):
         assert header["curve"][-1]["steps"] == header["steps"]

@@ -166,7 +166,7 @@ def test_a_result_with_a_senseless_field_is_refused_by_name(name, data, stored):
     record[key] = data.draw(st.sampled_from([[[{}]], {"?": []}]))
     (stored / name).write_text(json.dumps(record) + "\n")
     try:
-        with pytest.raises(ValueError, match=f"{name}|unknown setting"):
+        with pytest.raises(ValueError, match=name):
             replay(stored)
     finally:
         (stored / name).write_text(original)
