@@ -67,12 +67,17 @@ class Calibration:
         fields = vars(self.regions)
         arrays = {name: value for name, value in fields.items() if isinstance(value, np.ndarray)}
         figures = {name: value for name, value in fields.items() if name not in arrays}
-        store(path, "calibration", {**vars(self), "regions": figures | {"delta": float(figures["delta"])}}, arrays)
+        store(
+            path,
+            "calibration",
+            {**vars(self), "regions": figures | {"delta": float(figures["delta"])}},
+            arrays,
+        )
 
     @classmethod
     def load(cls, path: str | Path) -> "Calibration":
         with opened(path, "calibration") as (header, arrays):
-            kind = AdaptiveRegions if "scores" in arrays else Regions
+            kind: Any = AdaptiveRegions if "scores" in arrays else Regions
             regions = kind(**header["regions"], **arrays)
             counts = int(header["episodes"]), int(header["least_history"])
             belongs_to = {name: header["belongs_to"][name] for name in _SUBJECTS}
@@ -111,7 +116,9 @@ def calibrate(
         if scenario.recording is not None:
             # Even a calibrator that pools the windows' times has only so many independent ones.
             conformal_rank(len(held_out), method.delta)
-        regions, least = _fit(found, method, training, held_out, scenario.norm, not scenario.mission)
+        regions, least = _fit(
+            found, method, training, held_out, scenario.norm, not scenario.mission
+        )
     except TooFewEpisodes as error:
         if scenario.recording is None:
             raise
@@ -152,7 +159,12 @@ def calibrate_on_tracks(
 
 
 def _fit(
-    predictor: Predictor, method: Calibrator, training: Tracks, held_out: Tracks, norm: float, moving: bool
+    predictor: Predictor,
+    method: Calibrator,
+    training: Tracks,
+    held_out: Tracks,
+    norm: float,
+    moving: bool,
 ) -> tuple[Regions, int]:
     if not len(held_out) or not len(training):
         raise TooFewEpisodes("too few episodes: training and calibration need at least one each")
@@ -170,7 +182,9 @@ def _fit(
     return dataclasses.replace(regions, scaled=scaled), held_out.least_history()
 
 
-def find_calibrator(calibrator: str | Calibrator, delta: float | None, has_scales: bool) -> Calibrator:
+def find_calibrator(
+    calibrator: str | Calibrator, delta: float | None, has_scales: bool
+) -> Calibrator:
     if isinstance(calibrator, str) or not isinstance(calibrator, Calibrator):
         check_name("calibrator", calibrator, CALIBRATORS)
         options = {"scaled": has_scales} if calibrator == "adaptive" else {}
@@ -187,7 +201,9 @@ def window_steps(scenario: Scenario, window: float) -> int:
     return scenario.steps if scenario.mission else max(round(window / scenario.dt), 1)
 
 
-def subject_of(predictor: Predictor, scenario: Scenario, method: Calibrator, steps: int) -> dict[str, Any]:
+def subject_of(
+    predictor: Predictor, scenario: Scenario, method: Calibrator, steps: int
+) -> dict[str, Any]:
     """What a calibration must have been made for, to be used here."""
     return {
         "predictor": fingerprint_of(predictor, scenario.history),

@@ -7,7 +7,13 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from crowdmpc.agents.calibration import CALIBRATORS, Calibration, calibrate, subject_of, window_steps
+from crowdmpc.agents.calibration import (
+    CALIBRATORS,
+    Calibration,
+    calibrate,
+    subject_of,
+    window_steps,
+)
 from crowdmpc.agents.storage import PRETRAINED, StoredFileError
 from crowdmpc.conformal import Calibrator
 from crowdmpc.envs.files import cache_folder
@@ -22,19 +28,23 @@ def fitting_calibration(
     window: float,
     offered: Calibration | None,
 ) -> Calibration:
-    """The offered one, a shipped one or a cached one if it fits in every respect; else a new one."""
+    """The offered, a shipped or a cached one if it fits in every respect; else a new one."""
     subject = subject_of(predictor, scenario, method, window_steps(scenario, window))
     if offered is not None:
         if not (changed := _differences(offered.belongs_to, subject)):
             return offered
-        warnings.warn(f"recalibrating: the given calibration is for another {changed}", stacklevel=2)
+        warnings.warn(
+            f"recalibrating: the given calibration is for another {changed}", stacklevel=2
+        )
 
     # A user's code can change without our seeing it, so only our own parts are cached.
     is_ours = hasattr(predictor, "fingerprint") and type(method) in CALIBRATORS.values()
     folder = cache_folder("calibrations") if is_ours else None
     digest = hashlib.sha256(json.dumps(subject, sort_keys=True).encode()).hexdigest()[:24]
     cached: list[Path] = [folder / f"{digest}.safetensors"] if folder else []
-    shipped = sorted(PRETRAINED.glob(f"*.{subject['calibrator']['name']}.safetensors")) if is_ours else []
+    shipped = (
+        sorted(PRETRAINED.glob(f"*.{subject['calibrator']['name']}.safetensors")) if is_ours else []
+    )
     for path in shipped + cached:
         with contextlib.suppress(StoredFileError, OSError):
             if (found := Calibration.load(path)).belongs_to == subject:

@@ -29,12 +29,18 @@ class CompiledLSTM:
             np.hstack([weights["lstm.weight_ih_l0"], weights["lstm.weight_hh_l0"]]),
             weights["lstm.bias_ih_l0"] + weights["lstm.bias_hh_l0"],
         )
-        layers = [gates] + [(weights[f"{name}.weight"], weights[f"{name}.bias"]) for name in _LAYERS]
+        layers = [gates] + [
+            (weights[f"{name}.weight"], weights[f"{name}.bias"]) for name in _LAYERS
+        ]
         # Each layer is one matrix (inputs + 1, outputs), whose last row is the bias.
-        self._layers = tuple(np.ascontiguousarray(np.vstack([matrix.T, bias])) for matrix, bias in layers)
+        self._layers = tuple(
+            np.ascontiguousarray(np.vstack([matrix.T, bias])) for matrix, bias in layers
+        )
         self._phases = weights["phase.weight"]
 
-    def predict(self, positions: FloatArray, visible: BoolArray, steps: int, times: IntArray) -> Prediction:
+    def predict(
+        self, positions: FloatArray, visible: BoolArray, steps: int, times: IntArray
+    ) -> Prediction:
         network = self.network
         if len(positions) != 1 or not visible[0, -1].any():
             return network.predict(positions, visible, steps, times)
@@ -47,7 +53,12 @@ class CompiledLSTM:
 
 @kernel
 def _rates(
-    reads: Floats, places: Floats, pairs: Floats, neighbors: IntArray, phase: Floats, layers: tuple[Floats, ...]
+    reads: Floats,
+    places: Floats,
+    pairs: Floats,
+    neighbors: IntArray,
+    phase: Floats,
+    layers: tuple[Floats, ...],
 ) -> Floats:
     """`SocialLSTM.rates`, line for line."""
     gates, place, roles, pair, message, merge, middle, head = layers
@@ -58,7 +69,9 @@ def _rates(
         for row in range(count):
             write, keep, new, show = opened[row].reshape(4, size)
             for unit in range(size):
-                cell[row, unit] = _sigmoid(keep[unit]) * cell[row, unit] + _sigmoid(write[unit]) * _tanh(new[unit])
+                cell[row, unit] = _sigmoid(keep[unit]) * cell[row, unit] + _sigmoid(
+                    write[unit]
+                ) * _tanh(new[unit])
             for unit in range(size):
                 hidden[row, unit] = _sigmoid(show[unit]) * _tanh(cell[row, unit])
     hidden += _linear(places, place)
@@ -72,7 +85,9 @@ def _rates(
         messages = _linear(_silu(meeting), message)
         for rank in range(len(messages)):
             for unit in range(width):
-                pooled[row, unit] = max(pooled[row, unit], messages[rank, unit] * pairs[row, rank, -1])
+                pooled[row, unit] = max(
+                    pooled[row, unit], messages[rank, unit] * pairs[row, rank, -1]
+                )
 
     decoded = _silu(_linear(np.hstack((hidden, pooled)), merge) + phase)
     return _linear(decoded + _silu(_linear(decoded, middle)), head)
@@ -117,6 +132,9 @@ def _tanh(x: float) -> float:
     """Lambert's continued fraction at x/4, then two doublings. Unlike libm's, this vectorises."""
     x = 0.25 * min(max(x, -10.0), 10.0)
     s = x * x
-    top, bottom = x * (135135 + s * (17325 + s * (378 + s))), 135135 + s * (62370 + s * (3150 + s * 28))
+    top, bottom = (
+        x * (135135 + s * (17325 + s * (378 + s))),
+        135135 + s * (62370 + s * (3150 + s * 28)),
+    )
     top, bottom = 2 * top * bottom, top * top + bottom * bottom
     return 2 * top * bottom / (top * top + bottom * bottom)

@@ -80,7 +80,9 @@ def prediction_errors(
             predictor, positions, visible, ahead, times + tracks.first_times[episodes]
         )
         if scaled and scales is None:
-            raise ValueError("this calibrator needs a predictor that gives scales with its positions")
+            raise ValueError(
+                "this calibrator needs a predictor that gives scales with its positions"
+            )
         scales = scales if scaled and scales is not None else np.ones(means.shape[:-1])
         relative = length(means - future, norm) / scales
         errors[episodes, time, :ahead] = largest(relative, 2)

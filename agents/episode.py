@@ -53,7 +53,12 @@ def run_episode(
     env.action_space.seed(seed)
     simulator = inner.simulator
     walk = np.nan_to_num(inner.future(scenario.steps)[0]).round(6)
-    episode = Episode(scenario, seed, hashlib.sha256(walk.tobytes()).hexdigest()[:16], simulator.goals[0, 0].copy())
+    episode = Episode(
+        scenario,
+        seed,
+        hashlib.sha256(walk.tobytes()).hexdigest()[:16],
+        simulator.goals[0, 0].copy(),
+    )
 
     def note_scene() -> None:
         crowd = simulator.bodies[0, : scenario.num_pedestrians].copy()

@@ -18,7 +18,9 @@ class Evaluation(NamedTuple):
     rows: list[Row]
 
 
-def evaluate(agent: object, env: gym.Env[Any, Any] | str, episodes: int = 100, seed: int = 0) -> Evaluation:
+def evaluate(
+    agent: object, env: gym.Env[Any, Any] | str, episodes: int = 100, seed: int = 0
+) -> Evaluation:
     """Run seeds `seed` … `seed + episodes - 1`.
 
     `agent` is a name for `make_agent`, an object with `act`, a Stable-Baselines3 model or a
@@ -38,9 +40,13 @@ def evaluate(agent: object, env: gym.Env[Any, Any] | str, episodes: int = 100, s
 
 def scored_episode(name: str, agent: Agent, env: gym.Env[Any, Any], seed: int) -> Row:
     regions = getattr(agent, "regions", None)
-    return row_of(name, run_episode(agent, env, seed), regions if isinstance(regions, Regions) else None)
+    return row_of(
+        name, run_episode(agent, env, seed), regions if isinstance(regions, Regions) else None
+    )
 
 
 def check_seeds(episodes: int, seed: int) -> None:
     if episodes < 1 or seed < 0:
-        raise ValueError(f"episodes must be at least 1 and seed at least 0, not {episodes} and {seed}")
+        raise ValueError(
+            f"episodes must be at least 1 and seed at least 0, not {episodes} and {seed}"
+        )

@@ -78,7 +78,9 @@ def _users_factory(name: str) -> Callable[..., object]:
     module, _, attribute = name.partition(":")
     if name not in installed.names and not (module and attribute):
         known = ", ".join([*MPC_NAMES, *BASELINES, "shielded-ppo", *sorted(installed.names)])
-        raise ValueError(f"unknown agent {name!r}; known: {known}; or a policy file, or module:factory")
+        raise ValueError(
+            f"unknown agent {name!r}; known: {known}; or a policy file, or module:factory"
+        )
     if str(Path.cwd()) not in sys.path:
         sys.path.append(str(Path.cwd()))  # A console script doesn't look in the user's folder.
     try:

@@ -54,7 +54,9 @@ def as_agent(source: Any) -> Agent:
         if hasattr(source, "act"):
             return _Memoryless(source.act)
         if hasattr(source, "predict"):
-            return _Memoryless(lambda observation: source.predict(observation, deterministic=True)[0])
+            return _Memoryless(
+                lambda observation: source.predict(observation, deterministic=True)[0]
+            )
         if callable(source):
             return _Memoryless(source)
     raise ValueError(f"an agent must have act(observation) or be callable, unlike {source!r}")

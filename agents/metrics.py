@@ -43,7 +43,10 @@ def row_of(name: str, episode: Episode, regions: Regions | None) -> Row:
         "error": episode.error,
         "crowd": episode.crowd,
         "steps": steps,
-        **{key: round(float(value), 6) if math.isfinite(value) else None for key, value in measures.items()},
+        **{
+            key: round(float(value), 6) if math.isfinite(value) else None
+            for key, value in measures.items()
+        },
         "delta": regions and float(regions.delta),
         "statuses": dict(sorted(Counter(statuses).items())),
         "last_status": statuses[-1] if statuses else None,
@@ -66,7 +69,9 @@ def misses(episode: Episode) -> FloatArray:
         later = np.s_[step + 1 : step + 1 + ahead]
         stayed = (identities[later] == identities[step]) & in_view[later] & in_view[step]
         followed = np.logical_and.accumulate(stayed)
-        is_out = length(places[later] - sets.centres[-1, :ahead], sets.norm) > sets.radii[-1, :ahead]
+        is_out = (
+            length(places[later] - sets.centres[-1, :ahead], sets.norm) > sets.radii[-1, :ahead]
+        )
         missed = (is_out & followed).any(axis=1) & ~decision.unbounded[:ahead]
         table[step, :ahead] = np.where(followed.any(axis=1), missed, np.nan)
     return table

@@ -107,7 +107,7 @@ class MpcAgent:
             time_budget=options.time_budget,
         )
         self._keep_levels = options.keep_levels
-        self._has_company = len(getattr(env.unwrapped, "possible_agents", "1")) > 1
+        self._has_company = len(getattr(env.unwrapped, "possible_agents", ())) > 1
         self.decision: Decision | None = None
         if isinstance(options.solver, str):
             # Load the kernels now, so that the first real step is as quick as any other.
@@ -190,10 +190,14 @@ class _Oracle:
         if not isinstance(env.unwrapped, CrowdEnv):
             raise ValueError("oracle-mpc reads the future from a single env, made with gym.make")
         if env.unwrapped.scenario.robot_visible:
-            raise ValueError("oracle-mpc needs a crowd that ignores the robot, or its future is open")
+            raise ValueError(
+                "oracle-mpc needs a crowd that ignores the robot, or its future is open"
+            )
         self._env = env.unwrapped
 
-    def predict(self, positions: FloatArray, visible: BoolArray, steps: int, times: IntArray) -> Prediction:
+    def predict(
+        self, positions: FloatArray, visible: BoolArray, steps: int, times: IntArray
+    ) -> Prediction:
         places = self._env.future(steps)[0]
         # Who has left is nowhere near; a newcomer who takes the slot is in their place.
         return Prediction(np.nan_to_num(places[None, 1:], nan=1e12))

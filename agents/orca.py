@@ -33,7 +33,9 @@ class OrcaAgent:
             self._last_position = state[:2]
         recent, known = seen["pedestrians"][-2:, in_view], seen["visible"][-2:, in_view]
         now = np.vstack([state[:2], recent[-1]])
-        before = np.vstack([self._last_position, np.where(known[0, :, None], recent[0], recent[-1])])
+        before = np.vstack(
+            [self._last_position, np.where(known[0, :, None], recent[0], recent[-1])]
+        )
         self._last_position = state[:2].copy()
 
         bodies = np.zeros(len(now), BODY)

@@ -52,7 +52,7 @@ def find_predictor(predictor: object, scenario: Scenario) -> Predictor:
     if predictor is None or predictor == "social-lstm":
         if shipped is None:
             raise ValueError(
-                "no social LSTM is shipped for this crowd: make one with `crowdmpc train social-lstm`"
+                "no social LSTM is shipped for this crowd: make one with `crowdmpc train`"
             )
         return CompiledLSTM(load_predictor(shipped))
     if not Path(predictor).suffix and not Path(predictor).exists():
@@ -62,7 +62,9 @@ def find_predictor(predictor: object, scenario: Scenario) -> Predictor:
         )
     network = load_predictor(predictor)
     if network.settings.dt != scenario.dt:
-        raise ValueError(f"{predictor} predicts steps of {network.settings.dt} s, not of {scenario.dt} s")
+        raise ValueError(
+            f"{predictor} predicts steps of {network.settings.dt} s, not of {scenario.dt} s"
+        )
     return CompiledLSTM(network)
 
 

@@ -54,7 +54,9 @@ class Shield(MpcAgent):
         def departure(x: Any, u: Any, t: Any, goal: Any) -> Any:
             wish, now = goal[:2], goal[2]
             # Later inputs are free. Their small price only makes the solution unique.
-            return ca.if_else(t == now, 100 * ca.sumsqr((u - wish) / limits), 1e-3 * ca.sumsqr(u / limits))
+            return ca.if_else(
+                t == now, 100 * ca.sumsqr((u - wish) / limits), 1e-3 * ca.sumsqr(u / limits)
+            )
 
         return dataclasses.replace(
             task_of(self.scenario, window),
@@ -67,7 +69,9 @@ class Shield(MpcAgent):
         )
 
 
-class ShieldWrapper(gym.Wrapper[Observation, Action, Observation, Action], gym.utils.RecordConstructorArgs):
+class ShieldWrapper(
+    gym.Wrapper[Observation, Action, Observation, Action], gym.utils.RecordConstructorArgs
+):
     """The shield inside the env, for training. Wrap it in `RobotCentred`, not the other way round.
 
     Each info gains `shield_intervened`, `shield_status` and `applied_action`.

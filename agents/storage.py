@@ -79,7 +79,9 @@ def blaming(path: str | Path, kind: str) -> Iterator[None]:
         raise
     except Exception as error:
         cause = f"{type(error).__name__}: {error}"[:200]
-        raise StoredFileError(f"{path} is damaged or not a crowdmpc-{kind} file ({cause})") from error
+        raise StoredFileError(
+            f"{path} is damaged or not a crowdmpc-{kind} file ({cause})"
+        ) from error
 
 
 def _checksum(text: str, arrays: Arrays) -> str:

@@ -36,7 +36,9 @@ def summarize(rows: Sequence[Row]) -> dict[str, Any]:
         "delta": rows[0]["delta"],
         "latency_median_ms": float(np.median(latencies)) if latencies else None,
         "latency_p99_ms": float(np.percentile(latencies, 99)) if latencies else None,
-        "statuses": {status: count / statuses.total() for status, count in sorted(statuses.items())},
+        "statuses": {
+            status: count / statuses.total() for status, count in sorted(statuses.items())
+        },
         "late_collisions": sum(row["seen_for"] < TOO_LATE for row in collisions),
         "collisions_while_safe": len(assured),
         "covered_collisions_while_safe": sum(row["coverage"] == 1 for row in assured),
@@ -54,14 +56,18 @@ def compare(first: Sequence[Row], second: Sequence[Row]) -> dict[str, Any]:
             raise ValueError(f"the two agents met different crowds at seed {one['seed']}")
     result = {}
     for outcome in ("success", "collision"):
-        changes = [(one["outcome"] == outcome) - (other["outcome"] == outcome) for one, other in pairs]
+        changes = [
+            (one["outcome"] == outcome) - (other["outcome"] == outcome) for one, other in pairs
+        ]
         gained, lost = changes.count(1), changes.count(-1)
         p_value = stats.binomtest(gained, gained + lost).pvalue if gained + lost else 1.0
         result[outcome] = _difference(changes, p_value)
     both = [pair for pair in pairs if pair[0]["outcome"] == pair[1]["outcome"] == "success"]
     for key in OVER_SUCCESSES:
         changes = [one[key] - other[key] for one, other in both]
-        result[key] = _difference(changes, stats.wilcoxon(changes).pvalue if any(changes) else 1.0)
+        result[key] = _difference(
+            changes, float(stats.wilcoxon(changes).pvalue) if any(changes) else 1.0
+        )
     return result
 
 

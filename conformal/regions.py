@@ -20,7 +20,7 @@ class Regions:
             NaN where there was no such prediction.
         delta: the probability, or the rate, at which the promise may fail.
         promise: `joint`: all bounds of a new episode hold at once, so old regions may be kept.
-            `one-step`: only those for k = 0 do. `long-run`: each lookahead misses at the rate delta.
+            `one-step`: only those for k = 0 do. `long-run`: each lookahead misses at rate delta.
         scaled: errors and radii are multiples of each pedestrian's predicted scale, not metres.
     """
 
@@ -70,9 +70,13 @@ def as_errors(errors: ArrayLike, name: str, shape: tuple[int, ...] | None = None
     array = np.asarray(errors, np.float64)
     if array.ndim != 3 or 0 in array.shape[1:] or array.shape[1:] != (shape or array.shape[1:]):
         times, lookahead = shape or ("times", "lookahead")
-        raise ValueError(f"{name} must have shape (episodes, {times}, {lookahead}), not {array.shape}")
+        raise ValueError(
+            f"{name} must have shape (episodes, {times}, {lookahead}), not {array.shape}"
+        )
     if (array < 0).any() or np.isinf(array).any():
-        raise ValueError(f"{name} are distances: finite and not negative, or NaN where there is none")
+        raise ValueError(
+            f"{name} are distances: finite and not negative, or NaN where there is none"
+        )
     return array
 
 

@@ -61,10 +61,10 @@ class CrowdParallelEnv(ParallelEnv):  # type: ignore[misc]
         self._renderer = Renderer(render_mode)
         self.np_random = seeding.np_random()[0]
 
-    def observation_space(self, agent: str) -> spaces.Dict:
+    def observation_space(self, agent: str) -> spaces.Space[Any]:
         return self.observation_spaces[agent]
 
-    def action_space(self, agent: str) -> spaces.Box:
+    def action_space(self, agent: str) -> spaces.Space[Any]:
         return self.action_spaces[agent]
 
     def reset(

@@ -51,7 +51,9 @@ def judge(
 @inlined
 def _decide(verdict: Record, me: Record, is_over: bool, rule: Record) -> None:
     dx, dy, gap = me.goal_x - me.x, me.goal_y - me.y, verdict.clearance
-    has_arrived = _length(dx, dy, rule.norm) <= rule.goal_tolerance and (is_over or not rule.mission)
+    has_arrived = _length(dx, dy, rule.norm) <= rule.goal_tolerance and (
+        is_over or not rule.mission
+    )
     verdict.has_collided |= gap < 0.0
     if gap < 0.0 and rule.end_on_collision:
         verdict.outcome = COLLISION

@@ -94,11 +94,13 @@ class Robot:
             speeds = abs(state[3]) + self.dt * self.limits[1] * np.arange(steps)
         else:
             speeds = np.full(steps, self.limits[0])
-        return self.dt * speeds.cumsum()
+        return np.asarray(self.dt * speeds.cumsum())
 
     def braking(self, state: FloatArray) -> FloatArray:
         """The input that stops the robot soonest."""
-        return self.received(np.array([0.0, -state[3] / self.dt if self.kind == "bicycle" else 0.0]))
+        return self.received(
+            np.array([0.0, -state[3] / self.dt if self.kind == "bicycle" else 0.0])
+        )
 
 
 @kernel

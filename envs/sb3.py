@@ -27,7 +27,9 @@ class SB3VecEnv(VecEnv):
 
     def __init__(self, envs: VectorEnv[Any, Any, Any]) -> None:
         if envs.metadata.get("autoreset_mode") is not AutoresetMode.DISABLED:
-            raise ValueError('the adapter resets by itself: make the env with autoreset_mode="Disabled"')
+            raise ValueError(
+                'the adapter resets by itself: make the env with autoreset_mode="Disabled"'
+            )
         self.vector_env = envs
         super().__init__(envs.num_envs, envs.single_observation_space, envs.single_action_space)
 

@@ -31,7 +31,10 @@ def sense(
     for scene in scenes:
         for actor in range(len(actors)):
             # Unsigned indices spare the test for negative ones, so these loops vectorise.
-            first, row = np.uint64((scene * len(actors) + actor) * history * slots), np.uint64(slots)
+            first, row = (
+                np.uint64((scene * len(actors) + actor) * history * slots),
+                np.uint64(slots),
+            )
             last, two = first + np.uint64((history - 1) * slots), np.uint64(2)
             for entry in range(first, last):
                 flat_visible[entry] = flat_visible[entry + row]

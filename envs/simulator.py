@@ -134,13 +134,14 @@ class Simulator:
 
     def result(self, actor: int = 0) -> tuple[float, bool, bool, dict[str, Any]]:
         """Reward, terminated, truncated and info of the first scene."""
-        reward, clearance, outcome, terminated, truncated, _ = self.verdicts.item(0, actor)
+        verdict: Any = self.verdicts.item(0, actor)
+        reward, clearance, outcome, terminated, truncated, _ = verdict
         info = {"clearance": clearance, "cost": float(clearance < 0.0)}
         if outcome:
             info.update(outcome=OUTCOMES[outcome], is_success=outcome == SUCCESS)
         return reward, terminated, truncated, info
 
-    def observation_space(self, actor: int = 0) -> spaces.Dict:
+    def observation_space(self, actor: int = 0) -> spaces.Space[Any]:
         history, slots = self.visible.shape[2:]
         state_size = self.states.shape[2] if actor < self.states.shape[1] else 2
 
@@ -158,7 +159,7 @@ class Simulator:
         )
 
 
-def action_space() -> spaces.Box:
+def action_space() -> spaces.Space[Any]:
     return spaces.Box(-1.0, 1.0, (2,), np.float32)
 
 
@@ -194,7 +195,12 @@ def _ready(
             if not body.steered:
                 body.last_x, body.last_y, body.vx, body.vy = body.x, body.y, 0.0, 0.0
                 body.identity = _ROBOT_IDENTITY + actor
-                state = (body.x, body.y, math.atan2(body.goal_y - body.y, body.goal_x - body.x), 0.0)
+                state = (
+                    body.x,
+                    body.y,
+                    math.atan2(body.goal_y - body.y, body.goal_x - body.x),
+                    0.0,
+                )
                 for entry in range(states.shape[2]):
                     states[scene, actor, entry] = state[entry]
 

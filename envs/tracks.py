@@ -27,7 +27,9 @@ class Tracks:
     history: int
 
     @classmethod
-    def of(cls, positions: FloatArray, history: int, identities: IntArray | None = None) -> "Tracks":
+    def of(
+        cls, positions: FloatArray, history: int, identities: IntArray | None = None
+    ) -> "Tracks":
         """Episodes (episodes, history + steps, N, 2) of exact positions; NaN where absent."""
         positions = np.asarray(positions, float)
         if positions.ndim != 4 or positions.shape[3] != 2 or not 1 <= history < positions.shape[1]:
@@ -91,7 +93,11 @@ def simulated_tracks(
     """
     walker = scenario.changed(robot="holonomic", max_speed=OBSERVER_PACE * scenario.max_speed)
     simulator = Simulator(walker, episodes, stream)
-    simulator.reset([episode_key(np.random.default_rng(seed + i)) for i in range(episodes)] if stream == "test" else np.random.SeedSequence(seed).generate_state(episodes, np.uint64))
+    simulator.reset(
+        [episode_key(np.random.default_rng(seed + i)) for i in range(episodes)]
+        if stream == "test"
+        else np.random.SeedSequence(seed).generate_state(episodes, np.uint64)
+    )
     count, stride = scenario.num_pedestrians, walker.max_speed * walker.dt
     trips = np.linalg.norm(simulator.goals[:, 0] - simulator.states[:, 0], axis=-1)
     durations = np.clip(np.ceil(trips / stride), 1, scenario.steps).astype(np.int64)

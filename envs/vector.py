@@ -99,7 +99,7 @@ class CrowdVectorEnv(VectorEnv[Observation, Action, NDArray[Any]]):
         if mode is AutoresetMode.SAME_STEP and is_over.any():
             ended = np.flatnonzero(is_over)
             last_observations = np.full(self.num_envs, None, object)
-            last_observations[ended] = [simulator.observation(scene) for scene in ended]
+            last_observations[ended] = [simulator.observation(scene) for scene in ended.tolist()]
             last_infos = infos | {name: is_over.copy() for name in ("_clearance", "_cost")}
             self._restart(ended)
             infos = self._infos() | {

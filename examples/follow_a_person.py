@@ -33,10 +33,14 @@ problem = Problem(
     stage_cost=lambda x, u, t, goal: ca.sumsqr(u),
     terminal_cost=lambda x, goal: ca.sumsqr(x[2:]),
     terminal_set=lambda x, goal: [0.3**2 - ca.sumsqr(x[2:])],  # nearly at rest
-    constraint=Constraint(lambda x, y: RANGE - ca.sqrt(ca.sumsqr(x[:2] - y) + 1e-6), lipschitz=1, norm=2),
+    constraint=Constraint(
+        lambda x, y: RANGE - ca.sqrt(ca.sumsqr(x[:2] - y) + 1e-6), lipschitz=1, norm=2
+    ),
 )
 predictor = ConstantVelocity()
-calibration = calibrate_on_tracks(predictor, walks(500, 0), walks(300, 1), history=HISTORY, delta=0.1)
+calibration = calibrate_on_tracks(
+    predictor, walks(500, 0), walks(300, 1), history=HISTORY, delta=0.1
+)
 controller = Controller(problem, predictor, calibration.regions, history=HISTORY)
 
 
@@ -56,4 +60,6 @@ def follow(walk: np.ndarray) -> tuple[list[str], float]:
 
 if __name__ == "__main__":
     statuses, farthest = follow(walks(1, 2)[0])
-    print(f"{statuses.count('certified')} of {STEPS} steps certified, at most {farthest:.2f} m away")
+    print(
+        f"{statuses.count('certified')} of {STEPS} steps certified, at most {farthest:.2f} m away"
+    )

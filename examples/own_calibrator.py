@@ -22,6 +22,8 @@ class ConeCalibrator:
 
 
 env = gym.make("CrowdMPC/Mission-v0")
-agent = make_agent("conformal-mpc", env, predictor="constant-velocity", calibrator=ConeCalibrator(0.1))
+agent = make_agent(
+    "conformal-mpc", env, predictor="constant-velocity", calibrator=ConeCalibrator(0.1)
+)
 summary = evaluate(agent, env, episodes=5).summary
 print(f"{agent.promise} Coverage in 5 episodes: {summary['coverage']:.1f}")

@@ -22,7 +22,7 @@ for step in range(80):
         tracked["track 8"] = (4.0, 6.0 - seconds)
 
     decision = controller.step(state, tracked, goal)
-    print(f"{seconds:5.2f} s  speed {decision.input[0]:5.2f}  {decision.status}  {decision.reason or ''}")
+    print(f"{seconds:5.2f} s", decision.input.round(2), decision.status, decision.reason or "")
 
     # The wheels slip, so the next measured state is not the planned one.
     state = decision.states[1] + slip.normal(0, 0.005, 3)

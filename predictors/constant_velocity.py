@@ -23,11 +23,15 @@ class ConstantVelocity:
         swerves = np.linalg.norm(np.diff(strides, axis=1), axis=-1) * has_swerve
         pace = np.linalg.norm(strides[:, -1], axis=-1)
         spread = np.where(has_stride[:, -1], 0.03 + 0.1 * pace + 0.5 * swerves.max(axis=1), 0.25)
-        ahead = np.arange(1, steps + 1)[:, None]
-        return Prediction(recent[:, -1:] + ahead[..., None] * strides[:, -1:], ahead * spread[:, None])
+        ahead = np.arange(1.0, steps + 1)[:, None]
+        return Prediction(
+            recent[:, -1:] + ahead[..., None] * strides[:, -1:], ahead * spread[:, None]
+        )
 
 
-def last_steps(positions: FloatArray, visible: BoolArray, count: int) -> tuple[FloatArray, BoolArray]:
+def last_steps(
+    positions: FloatArray, visible: BoolArray, count: int
+) -> tuple[FloatArray, BoolArray]:
     """Exactly `count` steps of history; a shorter one is padded with unobserved steps."""
     missing = count - positions.shape[1]
     if missing <= 0:

@@ -40,11 +40,13 @@ def features_of(positions: FloatArray, visible: BoolArray, dt: float, uses_place
     position = track[:, -1]
 
     has_velocity = known[:, 1:] & known[:, :-1]
-    velocities = np.zeros(track.shape, complex)
+    velocities = np.zeros(track.shape, np.complex128)
     velocities[:, 1:] = (track[:, 1:] - track[:, :-1]) * has_velocity / dt
     changes = np.zeros(track.shape, complex)
-    changes[:, 2:] = (velocities[:, 2:] - velocities[:, 1:-1]) * (has_velocity[:, 1:] & known[:, :-2])
-    velocity = velocities[:, -1]
+    changes[:, 2:] = (velocities[:, 2:] - velocities[:, 1:-1]) * (
+        has_velocity[:, 1:] & known[:, :-2]
+    )
+    velocity: Any = velocities[:, -1]
     # One who hasn't moved yet is taken to face the origin.
     course = velocities[:, -4:].sum(axis=1) - 1e-6 * position
     heading = np.exp(1j * np.angle(course))
@@ -52,7 +54,9 @@ def features_of(positions: FloatArray, visible: BoolArray, dt: float, uses_place
 
     # The smallest swerves already tell of an encounter, so they are magnified.
     own, swerve = velocities * turn, 50 * changes * turn
-    tracks = _stack(own.real, own.imag, np.arcsinh(swerve.real) / 2, np.arcsinh(swerve.imag) / 2, known)
+    tracks = _stack(
+        own.real, own.imag, np.arcsinh(swerve.real) / 2, np.arcsinh(swerve.imag) / 2, known
+    )
     origin = -position * turn[:, 0] * (uses_place / 4)
     places = _stack(origin.real, origin.imag, np.abs(origin))
 
@@ -75,7 +79,9 @@ def features_of(positions: FloatArray, visible: BoolArray, dt: float, uses_place
         *(closing.real, closing.imag, facing.real, facing.imag),
         *(np.arcsinh(approach.real), np.tanh(2 * approach.imag), is_real),
     )
-    return Features(scenes, slots, position, velocity * dt, heading, tracks, places, pairs, neighbors)
+    return Features(
+        scenes, slots, position, velocity * dt, heading, tracks, places, pairs, neighbors
+    )
 
 
 def _stack(*columns: NDArray[Any]) -> NDArray[np.float32]:

@@ -55,7 +55,11 @@ class SocialLSTM(nn.Module):
     def __init__(self, settings: LSTMSettings) -> None:
         super().__init__()
         self.settings = settings
-        hidden, pooled, decoded = settings.hidden, settings.hidden * 3 // 4, settings.hidden * 3 // 2
+        hidden, pooled, decoded = (
+            settings.hidden,
+            settings.hidden * 3 // 4,
+            settings.hidden * 3 // 2,
+        )
         self.lstm = nn.LSTM(STEPS_PER_READ * TRACK_FEATURES, hidden, batch_first=True)
         self.place = nn.Linear(PLACE_FEATURES, hidden)
         self.phase = nn.Embedding(settings.period, decoded)
@@ -124,7 +128,9 @@ class SocialLSTM(nn.Module):
 
     @property
     def fingerprint(self) -> str:
-        digest = hashlib.sha256(f"{self.settings.dt} {self.settings.history} {self.settings.uses_place}".encode())
+        digest = hashlib.sha256(
+            f"{self.settings.dt} {self.settings.history} {self.settings.uses_place}".encode()
+        )
         for _, weights in sorted(self.state_dict().items()):
             digest.update(weights.numpy().tobytes())
         return f"social-lstm-{digest.hexdigest()[:16]}"

@@ -42,11 +42,15 @@ def train_social_lstm(
             optimizer.param_groups[0]["lr"] = LEARNING_RATE * warmed_up * left
             if update % REDRAW_EVERY == 0:
                 hard = random.choice(moments, hard.shape, p=hardness / hardness.sum())
-            chosen = np.r_[hard[update % REDRAW_EVERY], random.integers(moments, size=PLAIN_PER_BATCH)]
+            chosen = np.r_[
+                hard[update % REDRAW_EVERY], random.integers(moments, size=PLAIN_PER_BATCH)
+            ]
             batch = fetch(chosen)
             if not np.isnan(batch[-1]).all():
                 loss, worst = _loss(network, batch, random)
-                hardness[chosen] = np.where(np.isnan(worst), hardness[chosen], worst**HARDNESS_POWER + 1e-9)
+                hardness[chosen] = np.where(
+                    np.isnan(worst), hardness[chosen], worst**HARDNESS_POWER + 1e-9
+                )
                 optimizer.zero_grad()
                 torch.autograd.backward(loss)
                 torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0)
@@ -55,14 +59,18 @@ def train_social_lstm(
     return network.eval()
 
 
-def _loss(network: SocialLSTM, batch: Batch, random: np.random.Generator) -> tuple[Tensor, FloatArray]:
+def _loss(
+    network: SocialLSTM, batch: Batch, random: np.random.Generator
+) -> tuple[Tensor, FloatArray]:
     """The loss, and each example's worst error (NaN where noise was added)."""
     positions, visible, times, future = batch
     mirror = np.ones((len(positions), 1, 1, 2))
     mirror[random.random(len(positions)) < 0.5, ..., 1] = -1
     is_noisy = random.random(len(positions)) < NOISY_SHARE
     noise = is_noisy * random.uniform(0, LARGEST_NOISE, len(positions))
-    positions = mirror * positions + noise[:, None, None, None] * random.normal(size=positions.shape)
+    positions = mirror * positions + noise[:, None, None, None] * random.normal(
+        size=positions.shape
+    )
 
     seen = network.features(positions, visible)
     ahead = np.arange(1, future.shape[1] + 1)
@@ -75,9 +83,11 @@ def _loss(network: SocialLSTM, batch: Batch, random: np.random.Generator) -> tup
     errors = ((corrections - targets).square().sum(dim=-1) + 1e-8).sqrt()
     # As speeds, so that every lookahead counts alike. The square is what presses on the tail.
     drift = errors / torch.from_numpy(0.25 * network.settings.dt * ahead).float()
-    # A scale is two deviations of a normal error. Linear far out, where single outliers would take over.
+    # A scale is two deviations of a normal error. Far out the loss is linear, to tame outliers.
     ratio = 2 * errors.detach() / scales
-    misfit = scales.log() + torch.nn.functional.huber_loss(ratio, torch.zeros_like(ratio), reduction="none", delta=6.0)
+    misfit = scales.log() + torch.nn.functional.huber_loss(
+        ratio, torch.zeros_like(ratio), reduction="none", delta=6.0
+    )
     terms = drift + TAIL_WEIGHT * drift.square() + 0.5 * misfit
     loss: Tensor = (terms * torch.from_numpy(weights / weights.sum()).float()).sum()
 

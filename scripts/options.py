@@ -29,11 +29,13 @@ RecordingFile = Annotated[
 ]
 Workers = Annotated[int, typer.Option(min=1, help="Local processes. Results don't depend on it.")]
 
-CORES = os.cpu_count() or 1
+DEFAULT_WORKERS = min(os.cpu_count() or 1, 4)
 DEFAULT_ENV = "CrowdMPC/Mission-v0"
 
 
-def chosen_env(env: str, settings: list[str] | None, recording: Path | None) -> tuple[str, dict[str, Any]]:
+def chosen_env(
+    env: str, settings: list[str] | None, recording: Path | None
+) -> tuple[str, dict[str, Any]]:
     """The full id and the keywords for `gym.make`."""
     from crowdmpc.envs.registry import full_id
 

@@ -10,10 +10,17 @@ def replay(
     folder: Annotated[Path, typer.Argument(help="The --out folder of a benchmark.")],
     agents: Annotated[
         str | None,
-        typer.Option("--agents", "--agent", help="Comma-separated, shown side by side.", show_default="the first"),
+        typer.Option(
+            "--agents",
+            "--agent",
+            help="Comma-separated, shown side by side.",
+            show_default="the first",
+        ),
     ] = None,
     seed: Annotated[int | None, typer.Option(help="The episode.", show_default="the first")] = None,
-    out: Annotated[Path | None, typer.Option(help="Record to this GIF, in place of a window.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(help="Record to this GIF, in place of a window.")
+    ] = None,
 ) -> None:
     """Show or record an episode of a benchmark, from its stored actions."""
     from crowdmpc.agents.factory import BASELINES, MPC_NAMES, SHIELDED
@@ -33,7 +40,10 @@ def replay(
     for name in [run.entrants[0].name] if agents is None else agents.split(","):
         check_name("agent", name, entrants)
         if name not in rows:
-            raise ValueError(f"{folder} has no episode {seed} of {name}; its seeds are {run.seeds[0]} to {run.seeds[-1]}")
+            raise ValueError(
+                f"{folder} has no episode {seed} of {name}; "
+                f"its seeds are {run.seeds[0]} to {run.seeds[-1]}"
+            )
         env, entrant = run.make_env(), entrants[name]
         # Only our own planners are made again: a result folder must not be able to run code.
         shows_plans = entrant.agent in (*MPC_NAMES, *(SHIELDED + policy for policy in BASELINES))

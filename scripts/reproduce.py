@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from crowdmpc.scripts.options import CORES, Workers
+from crowdmpc.scripts.options import DEFAULT_WORKERS, Workers
 
 EPISODES = {"paper": 1000, "shift": 500, "recordings": 200, "ecp-mpc": 6}
 
@@ -14,17 +14,20 @@ def reproduce(
     study: Annotated[
         str,
         typer.Argument(
-            help="paper: the paper's case study. shift: regions in crowds they weren't calibrated on. "
+            help="paper: the paper's case study. shift: regions in other crowds than their own. "
             "recordings: the five ETH/UCY files. ecp-mpc: the six episodes of ECP-MPC."
         ),
     ] = "paper",
-    out: Annotated[Path | None, typer.Option(help="The folder for the results.", show_default="results/STUDY")] = None,
+    out: Annotated[
+        Path | None, typer.Option(help="The folder for the results.", show_default="results/STUDY")
+    ] = None,
     episodes: Annotated[
-        int | None, typer.Option(min=1, help="Test episodes for each agent.", show_default="as in the docs")
+        int | None,
+        typer.Option(min=1, help="Test episodes for each agent.", show_default="as in the docs"),
     ] = None,
     seed: Annotated[int, typer.Option(min=0, help="The first test seed.")] = 0,
     data: Annotated[Path | None, typer.Option(help="The folder of the ETH/UCY files.")] = None,
-    workers: Workers = min(CORES, 4),
+    workers: Workers = DEFAULT_WORKERS,
 ) -> None:
     """Run one of the studies in docs/results.md, and write its tables and figures."""
     from crowdmpc.envs.files import write_whole
@@ -49,5 +52,8 @@ def reproduce(
         tables = ecp_mpc_study(data)
     for title, cells in tables.items():
         print_cells(title, cells)
-    write_whole(out / "study.md", "\n".join(f"## {title}\n\n{markdown(cells)}" for title, cells in tables.items()))
+    write_whole(
+        out / "study.md",
+        "\n".join(f"## {title}\n\n{markdown(cells)}" for title, cells in tables.items()),
+    )
     print(f"Results: {out}")

@@ -29,7 +29,9 @@ def train(
     settings: Settings = None,
     steps: Annotated[
         int | None,
-        typer.Option(min=1, help="A predictor's updates, or a policy's env steps.", show_default="as shipped"),
+        typer.Option(
+            min=1, help="A predictor's updates, or a policy's env steps.", show_default="as shipped"
+        ),
     ] = None,
     seed: Annotated[int, typer.Option(min=0, max=2**31, help="Fixes the result.")] = 0,
     out: Annotated[
@@ -73,7 +75,9 @@ def calibrate(
     settings: Settings = None,
     predictor: Annotated[
         str | None,
-        typer.Option(help="social-lstm, constant-velocity, or a trained file.", show_default="as shipped"),
+        typer.Option(
+            help="social-lstm, constant-velocity, or a trained file.", show_default="as shipped"
+        ),
     ] = None,
     calibrator: Annotated[str, typer.Option(help="scaled, joint, union or adaptive.")] = "scaled",
     delta: Annotated[float, typer.Option(help="The probability that the regions may fail.")] = 0.1,

@@ -18,7 +18,9 @@ SIMULATED = ["Mission-v0", "CircleCrossing-v0", "SquareCrossing-v0", "DenseCrowd
 EVERY_ID = [*SIMULATED, "Replay-v0"]
 COMMAND = [str(Path(sys.executable).with_name("crowdmpc"))]
 
-needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the ETH/UCY files are not in ../shared/data")
+needs_data = pytest.mark.skipif(
+    not DATA.is_dir(), reason="the ETH/UCY files are not in ../shared/data"
+)
 
 
 @functools.cache
@@ -28,7 +30,10 @@ def hallway(people=150):
     for person in range(people):
         steps = np.arange(22 + person % 7)
         side = 1 if person % 3 else -1
-        x, y = side * (0.45 * steps - 5), 3 * np.sin(1.7 * person) + 0.2 * np.sin(0.4 * steps + person)
+        x, y = (
+            side * (0.45 * steps - 5),
+            3 * np.sin(1.7 * person) + 0.2 * np.sin(0.4 * steps + person),
+        )
         frames += list(10 * (5 * person + steps))
         ids += [person] * len(steps)
         positions += list(np.c_[x, y])

@@ -28,15 +28,22 @@ def test_a_page_works_as_written(page, tmp_path, monkeypatch):
     for link in re.findall(r"\]\((?!https?:)([^)#]+)", text):
         assert (page.parent / link).exists(), link
 
-    for line in re.findall(r"^(?:\$ )?crowdmpc ((?:.*\\\n)*.*)", "".join(text.split("```")[1::2]), re.M):
-        words, command = shlex.split(line.replace("\\\n", " "), comments=True), typer.main.get_command(app)
+    for line in re.findall(
+        r"^(?:\$ )?crowdmpc ((?:.*\\\n)*.*)", "".join(text.split("```")[1::2]), re.M
+    ):
+        words, command = (
+            shlex.split(line.replace("\\\n", " "), comments=True),
+            typer.main.get_command(app),
+        )
         while hasattr(command, "commands"):
             command = command.commands[words.pop(0)]
         known = {flag for parameter in command.params for flag in parameter.opts}
         assert {word for word in words if word.startswith("--")} <= known, line
 
 
-@pytest.mark.parametrize("example", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "example", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name
+)
 def test_an_example_runs(example, capsys):
     runpy.run_path(str(example), run_name="__main__")
     assert PRINTS[example.name] in capsys.readouterr().out

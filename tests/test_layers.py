@@ -26,8 +26,11 @@ def test_imports_point_down(layer):
 
 @pytest.mark.parametrize("module", ["crowdmpc.envs", "crowdmpc.agents", "crowdmpc.scripts.main"])
 def test_importing_is_light_and_quiet(module):
-    code = f"import sys, {module}; print(*{{'torch', 'casadi', 'matplotlib', 'pygame'}} & set(sys.modules))"
-    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    heavy = {"torch", "casadi", "matplotlib", "pygame"}
+    code = f"import sys, {module}; print(*{heavy} & set(sys.modules))"
+    result = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True
+    )
     assert (result.stdout.strip(), result.stderr) == ("", "")
 
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from crowdmpc.agents.mpc.compiled import InPlace, dense_function
 from crowdmpc.agents.keep_out import KeepOut
+from crowdmpc.agents.mpc.compiled import InPlace, dense_function
 from crowdmpc.agents.mpc.model import Model
 from crowdmpc.envs.arrays import BoolArray, FloatArray
 from crowdmpc.envs.jit import kernel
@@ -88,7 +88,9 @@ class Checker:
         batch.inputs[1].reshape(count, problem.steps, -1)[:, :steps] = inputs
         batch.inputs[2][:steps] = self._model.parameters(situation.time, steps, situation.goal, 0.0)
         batch.run()
-        successors, figures = (out.reshape(count, problem.steps, -1)[:, :steps] for out in batch.outputs)
+        successors, figures = (
+            out.reshape(count, problem.steps, -1)[:, :steps] for out in batch.outputs
+        )
         states = np.empty((count, steps + 1, problem.state_size))
         states[:, 0], states[:, 1:] = situation.state, successors
 

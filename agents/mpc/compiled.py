@@ -21,10 +21,10 @@ class InPlace:
         self.outputs: list[FloatArray] = []
         for index in range(function.n_in()):
             self.inputs.append(np.zeros(function.size_in(index)[::-1]))
-            self._buffer.set_arg(index, memoryview(self.inputs[-1].reshape(-1)))
+            self._buffer.set_arg(index, self.inputs[-1].reshape(-1).data)
         for index in range(function.n_out()):
             self.outputs.append(np.zeros(function.size_out(index)[::-1]))
-            self._buffer.set_res(index, memoryview(self.outputs[-1].reshape(-1)))
+            self._buffer.set_res(index, self.outputs[-1].reshape(-1).data)
 
     def __reduce__(self) -> tuple[type, tuple[Any]]:
         # A copy must get buffers of its own.

@@ -48,13 +48,20 @@ def condense(
         for entry in range(width):
             _add(gradient, jacobians[step, n, entry], effects[step, entry], past)
             for row in range(n):
-                _add(effects[step + 1, row], jacobians[step, row, entry], effects[step, entry], past)
+                _add(
+                    effects[step + 1, row], jacobians[step, row, entry], effects[step, entry], past
+                )
 
     limits = np.zeros((len(steps), size))
     for limit in range(len(steps)):
         step = steps[limit]
         for entry in range(width):
-            _add(limits[limit], jacobians[step, rows[limit], entry], effects[step, entry], (step + 1) * m)
+            _add(
+                limits[limit],
+                jacobians[step, rows[limit], entry],
+                effects[step, entry],
+                (step + 1) * m,
+            )
 
     # Backwards, as for a gradient: quadratic in the horizon, where the plain sum is cubic.
     hessian, later, here = np.zeros((size, size)), np.zeros((width, size)), np.zeros((width, size))
@@ -69,7 +76,9 @@ def condense(
         for entry in range(m):
             own = step * m + entry
             for other in range(own + 1):
-                hessian[own, other] = hessian[other, own] = scale[step, entry] * here[n + entry, other]
+                hessian[own, other] = hessian[other, own] = (
+                    scale[step, entry] * here[n + entry, other]
+                )
         later, here = here, later
     return hessian, gradient, limits
 

@@ -14,8 +14,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from crowdmpc.agents.mpc.compiled import InPlace, column, dense_function
 from crowdmpc.agents.keep_out import KeepOut
+from crowdmpc.agents.mpc.compiled import InPlace, column, dense_function
 from crowdmpc.envs.arrays import FloatArray
 from crowdmpc.envs.jit import inlined, kernel
 from crowdmpc.envs.scenario import check_name
@@ -75,7 +75,11 @@ def _best_layer(
 
 @kernel
 def _margins(
-    states: FloatArray, centres: FloatArray, radii: FloatArray, clearances: FloatArray, is_disc: bool
+    states: FloatArray,
+    centres: FloatArray,
+    radii: FloatArray,
+    clearances: FloatArray,
+    is_disc: bool,
 ) -> FloatArray:
     margins = np.empty((len(states), radii.shape[1], radii.shape[2]))
     for plan in range(len(states)):
@@ -140,7 +144,9 @@ class Constraint:
         return np.zeros_like(radii)
 
     def side(self, state: Any, centres: Any) -> Any:
-        value = column(self.function(state, centres if self.jointly == 1 else centres.reshape((2, -1)).T))
+        value = column(
+            self.function(state, centres if self.jointly == 1 else centres.reshape((2, -1)).T)
+        )
         if value.numel() != 1:
             raise ValueError(f"the constraint must give one number, not {value.numel()}")
         return value
@@ -154,7 +160,7 @@ class Constraint:
         centres, radii = self._grouped(sets)
         best = self._by_layer(guide, centres, radii).argmax(axis=0)
         sides = np.concatenate([centres, self.lipschitz * radii[..., None]], axis=-1)
-        return np.take_along_axis(sides, best[None, ..., None], axis=0)[0]
+        return np.take_along_axis(sides, best[None, ..., None], axis=0).squeeze(axis=0)
 
     def widths(self, sets: KeepOut) -> FloatArray:
         return np.asarray(self.lipschitz * self._grouped(sets)[1][-1])

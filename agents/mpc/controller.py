@@ -8,9 +8,9 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from crowdmpc.agents.keep_out import KeepOut
 from crowdmpc.agents.mpc.checker import Plan, Situation
 from crowdmpc.agents.mpc.forecast import Forecast, Forecaster
-from crowdmpc.agents.keep_out import KeepOut
 from crowdmpc.agents.mpc.model import Solver
 from crowdmpc.agents.mpc.planner import Planner
 from crowdmpc.agents.mpc.problem import Problem
@@ -108,7 +108,9 @@ class Controller:
     def observe(self, pedestrians: Positions) -> None:
         """Note where people are in a control period before the task begins."""
         if self.time:
-            raise ValueError("observe() is for the time before the first step(); call reset() first")
+            raise ValueError(
+                "observe() is for the time before the first step(); call reset() first"
+            )
         self._tracks.append(pedestrians)
 
     def step(
@@ -173,9 +175,16 @@ class Controller:
         return steps
 
     def _status(
-        self, plan: Plan, forecast: Forecast, state: FloatArray, positions: FloatArray, visible: BoolArray
+        self,
+        plan: Plan,
+        forecast: Forecast,
+        state: FloatArray,
+        positions: FloatArray,
+        visible: BoolArray,
     ) -> tuple[Status, str | None]:
-        if not self._best_effort and not (plan.is_safe and plan.arrives == self.planner.must_arrive):
+        if not self._best_effort and not (
+            plan.is_safe and plan.arrives == self.planner.must_arrive
+        ):
             return "infeasible", "no plan was found"
         nobody = np.where(visible[-1], 0.0, np.nan)[None, None]
         sets = forecast.keep_out
@@ -207,7 +216,9 @@ def _check_fit(regions: Regions | None, problem: Problem) -> None:
     if regions is None:
         return
     if not isinstance(regions, Regions):
-        raise ValueError(f"regions must be Regions, such as calibrate(...).regions, not {regions!r}")
+        raise ValueError(
+            f"regions must be Regions, such as calibrate(...).regions, not {regions!r}"
+        )
     times, lookahead = regions.radii.shape
     if not problem.moving and min(times, lookahead) < problem.steps:
         raise ValueError(
@@ -215,7 +226,9 @@ def _check_fit(regions: Regions | None, problem: Problem) -> None:
             f"not {regions.radii.shape}"
         )
     if problem.moving and times > 1 and not isinstance(regions, AdaptiveRegions):
-        raise ValueError(f"a moving window needs regions of shape (1, steps), not {(times, lookahead)}")
+        raise ValueError(
+            f"a moving window needs regions of shape (1, steps), not {(times, lookahead)}"
+        )
 
 
 def _vector(name: str, values: ArrayLike, size: int) -> FloatArray:

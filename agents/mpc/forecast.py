@@ -26,7 +26,12 @@ class Forecaster:
     """
 
     def __init__(
-        self, predictor: Predictor, regions: Regions | None, norm: float, moving: bool, drops_failed: bool
+        self,
+        predictor: Predictor,
+        regions: Regions | None,
+        norm: float,
+        moving: bool,
+        drops_failed: bool,
     ) -> None:
         self.predictor, self.regions = predictor, regions
         self._norm, self._moving, self._drops_failed = norm, moving, drops_failed
@@ -41,7 +46,12 @@ class Forecaster:
             self.online = OnlineRadii(regions) if isinstance(regions, AdaptiveRegions) else None
 
     def update(
-        self, time: int, steps: int, positions: FloatArray, visible: BoolArray, clearances: FloatArray
+        self,
+        time: int,
+        steps: int,
+        positions: FloatArray,
+        visible: BoolArray,
+        clearances: FloatArray,
     ) -> Forecast:
         """Sets for the next `steps`, from histories (history, N, 2) and (history, N)."""
         held = self._still_followed(visible)
@@ -97,7 +107,11 @@ class Forecaster:
         if self.regions is None:
             return layer, steps, np.zeros(steps, bool)
 
-        bounds = self.regions.radii[0 if self._moving else time] if self.online is None else self.online.radii()
+        bounds = (
+            self.regions.radii[0 if self._moving else time]
+            if self.online is None
+            else self.online.radii()
+        )
         bounds = bounds[:steps]
         unbounded = ~np.isfinite(bounds)
         if unbounded.any():

@@ -13,7 +13,7 @@ class Library:
     def __init__(self, input_size: int) -> None:
         random = np.random.default_rng(0)
         shape = (FRESH + VARIED, 3, input_size)
-        # Each sequence holds three levels in turn. Good plans use both the limits and light touches.
+        # A sequence holds three levels in turn. Good plans use the limits, and light touches.
         levels = random.uniform(-1, 1, shape)
         is_light = random.random((len(levels), 1, input_size)) < 0.3
         levels = np.where(is_light, 0.5 * levels**3, np.clip(1.6 * levels, -1, 1))
@@ -22,7 +22,9 @@ class Library:
 
         # A variation departs for a while, and half of them then steer back.
         varied = levels[FRESH:]
-        varied[:] = random.normal(size=varied.shape) * np.geomspace(0.05, 1.0, VARIED)[:, None, None]
+        varied[:] = (
+            random.normal(size=varied.shape) * np.geomspace(0.05, 1.0, VARIED)[:, None, None]
+        )
         varied[::2, 1], varied[::2, 2], varied[1::4, 1:], varied[0] = -varied[::2, 0], 0.0, 0.0, 0.0
         self._levels, self._switches = levels, switches
         self._table = np.empty((0, 0, 0))

@@ -33,7 +33,9 @@ class Model:
         self._side_width = side_size + 2  # with its offset, and whether the slot is in use
         x = model.set_variable("_x", "x", problem.state_size)
         u = model.set_variable("_u", "u", problem.input_size)
-        stage = model.set_variable("_tvp", "stage", 2 + problem.goal_size + slots * self._side_width)
+        stage = model.set_variable(
+            "_tvp", "stage", 2 + problem.goal_size + slots * self._side_width
+        )
         time, pull, goal, *sides = ca.vertsplit(
             stage, [0, 1, 2, *range(2 + problem.goal_size, stage.numel() + 1, self._side_width)]
         )
@@ -75,12 +77,22 @@ class Model:
         successor = self.do_mpc._rhs.cat
         ending = [self.expression("terminal_cost"), self.expression("arrival")]
         terminal_cost, arrival = dense_function("ending", [x, stage], ending)(successor, stage)
-        return successor, self.expression("stage_cost"), self.expression("limits"), terminal_cost, arrival
+        return (
+            successor,
+            self.expression("stage_cost"),
+            self.expression("limits"),
+            terminal_cost,
+            arrival,
+        )
 
     def parameters(self, time: int, steps: int, goal: FloatArray, pull: float) -> FloatArray:
         """(steps, parameters) with every slot empty. `pull` prices a miss of the terminal set."""
         table = np.zeros((steps, 2 + len(goal) + self.slots * self._side_width))
-        table[:, 0], table[:, 1], table[:, 2 : 2 + len(goal)] = np.arange(time, time + steps), pull, goal
+        table[:, 0], table[:, 1], table[:, 2 : 2 + len(goal)] = (
+            np.arange(time, time + steps),
+            pull,
+            goal,
+        )
         return table
 
     def fill_slots(self, table: FloatArray, sides: FloatArray, wanted: BoolArray) -> None:

@@ -7,7 +7,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from crowdmpc.agents.mpc.checker import Checker, Plan, Plans, Situation
-from crowdmpc.agents.keep_out import KeepOut
 from crowdmpc.agents.mpc.library import Library
 from crowdmpc.agents.mpc.model import Model, Program, Solver
 from crowdmpc.agents.mpc.problem import Problem
@@ -43,7 +42,9 @@ class Planner:
                 best = self._search(best, situation, reachable)
             if insists or (best.is_safe and best.arrives):
                 return best
-        best = _better(best, self.best_guide(self.guides(best.inputs, situation, reachable), situation))
+        best = _better(
+            best, self.best_guide(self.guides(best.inputs, situation, reachable), situation)
+        )
         best = _better(best, self.solve(best, situation, reachable))
         if not best.is_safe:
             best = _better(best, self.solve(best, situation, reachable, hold_depth=True))
@@ -78,18 +79,18 @@ class Planner:
         reach = self.problem.reach(situation.state, steps)[:, None] + self.problem.margin
         return np.asarray(margins < reach)
 
-    def guides(
-        self, around: FloatArray, situation: Situation, reachable: BoolArray
-    ) -> Plans:
+    def guides(self, around: FloatArray, situation: Situation, reachable: BoolArray) -> Plans:
         """The library, tried against the pedestrians within reach."""
         candidates = self._library.around(around, situation.low, situation.high)
-        sets: KeepOut = situation.keep_out
-        if reachable.shape[1] == len(sets.clearances):
-            sets = sets.only(reachable.any(axis=0))
+        sets = situation.keep_out
+        if reachable.shape[1] == len(sets.clearances):  # unless one constraint binds them all
+            sets = sets.only(np.asarray(reachable.any(axis=0)))
         return self.checker.check_many(candidates, situation, sets)
 
     def best_guide(self, guides: Plans, situation: Situation) -> Plan:
-        return self.checker.check(guides.inputs[np.lexsort((guides.score, ~guides.is_safe))[0]], situation)
+        return self.checker.check(
+            guides.inputs[np.lexsort((guides.score, ~guides.is_safe))[0]], situation
+        )
 
     def solve(
         self,
@@ -125,15 +126,21 @@ class Planner:
         try:
             inputs = np.array(self.solver.solve(program), np.float64)
             if inputs.shape != guide.inputs.shape or not np.isfinite(inputs).all():
-                raise ValueError(f"the solver must give finite inputs of shape {guide.inputs.shape}")
+                raise ValueError(
+                    f"the solver must give finite inputs of shape {guide.inputs.shape}"
+                )
         except Exception as error:  # The decision reports it, and the checked plan goes on.
             self.solver_error = error
             return guide
-        return guide if np.array_equal(inputs, guide.inputs) else self.checker.check(inputs, situation)
+        return (
+            guide if np.array_equal(inputs, guide.inputs) else self.checker.check(inputs, situation)
+        )
 
     def _search(self, best: Plan, situation: Situation, reachable: BoolArray) -> Plan:
-        """For a plan that arrives. Solve as if nobody were there; if that is unsafe, try guides around it."""
-        start = _better(best, self.best_guide(self.guides(best.inputs, situation, reachable), situation))
+        """For a plan that arrives: solve as if nobody were there, then try guides around that."""
+        start = _better(
+            best, self.best_guide(self.guides(best.inputs, situation, reachable), situation)
+        )
         free = self.solve(start, situation, np.zeros_like(reachable), must_arrive=True)
         best = _better(start, free)
         if free.is_safe and free.arrives:
@@ -146,7 +153,11 @@ class Planner:
             for _ in range(RESIDINGS):
                 guide, plan = plan, self.solve(plan, situation, reachable, must_arrive=True)
                 best = _better(best, plan)
-                if best.is_safe and best.arrives and best.cost <= free.cost + NEAR_ENOUGH * abs(free.cost):
+                if (
+                    best.is_safe
+                    and best.arrives
+                    and best.cost <= free.cost + NEAR_ENOUGH * abs(free.cost)
+                ):
                     return best
                 if abs(plan.score - guide.score) < 0.01 * abs(guide.score):
                     break

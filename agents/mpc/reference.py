@@ -30,7 +30,9 @@ class DoMpcSolver:
         key = (program.model, len(program.low))
         if key not in self._horizons:
             with warnings.catch_warnings():
-                warnings.simplefilter("ignore", FutureWarning)  # CasADi's, about do-mpc's use of NumPy
+                warnings.simplefilter(
+                    "ignore", FutureWarning
+                )  # CasADi's, about do-mpc's use of NumPy
                 self._horizons[key] = _Horizon(*key)
         return self._horizons[key].solve(program)
 
@@ -65,7 +67,10 @@ class _Horizon:
     def solve(self, program: Program) -> FloatArray:
         mpc, model = self._mpc, program.model
         guess, low, high = (np.full(mpc.n_opt_x, value) for value in (0.0, -np.inf, np.inf))
-        guess[self._states], guess[self._inputs] = program.guess_states.flat, program.guess_inputs.flat
+        guess[self._states], guess[self._inputs] = (
+            program.guess_states.flat,
+            program.guess_inputs.flat,
+        )
         low[self._inputs], high[self._inputs] = program.low.flat, program.high.flat
         parameters = np.zeros(mpc.n_opt_p)
         parameters[self._start] = program.state

@@ -44,7 +44,9 @@ class _Derivatives:
         rows = ca.vertcat(successor, cost, limits, arrival)
         weights = ca.SX.sym("weights", rows.numel())
         hessian = ca.hessian(ca.dot(weights, rows), both)[0]
-        first = dense_function("first", [x, u, stage, is_last], [successor, rows, ca.jacobian(rows, both).T])
+        first = dense_function(
+            "first", [x, u, stage, is_last], [successor, rows, ca.jacobian(rows, both).T]
+        )
         second = dense_function("second", [x, u, stage, is_last, weights], [hessian])
         self.first = InPlace(first.mapaccum("first", model.problem.steps, 1, {"base": -1}))
         self.second = InPlace(second.map(model.problem.steps))
@@ -72,7 +74,7 @@ class _Shooting:
         in_force[:, self._n + 1 : sides.start] = True
         in_force[:, sides] = model.slots_of(program.parameters)[..., -1]
         in_force[-1, sides.stop :] = program.must_arrive
-        self._where = np.divmod(np.flatnonzero(in_force), in_force.shape[1])
+        self._where = np.divmod(np.flatnonzero(in_force), len(in_force[0]))
         is_side = (sides.start <= self._where[1]) & (self._where[1] < sides.stop)
         self._margins = np.where(is_side, 0.0, model.problem.margin)  # Sides bring their own.
 
@@ -83,11 +85,15 @@ class _Shooting:
         values = self._rows[self._where] - self._margins
         return float(self._rows[:, self._n].sum()), values, -float(values.min(initial=0.0))
 
-    def linearise(self, prices: FloatArray, scale: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+    def linearise(
+        self, prices: FloatArray, scale: FloatArray
+    ) -> tuple[FloatArray, FloatArray, FloatArray]:
         """At the inputs that were evaluated last."""
         first, second, (steps, rows) = self._first, self._second, self._where
         second.inputs[0][1:], second.inputs[1][:] = first.outputs[0][:-1], first.inputs[1]
-        second.inputs[4][: self._horizon] = lagrange_weights(self._jacobians, self._n, steps, rows, prices)
+        second.inputs[4][: self._horizon] = lagrange_weights(
+            self._jacobians, self._n, steps, rows, prices
+        )
         second.run()
         return condense(self._jacobians, self._hessians, scale, steps, rows)
 
@@ -120,7 +126,9 @@ def _minimise(shooting: _Shooting, program: Program) -> FloatArray:
         limits[:, size] = 1.0
         if not np.isfinite(hessian.sum() + gradient.sum()):
             break
-        step, _, exit_flag, info = daqp.solve(hessian, gradient, limits, upper, lower, dual_start=duals)
+        step, _, exit_flag, info = daqp.solve(
+            hessian, gradient, limits, upper, lower, dual_start=duals
+        )
         if exit_flag < 1:
             break
         duals = info["lam"]

@@ -19,7 +19,9 @@ class TrackHistory:
     def append(self, tracked: Positions) -> None:
         """`{id: (x, y)}`, or an array (N, 2) whose rows keep their pedestrians."""
         try:
-            points = np.array(list(tracked.values()) if isinstance(tracked, Mapping) else tracked, float)
+            points = np.array(
+                list(tracked.values()) if isinstance(tracked, Mapping) else tracked, float
+            )
         except (TypeError, ValueError) as error:
             raise ValueError("tracked positions must be {id: (x, y)} or an array (N, 2)") from error
         if points.size and (points.ndim != 2 or points.shape[1] != 2):
@@ -28,8 +30,10 @@ class TrackHistory:
             raise ValueError("tracked positions must be finite; leave out anyone who isn't seen")
         names = list(tracked) if isinstance(tracked, Mapping) else list(range(len(points)))
 
-        was_visible = self.visible.any(axis=0)
-        free = [i for i, name in enumerate(self._holders) if not was_visible[i] and name not in names]
+        was_visible = np.asarray(self.visible.any(axis=0))
+        free = [
+            i for i, name in enumerate(self._holders) if not was_visible[i] and name not in names
+        ]
         for name in (name for name in names if name not in self._holders):
             slot = free.pop(0) if free else len(self._holders)
             self._holders[slot : slot + 1] = [name]

@@ -11,7 +11,7 @@ WIDTH = 64
 
 
 class CrowdExtractor(BaseFeaturesExtractor):
-    """For `RobotCentred` observations: embeds each pedestrian with the robot, and pools by maximum."""
+    """For `RobotCentred`: embeds each pedestrian with the robot, and pools by maximum."""
 
     def __init__(self, observation_space: spaces.Box) -> None:
         super().__init__(observation_space, OWN_FEATURES + WIDTH)
@@ -21,7 +21,7 @@ class CrowdExtractor(BaseFeaturesExtractor):
 
     def forward(self, observations: Tensor) -> Tensor:
         own = observations[:, :OWN_FEATURES]
-        others = observations[:, OWN_FEATURES:].unflatten(1, (-1, PEDESTRIAN_FEATURES))
+        others = observations[:, OWN_FEATURES:].reshape(len(own), -1, PEDESTRIAN_FEATURES)
         embedded = self.meeting((self.pedestrian(others) + self.own(own)[:, None]).relu())
         # The last feature is 0 in an empty slot, which the maximum of a ReLU then ignores.
         return torch.cat([own, (embedded * others[..., -1:]).max(dim=1).values.relu()], dim=1)

@@ -42,7 +42,9 @@ class PolicyAgent:
     def __init__(self, policy: BasePolicy, scenario: Scenario) -> None:
         self._policy, self._scenario = policy, scenario
         self._is_centred = not isinstance(policy.observation_space, spaces.Dict)
-        offered = view_space(scenario) if self._is_centred else Simulator(scenario).observation_space()
+        offered = (
+            view_space(scenario) if self._is_centred else Simulator(scenario).observation_space()
+        )
         wanted, offered_shapes = _shapes(policy.observation_space), _shapes(offered)
         extractor = getattr(policy, "features_extractor_class", None)
         if wanted != offered_shapes and extractor is not CrowdExtractor:
@@ -62,7 +64,10 @@ class PolicyAgent:
             if not 0 < sum(header["layers"]) <= sum(array.size for array in weights.values()):
                 raise ValueError("its layers don't match its weights")
             policy = POLICY_CLASSES[header["algorithm"]](
-                view_space(scenario), action_space(), lambda _: 0.0, **policy_settings(header["layers"])
+                view_space(scenario),
+                action_space(),
+                lambda _: 0.0,
+                **policy_settings(header["layers"]),
             )
             policy.load_state_dict({name: torch.tensor(array) for name, array in weights.items()})
         return cls(policy, scenario)
@@ -75,7 +80,9 @@ class PolicyAgent:
         seen = as_batch(checked(observation, scenario))
         with one_thread():
             if not self._is_centred:
-                return np.asarray(self._policy.predict(observation, deterministic=True)[0], np.float32)
+                return np.asarray(
+                    self._policy.predict(observation, deterministic=True)[0], np.float32
+                )
             view = robot_view(seen, scenario)
             # The extractor takes any number of pedestrians, such as other robots in their midst.
             if view.shape[1:] != self._policy.observation_space.shape:

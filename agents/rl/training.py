@@ -57,7 +57,9 @@ class PolicyRun:
 
     @property
     def recipe(self) -> dict[str, Any]:
-        is_long_ppo = self.algorithm == "ppo" and not make_scenario(self.env, **self.settings).mission
+        is_long_ppo = (
+            self.algorithm == "ppo" and not make_scenario(self.env, **self.settings).mission
+        )
         return RECIPES[self.algorithm] | (LONG_TASK_PPO if is_long_ppo else {})
 
 
@@ -90,7 +92,9 @@ def train_policy(run: PolicyRun, out: Path, on_progress: Callable[[int, float], 
             stage, began = _Stage(on_progress), time.monotonic()
             model.learn(max(run.steps // STAGES, 1), stage, reset_num_timesteps=False)
             seconds = time.monotonic() - began + (curve[-1]["seconds"] if curve else 0.0)
-            curve.append({"steps": model.num_timesteps, "seconds": round(seconds, 1), **stage.means()})
+            curve.append(
+                {"steps": model.num_timesteps, "seconds": round(seconds, 1), **stage.means()}
+            )
             store(checkpoint, "checkpoint", header, _snapshot(model))
 
     robot = make_scenario(run.env, **run.settings).robot
@@ -122,7 +126,12 @@ class _Stage(BaseCallback):
     def _on_step(self) -> bool:
         for index in np.flatnonzero(self.locals["dones"]):
             info = self.locals["infos"][index]
-            self._totals += 1, info["is_success"], info["outcome"] == "collision", info["episode"]["r"]
+            self._totals += (
+                1,
+                info["is_success"],
+                info["outcome"] == "collision",
+                info["episode"]["r"],
+            )
         self._on_progress(self.num_timesteps, self._totals[1] / max(self._totals[0], 1))
         return True
 

@@ -18,7 +18,7 @@ OWN_FEATURES, PEDESTRIAN_FEATURES, NEAREST = 10, 12, 8
 _BOUND = 10.0
 
 
-def view_space(scenario: Scenario) -> spaces.Box:
+def view_space(scenario: Scenario) -> spaces.Space[Any]:
     size = OWN_FEATURES + PEDESTRIAN_FEATURES * min(max(scenario.num_pedestrians, 1), NEAREST)
     return spaces.Box(-_BOUND, _BOUND, (size,), np.float32)
 
@@ -27,7 +27,7 @@ def forward_axis(seen: Observation, scenario: Scenario) -> ComplexArray:
     """The robot's heading or, for a holonomic one, which has none, the direction to its goal."""
     if scenario.robot != "holonomic":
         return np.asarray(np.exp(1j * seen["robot"][:, 2]))
-    return np.exp(1j * np.angle(as_complex(seen["goal"] - seen["robot"])))
+    return np.asarray(np.exp(1j * np.angle(as_complex(seen["goal"] - seen["robot"]))))
 
 
 def to_world(actions: Action, axis: ComplexArray, scenario: Scenario) -> Action:
@@ -46,14 +46,24 @@ def robot_view(seen: Observation, scenario: Scenario) -> NDArray[np.float32]:
     speed = seen["robot"][:, 3] if scenario.robot == "bicycle" else np.zeros(len(here))
     step = seen["step"][:, 0]
     left = scenario.dt * (scenario.steps - step)
+    # Only a mission shows the time left. At a truncation the value is bootstrapped, from a time
+    # that training never sees, and would drift without bound.
+    urgency = scenario.mission * np.array(
+        [left / scenario.time_limit, 1 / (1 + left / scenario.dt)]
+    )
     # A mission is won by centimetres: say, magnified, by how much coasting would miss.
     miss = np.arcsinh(20 * (goal.real - speed * left)) * scenario.mission
     phase = 2 * np.pi * step * scenario.dt / scenario.goal_change_period
     changes = scenario.goal_change_probability > 0
     own = np.stack(
         [
-            *(goal.real / 5, goal.imag / 5, np.arcsinh(5 * goal.real) / 2, np.arcsinh(20 * goal.imag) / 2),
-            *(speed / 3, miss / 2, left / scenario.time_limit, 1 / (1 + left / scenario.dt)),
+            *(
+                goal.real / 5,
+                goal.imag / 5,
+                np.arcsinh(5 * goal.real) / 2,
+                np.arcsinh(20 * goal.imag) / 2,
+            ),
+            *(speed / 3, miss / 2, *urgency),
             *(np.cos(phase) * changes, np.sin(phase) * changes),
         ],
         axis=-1,
@@ -66,18 +76,21 @@ def robot_view(seen: Observation, scenario: Scenario) -> NDArray[np.float32]:
     change = (velocity - (offset - track[:, 0]) / (3 * scenario.dt)) * visible[:, 0]
     gap = distance - seen["radii"] - scenario.robot_radius
     soon = offset + 0.75 * (velocity - speed[:, None])
-    others = np.stack(
-        [
-            *(offset.real / 3, offset.imag / 3, velocity.real, velocity.imag),
-            *(3 * change.real, 3 * change.imag, np.tanh(soon.real), np.tanh(soon.imag)),
-            *(gap / 3, np.exp(-2 * np.abs(gap)), seen["radii"], np.ones(gap.shape)),
-        ],
-        axis=-1,
-    ) * visible[:, -1, :, None]
+    others = (
+        np.stack(
+            [
+                *(offset.real / 3, offset.imag / 3, velocity.real, velocity.imag),
+                *(3 * change.real, 3 * change.imag, np.tanh(soon.real), np.tanh(soon.imag)),
+                *(gap / 3, np.exp(-2 * np.abs(gap)), seen["radii"], np.ones(gap.shape)),
+            ],
+            axis=-1,
+        )
+        * visible[:, -1, :, None]
+    )
     order = np.argsort(np.where(visible[:, -1], distance, np.inf), axis=1)[:, :NEAREST, None]
     nearest = np.take_along_axis(others, order, axis=1).reshape(len(own), -1)
     padding = np.zeros((len(own), 0 if nearest.size else PEDESTRIAN_FEATURES))
-    return np.clip(np.hstack([own, nearest, padding]), -_BOUND, _BOUND).astype(np.float32)
+    return np.asarray(np.hstack([own, nearest, padding]).clip(-_BOUND, _BOUND), np.float32)
 
 
 def goal_distance(seen: Observation) -> FloatArray:
@@ -97,5 +110,7 @@ def training_reward(
     reward = 0.1 * (before - after) + succeeded
     if scenario.mission:
         closeness = 0.5 * np.log(5.0 / (np.minimum(after, 5.0) + 0.02))
-        return np.asarray(reward - (gap < 0) - 0.002 * after**2 + closeness * (is_over & (gap >= 0)))
+        return np.asarray(
+            reward - (gap < 0) - 0.002 * after**2 + closeness * (is_over & (gap >= 0))
+        )
     return np.asarray(reward - 2.0 * (gap < 0) - 0.4 * np.clip(0.4 - gap, 0.0, 0.4))

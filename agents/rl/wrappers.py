@@ -28,7 +28,7 @@ def as_batch(observation: Observation) -> Observation:
     return {key: array[None] for key, array in observation.items()}
 
 
-class RobotCentred(gym.Wrapper[View, Action, Observation, Action], gym.utils.RecordConstructorArgs):
+class RobotCentred(gym.Wrapper[Any, Action, Any, Action], gym.utils.RecordConstructorArgs):
     """A flat observation in the robot's own frame, in which a holonomic robot also acts.
 
     With `shaped_reward`, the reward is the one that the shipped policies learned from.
@@ -81,7 +81,9 @@ class _RobotCentredBatch(VecEnvWrapper):
         self._seen, _, dones, infos = self.venv.step_wait()
         after = goal_distance(self._seen)
         if ended := [info for info, done in zip(infos, dones, strict=True) if done]:
-            last = {k: np.stack([info["terminal_observation"][k] for info in ended]) for k in self._seen}
+            last = {
+                k: np.stack([info["terminal_observation"][k] for info in ended]) for k in self._seen
+            }
             after[dones] = goal_distance(last)
             for info, view in zip(ended, robot_view(last, self._scenario), strict=True):
                 info["terminal_observation"] = view
@@ -91,4 +93,6 @@ class _RobotCentredBatch(VecEnvWrapper):
 
 def make_training_env(env_id: str, num_envs: int, **settings: Any) -> VecEnv:
     """`RobotCentred` envs in one fast simulator, on episodes that no test seed gives."""
-    return VecMonitor(_RobotCentredBatch(make_sb3_env(env_id, num_envs, stream="training", **settings)))
+    return VecMonitor(
+        _RobotCentredBatch(make_sb3_env(env_id, num_envs, stream="training", **settings))
+    )

@@ -6,7 +6,15 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from crowdmpc.scripts.options import CORES, DEFAULT_ENV, Env, RecordingFile, Settings, Workers, chosen_env
+from crowdmpc.scripts.options import (
+    DEFAULT_ENV,
+    DEFAULT_WORKERS,
+    Env,
+    RecordingFile,
+    Settings,
+    Workers,
+    chosen_env,
+)
 
 if TYPE_CHECKING:
     from crowdmpc.scripts.benchmark.run import Entrant
@@ -20,7 +28,7 @@ def benchmark(
     agents: Annotated[
         str,
         typer.Option(
-            help="Comma-separated, each as NAME=AGENT@DELTA or just AGENT. An agent is conformal-mpc, "
+            help="Comma-separated, each AGENT or NAME=AGENT@DELTA. An agent is conformal-mpc, "
             "adaptive-mpc, paper-mpc, union-mpc, nominal-mpc, oracle-mpc, orca, ppo, sac, random, "
             "a policy file, module:factory, an entry point, or shielded-AGENT."
         ),
@@ -28,27 +36,35 @@ def benchmark(
     episodes: Annotated[int, typer.Option(help="Episodes for each agent.")] = 100,
     seed: Annotated[int, typer.Option(help="The first seed.")] = 0,
     workers: Workers = 1,
-    out: Annotated[Path, typer.Option(help="The folder for the results.")] = Path("results/benchmark"),
+    out: Annotated[Path, typer.Option(help="The folder for the results.")] = Path(
+        "results/benchmark"
+    ),
     recording: RecordingFile = None,
     settings: Settings = None,
     delta: Annotated[
-        float | None, typer.Option(help="The probability that regions may fail.", show_default="0.1")
+        float | None,
+        typer.Option(help="The probability that regions may fail.", show_default="0.1"),
     ] = None,
     sweep: Annotated[
-        str | None, typer.Option(help="More deltas, such as 0.02,0.3, for the first agent with regions.")
+        str | None,
+        typer.Option(help="More deltas, such as 0.02,0.3, for the first agent with regions."),
     ] = None,
     predictor: Annotated[
         str | None, typer.Option(help="social-lstm, constant-velocity, or a trained file.")
     ] = None,
-    calibrator: Annotated[str | None, typer.Option(help="scaled, joint, union or adaptive.")] = None,
-    calibration: Annotated[str | None, typer.Option(help="A file from `crowdmpc calibrate`.")] = None,
+    calibrator: Annotated[
+        str | None, typer.Option(help="scaled, joint, union or adaptive.")
+    ] = None,
+    calibration: Annotated[
+        str | None, typer.Option(help="A file from `crowdmpc calibrate`.")
+    ] = None,
     solver: Annotated[str | None, typer.Option(help="sqp, or the reference do-mpc.")] = None,
     time_budget: Annotated[float | None, typer.Option(help="Seconds for one MPC step.")] = None,
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")
     ] = None,
 ) -> None:
-    """Run agents on identical episodes and write a report. The same command resumes a broken run."""
+    """Run agents on identical episodes and write a report. Repeat it to resume a broken run."""
     from crowdmpc.scripts.benchmark.run import Run
     from crowdmpc.scripts.benchmark.runner import run_benchmark
     from crowdmpc.scripts.report.tables import print_summary
@@ -72,7 +88,7 @@ def benchmark(
 def demo(
     out: Annotated[Path, typer.Option(help="The folder for the results.")] = Path("results/demo"),
     episodes: Annotated[int, typer.Option(help="Episodes for each agent.")] = 100,
-    workers: Workers = min(CORES, 4),
+    workers: Workers = DEFAULT_WORKERS,
 ) -> None:
     """A short benchmark on the paper's mission, with an animation and a report."""
     from crowdmpc.scripts.benchmark.run import Run

@@ -56,8 +56,14 @@ class ResultFolder:
                     f"{self.path} holds a different run (other {' and '.join(changed)}); "
                     "choose another --out"
                 )
-        elif taken := [name for name in (EPISODES, SUMMARY, REPORT, *TABLES.values()) if (self.path / name).exists()]:
-            raise ValueError(f"{self.path} holds {taken[0]} from something else; choose another --out")
+        elif taken := [
+            name
+            for name in (EPISODES, SUMMARY, REPORT, *TABLES.values())
+            if (self.path / name).exists()
+        ]:
+            raise ValueError(
+                f"{self.path} holds {taken[0]} from something else; choose another --out"
+            )
 
     def run(self) -> Run:
         record = self._record()
@@ -69,7 +75,9 @@ class ResultFolder:
         path = self.path / EPISODES
         places = {entrant.name: place for place, entrant in enumerate(run.entrants)}
         rows = {}
-        for number, line in enumerate(path.read_bytes().split(b"\n")[:-1] if path.exists() else (), 1):
+        for number, line in enumerate(
+            path.read_bytes().split(b"\n")[:-1] if path.exists() else (), 1
+        ):
             with blaming(f"line {number} of {path}", "benchmark"):
                 row = json.loads(line)
                 _check_row(row, run)

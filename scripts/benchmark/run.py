@@ -84,7 +84,11 @@ class Run:
         """As it reads from JSON, with a digest of each file that the results depend on."""
         mentioned = [self.settings.get("recording")]
         for entrant in self.entrants:
-            mentioned += [entrant.agent, entrant.agent.removeprefix(SHIELDED), *entrant.options.values()]
+            mentioned += [
+                entrant.agent,
+                entrant.agent.removeprefix(SHIELDED),
+                *entrant.options.values(),
+            ]
         files = [Path(text) for text in mentioned if isinstance(text, str) and Path(text).is_file()]
         digests = {str(path): hashlib.sha256(path.read_bytes()).hexdigest() for path in files}
         return dict(json.loads(json.dumps({**asdict(self), "files": digests})))
@@ -93,7 +97,9 @@ class Run:
     def of(cls, record: dict[str, Any]) -> "Run":
         entrants = [Entrant(**entrant) for entrant in record["entrants"]]
         make_scenario(record["env"], **record["settings"])  # which also refuses a foreign env
-        if not entrants or not all(isinstance(e.name + e.agent, str) and isinstance(e.options, dict) for e in entrants):
+        if not entrants or not all(
+            isinstance(e.name + e.agent, str) and isinstance(e.options, dict) for e in entrants
+        ):
             raise ValueError("its agents are damaged")
         counts = operator.index(record["episodes"]), operator.index(record["seed"])
         return cls(full_id(record["env"]), entrants, *counts, record["settings"])

@@ -21,41 +21,50 @@ COLOURS = {
     "infeasible": "#c62828",
     "success": "#2e7d32",
     "collision": "#c62828",
-    "sets": "#d81b60",
     "people": "#546e7a",
     "robot": "#1565c0",
 }
-LEGEND = "blue: robot   dotted: plan   grey: pedestrians   pink: keep-out sets   star: goal"
+LEGEND = (
+    "Blue: robot. Grey: pedestrians. Star: goal. Dotted: plan.\n"
+    "A coloured dot is one moment of the plan. It keeps out of the sets of its colour."
+)
 
 
 def draw_frame(axes: Axes, scene: Scene, time: int, view: list[float]) -> None:
     frames = scene["frames"][: time + 1]
     frame, is_over = frames[-1], len(frames) == len(scene["frames"])
     axes.clear()
-    for x, y, wide, high in frame["sets"]:
-        style: dict[str, Any] = {"facecolor": (COLOURS["sets"], 0.06), "edgecolor": (COLOURS["sets"], 0.6), "linewidth": 0.8}
-        box = Rectangle((x - wide, y - high), 2 * wide, 2 * high, **style)
-        axes.add_patch(box if scene["boxes"] else Circle((x, y), wide, **style))
+    for moment in frame["moments"]:
+        tint = moment["colour"]
+        style: dict[str, Any] = {"facecolor": (tint, 0.08), "edgecolor": (tint, 0.8)}
+        for x, y, wide, high in moment["sets"]:
+            box = Rectangle((x - wide, y - high), 2 * wide, 2 * high, **style)
+            axes.add_patch(box if scene["boxes"] else Circle((x, y), wide, **style))
+        axes.plot(*moment["robot"], "o", color=tint, markersize=7, zorder=5)
     for x, y, radius, is_seen in frame["people"]:
-        axes.add_patch(Circle((x, y), radius, color=COLOURS["people"], alpha=0.9 if is_seen else 0.25, linewidth=0))
+        axes.add_patch(
+            Circle((x, y), radius, facecolor=(COLOURS["people"], 0.9 if is_seen else 0.25))
+        )
     label = scene["outcome"] if is_over else frame["status"]
     colour = COLOURS.get(label, "black")
     if frame["plan"]:
         axes.plot(*zip(*frame["plan"], strict=True), ".:", color=colour, markersize=4)
     axes.plot(*zip(*(past["robot"] for past in frames), strict=True), color=COLOURS["robot"])
     axes.add_patch(Circle(frame["robot"], scene["robot_radius"], color=COLOURS["robot"], zorder=3))
-    axes.plot(*scene["goal"], "*", color="#f9a825", markersize=14, markeredgecolor="black", markeredgewidth=0.5, zorder=4)
+    axes.plot(*scene["goal"], "*", color="#f9a825", markersize=16, zorder=4)
     x, y, half = view
-    axes.set(xlim=(x - half, x + half), ylim=(y - half, y + half), aspect="equal", xticks=[], yticks=[])
+    axes.set(
+        xlim=(x - half, x + half), ylim=(y - half, y + half), aspect="equal", xticks=[], yticks=[]
+    )
     axes.set_title(scene["agent"], loc="left", parse_math=False)
     axes.set_title(f"{label}  {(len(frames) - 1) * scene['dt']:.2f} s", loc="right", color=colour)
 
 
 def panels(figure: Figure, scenes: list[Scene]) -> Callable[[int], None]:
     """Lay the figure out, and return the function that draws it at a time."""
-    figure.set_size_inches(max(4.4 * len(scenes), 6.0), 4.8)
+    figure.set_size_inches(max(4.4 * len(scenes), 6.0), 5.0)
     all_axes, view = figure.subplots(1, len(scenes), squeeze=False)[0], view_of(scenes)
-    figure.subplots_adjust(0.01, 0.07, 0.99, 0.92, 0.04)
+    figure.subplots_adjust(0.01, 0.1, 0.99, 0.93, 0.04)
     figure.text(0.5, 0.02, LEGEND, ha="center", fontsize=9, color=COLOURS["people"])
 
     def draw(time: int) -> None:
@@ -74,7 +83,9 @@ def save_animation(scenes: list[Scene], path: Path) -> None:
         pictures.append(Image.frombytes("RGBA", size, pixels).convert("RGB"))
     durations = [250] * (len(pictures) - 1) + [1500]
     content = io.BytesIO()
-    pictures[0].save(content, "GIF", save_all=True, append_images=pictures[1:], duration=durations, loop=0)
+    pictures[0].save(
+        content, "GIF", save_all=True, append_images=pictures[1:], duration=durations, loop=0
+    )
     write_whole(path, content.getvalue())
 
 

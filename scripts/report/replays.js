@@ -36,9 +36,11 @@ function drawScene(panel, scene, [centreX, centreY, half]) {
   const disc = (x, y, radius) => () => pen.arc(x, y, radius, 0, 2 * Math.PI);
   const line = (points) => () => points.forEach(([x, y]) => pen.lineTo(x, y));
 
-  for (const [x, y, wide, high] of frame.sets) {
-    const box = () => pen.rect(x - wide, y - high, 2 * wide, 2 * high);
-    paint(colours.sets, 0.06, 0.5, scene.boxes ? box : disc(x, y, wide));
+  for (const { colour, sets } of frame.moments) {
+    for (const [x, y, wide, high] of sets) {
+      const box = () => pen.rect(x - wide, y - high, 2 * wide, 2 * high);
+      paint(colour, 0.08, 0.8, scene.boxes ? box : disc(x, y, wide));
+    }
   }
   for (const [x, y, radius, isSeen] of frame.people) {
     paint(colours.people, isSeen ? 0.9 : 0.25, 0, disc(x, y, radius));
@@ -51,6 +53,7 @@ function drawScene(panel, scene, [centreX, centreY, half]) {
     return [scene.goal[0] + reach * Math.sin(angle), scene.goal[1] + reach * Math.cos(angle)];
   });
   paint("#f9a825", 1, 0, line(star));
+  for (const { colour, robot } of frame.moments) paint(colour, 1, 0, disc(...robot, 8 / scale));
 }
 
 function draw() {

@@ -55,8 +55,12 @@ COLUMNS: dict[str, Callable[[Summary], str]] = {
     **{status: _share(status) for status in STATUSES},
     "interventions": _mean("interventions", 3),
     "late collisions": lambda agent: str(agent["late_collisions"]),
-    "collisions while safe": lambda agent: number(agent["collisions_while_safe"] if agent["statuses"] else None, 0),
-    "of those, covered": lambda agent: number(agent["covered_collisions_while_safe"] if agent["delta"] else None, 0),
+    "collisions while safe": lambda agent: number(
+        agent["collisions_while_safe"] if agent["statuses"] else None, 0
+    ),
+    "of those, covered": lambda agent: number(
+        agent["covered_collisions_while_safe"] if agent["delta"] else None, 0
+    ),
     "lost feasibility": _mean("lost_feasibility", 0),
 }
 
@@ -64,15 +68,23 @@ COLUMNS: dict[str, Callable[[Summary], str]] = {
 def cells_of(summary: Summary, columns: Sequence[str] = tuple(COLUMNS)) -> Cells:
     """A row for each agent. A column that is empty for all is left out."""
     agents = summary["agents"]
-    kept = [name for name in columns if any(COLUMNS[name](agent) != NONE for agent in agents.values())]
-    return [["agent", *kept]] + [[name, *(COLUMNS[c](agent) for c in kept)] for name, agent in agents.items()]
+    kept = [
+        name for name in columns if any(COLUMNS[name](agent) != NONE for agent in agents.values())
+    ]
+    return [["agent", *kept]] + [
+        [name, *(COLUMNS[c](agent) for c in kept)] for name, agent in agents.items()
+    ]
 
 
 def comparison_cells(summary: Summary) -> Cells:
     digits = {"success": 3, "collision": 3, "cost": 1, "time": 2}
 
     def cell(test: dict[str, Any], digits: int) -> str:
-        return f"{test['difference']:+.{digits}f} (p = {test['p_value']:.2g})" if test["pairs"] else NONE
+        return (
+            f"{test['difference']:+.{digits}f} (p = {test['p_value']:.2g})"
+            if test["pairs"]
+            else NONE
+        )
 
     return [["first", "second", *digits]] + [
         [pair["first"], pair["second"], *(cell(pair[key], digits[key]) for key in digits)]
@@ -104,9 +116,13 @@ def latex(cells: Cells) -> str:
         "²": r"\textsuperscript{2}",
     }
     table = str.maketrans(escapes)
-    header, *rows = (" & ".join(" ".join(c.split()).translate(table) for c in row) + r" \\" for row in cells)
+    header, *rows = (
+        " & ".join(" ".join(c.split()).translate(table) for c in row) + r" \\" for row in cells
+    )
     opening = f"\\begin{{tabular}}{{l{'r' * (len(cells[0]) - 1)}}}"
-    return "\n".join([opening, r"\toprule", header, r"\midrule", *rows, r"\bottomrule", "\\end{tabular}\n"])
+    return "\n".join(
+        [opening, r"\toprule", header, r"\midrule", *rows, r"\bottomrule", "\\end{tabular}\n"]
+    )
 
 
 def spreadsheet(summary: Summary) -> str:
@@ -115,9 +131,16 @@ def spreadsheet(summary: Summary) -> str:
     for name, agent in summary["agents"].items():
         # A spreadsheet would run a name that starts like a formula.
         row = {"agent": f"'{name}" if name.lstrip()[:1] in "=+-@" else name}
-        shares = {status: agent["statuses"].get(status, 0.0) if agent["statuses"] else None for status in STATUSES}
+        shares = {
+            status: agent["statuses"].get(status, 0.0) if agent["statuses"] else None
+            for status in STATUSES
+        }
         for key, value in (agent | {"statuses": shares}).items():
-            row |= {f"{key}_{part}": v for part, v in value.items()} if isinstance(value, dict) else {key: value}
+            row |= (
+                {f"{key}_{part}": v for part, v in value.items()}
+                if isinstance(value, dict)
+                else {key: value}
+            )
         rows.append(row)
     text = io.StringIO()
     writer = csv.DictWriter(text, list(rows[0]))
@@ -153,7 +176,12 @@ def print_summary(summary: Summary, rows: list[Row]) -> None:
     for name, agent in summary["agents"].items():
         if count := agent["error"]["count"]:
             row = next(row for row in rows if row["agent"] == name and row["error"])
-            print(_printable(f"{name} raised in {count} episode(s), first at seed {row['seed']}: {row['error']}"))
+            print(
+                _printable(
+                    f"{name} raised in {count} episode(s), "
+                    f"first at seed {row['seed']}: {row['error']}"
+                )
+            )
 
 
 def _printable(text: str) -> str:

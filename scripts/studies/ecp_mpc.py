@@ -47,7 +47,9 @@ def ecp_mpc_study(data: Path) -> dict[str, Cells]:
             figures.append((share, steps, *theirs))
             rows.append([name, str(sample), *_cells(*figures[-1])])
     means = np.mean(figures, axis=0)
-    rows.append(["mean share, total steps", "", *_cells(*(means * [1, len(figures), 1, len(figures)]))])
+    rows.append(
+        ["mean share, total steps", "", *_cells(*(means * [1, len(figures), 1, len(figures)]))]
+    )
     header = ["recording", "sample", "violations", "steps", "ECP-MPC: violations", "ECP-MPC: steps"]
     return {"adaptive-mpc beside ECP-MPC": [header, *rows]}
 
@@ -60,7 +62,7 @@ def drive(
     goal: tuple[float, float],
     **options: Any,
 ) -> tuple[float, int]:
-    """The share of scored steps in violation, and the steps to the goal (100 if it isn't reached)."""
+    """The share of scored steps in violation, and the steps to the goal (100 if never)."""
     # ECP-MPC's code passes over samples with nobody in them, so they are cut out here too.
     peopled, frames = np.unique(recording.frames, return_inverse=True)
     first = int(np.searchsorted(peopled, peopled[0] + sample * recording.frame_step))

@@ -36,7 +36,13 @@ def paper_study(out: Path, episodes: int, seed: int, workers: int) -> dict[str, 
     run = Run(MISSION, [Entrant(name, name) for name in AGENTS], episodes, seed)
     summary, rows = run_benchmark(run, out, workers)
     _draw_figures(_telling_pair(rows, run.seeds.stop), out)
-    guarantee = ("coverage", "certified", "lost feasibility", "collisions while safe", "of those, covered")
+    guarantee = (
+        "coverage",
+        "certified",
+        "lost feasibility",
+        "collisions while safe",
+        "of those, covered",
+    )
     return {
         "Regions at delta 0.1": _regions_table(episodes, seed),
         "Closed loop": cells_of(summary, ("success", "collision", "cost", *guarantee)),
@@ -45,10 +51,10 @@ def paper_study(out: Path, episodes: int, seed: int, workers: int) -> dict[str, 
 
 def telling_seed(rows: list[Row], keeper: str) -> int | None:
     """An episode in which `union-mpc` loses its plan and fails, while `keeper` stays certified."""
-    kept = {r["seed"] for r in rows if r["agent"] == keeper and list(r["statuses"]) == ["certified"]}
-    lost = [r for r in rows if r["agent"] == "union-mpc" and r["lost_feasibility"] and r["seed"] in kept]
-    failures = [row for row in lost if row["outcome"] != "success"]
-    return min(failures, key=lambda row: row["statuses"]["certified"])["seed"] if failures else None  # type: ignore[no-any-return]
+    own = [row for row in rows if row["agent"] == keeper]
+    kept = {row["seed"] for row in own if list(row["statuses"]) == ["certified"]}
+    lost = [row for row in rows if row["agent"] == "union-mpc" and row["lost_feasibility"]]
+    return min(kept & {row["seed"] for row in lost if row["outcome"] != "success"}, default=None)
 
 
 def _regions_table(episodes: int, seed: int) -> Cells:
@@ -60,15 +66,23 @@ def _regions_table(episodes: int, seed: int) -> Cells:
     ]
     header = ["predictor", "calibrator", "mean radius (m)", "C[20|0] (m)", "coverage"]
     header += ["all predictions covered", "re-splits: coverage", "re-splits: mean radius (m)"]
-    cases = [(p, c) for p in ("social-lstm", "constant-velocity") for c in ("scaled", "joint", "union")]
-    return [header] + [[*case, *_region_figures(*case, splits)] for case in with_progress(cases, "Regions")]
+    cases = [
+        (p, c) for p in ("social-lstm", "constant-velocity") for c in ("scaled", "joint", "union")
+    ]
+    return [header] + [
+        [p, c, *_region_figures(p, c, splits)] for p, c in with_progress(cases, "Regions")
+    ]
 
 
 def _region_figures(predictor_name: str, calibrator: str, splits: list[Tracks]) -> list[str]:
     scenario = make_scenario(MISSION)
-    predictor, method = find_predictor(predictor_name, scenario), find_calibrator(calibrator, 0.1, True)
+    predictor, method = (
+        find_predictor(predictor_name, scenario),
+        find_calibrator(calibrator, 0.1, True),
+    )
     (training, _), (held_out, _), (test, scales) = (
-        prediction_errors(predictor, tracks, scenario.norm, calibrator == "scaled") for tracks in splits
+        prediction_errors(predictor, tracks, scenario.norm, calibrator == "scaled")
+        for tracks in splits
     )
     sizes = scales.mean(axis=0)  # Times a scaled region's radius, this gives its mean in metres.
     regions = method.fit(training, held_out)
@@ -98,7 +112,12 @@ def _telling_pair(rows: list[Row], next_seed: int) -> dict[str, Episode]:
     found = telling_seed(rows, "paper-mpc")
     for seed in range(next_seed, next_seed + SEARCHED_SEEDS) if found is None else [found]:
         pair = {name: run_episode(agent, env, seed) for name, agent in agents.items()}
-        if telling_seed([row_of(name, episode, None) for name, episode in pair.items()], "paper-mpc") is not None:
+        if (
+            telling_seed(
+                [row_of(name, episode, None) for name, episode in pair.items()], "paper-mpc"
+            )
+            is not None
+        ):
             return pair
     raise ValueError(f"union-mpc kept its plan in all of {SEARCHED_SEEDS} further episodes")
 
@@ -122,12 +141,18 @@ def _unsafe_areas(pair: dict[str, Episode], lost_at: int) -> Figure:
     figure = Figure((12, 4.2), layout="constrained")
     *maps, areas = figure.subplots(1, 3)
     for axes, (name, episode) in zip(maps, pair.items(), strict=True):
-        boxes = np.array([[corners[-1, slot] for corners in d.keep_out.boxes()] for d in episode.decisions])
+        boxes = np.array(
+            [[corners[-1, slot] for corners in d.keep_out.boxes()] for d in episode.decisions]
+        )
         for time in (time for time in sorted({0, lost_at, 10, 18}) if time < len(boxes)):
             low, high = boxes[time]
             colour = f"C{len(axes.patches)}"
-            axes.add_patch(Rectangle(tuple(low), *(high - low), fill=False, color=colour, label=f"t = {time}"))
-        target = Rectangle(tuple(goal - tolerance), 2 * tolerance, 2 * tolerance, color="black", label="target")
+            axes.add_patch(
+                Rectangle(tuple(low), *(high - low), fill=False, color=colour, label=f"t = {time}")
+            )
+        target = Rectangle(
+            tuple(goal - tolerance), 2 * tolerance, 2 * tolerance, color="black", label="target"
+        )
         axes.add_patch(target)
         axes.plot(*kept.pedestrians[-1][slot], "o", color="grey", label="pedestrian at T")
         centre = kept.pedestrians[-1][slot]
@@ -135,7 +160,9 @@ def _unsafe_areas(pair: dict[str, Episode], lost_at: int) -> Figure:
         axes.set(xlim=centre[0] + [-1.1, 1.1], ylim=centre[1] + [-1.1, 1.1])
         areas.plot(np.prod(boxes[:, 1] - boxes[:, 0], axis=1), ".-", label=name)
     figure.legend(*maps[0].get_legend_handles_labels(), loc="outside left center", frameon=False)
-    areas.set(title="Unsafe area of the final step", xlabel="t", ylabel="m²", xticks=range(0, 20, 2))
+    areas.set(
+        title="Unsafe area of the final step", xlabel="t", ylabel="m²", xticks=range(0, 20, 2)
+    )
     areas.legend(frameon=False)
     figure.suptitle(f"Seed {kept.seed}: union-mpc loses its plan at t = {lost_at}")
     return figure

@@ -21,16 +21,27 @@ AGENTS = ("adaptive-mpc", "nominal-mpc", "orca")
 _COLUMNS = ("success", "collision", "late collisions", "time (s)")
 
 
-def recordings_study(data: Path, out: Path, episodes: int, seed: int, workers: int) -> dict[str, Cells]:
+def recordings_study(
+    data: Path, out: Path, episodes: int, seed: int, workers: int
+) -> dict[str, Cells]:
     paths = {name: (data / f"{name}.txt").resolve() for name in FILES}
     watched = [["recording", "calibration windows", "promised", "fixed", "adaptive"]]
     watched += [[name, *_coverage_of(path)] for name, path in paths.items()]
     driven = [["recording", "agent", *_COLUMNS]]
     for name, path in paths.items():
-        run = Run(REPLAY, [Entrant(agent, agent) for agent in AGENTS], episodes, seed, {"recording": str(path)})
+        run = Run(
+            REPLAY,
+            [Entrant(agent, agent) for agent in AGENTS],
+            episodes,
+            seed,
+            {"recording": str(path)},
+        )
         for agent, summary in run_benchmark(run, out / name, workers)[0]["agents"].items():
             driven.append([name, agent, *(COLUMNS[column](summary) for column in _COLUMNS)])
-    return {"Coverage over the whole test split": watched, f"Closed loop, {episodes} episodes": driven}
+    return {
+        "Coverage over the whole test split": watched,
+        f"Closed loop, {episodes} episodes": driven,
+    }
 
 
 def _coverage_of(path: Path) -> list[str]:
@@ -40,7 +51,14 @@ def _coverage_of(path: Path) -> list[str]:
     timeline = Timeline.of(recording, dt)
     span = timeline.span("test")
     frame = np.interp(timeline.first_time + span.start * dt, recording.times, recording.frames)
-    env = gym.make(REPLAY, recording=recording, time_limit=len(span) * dt, start=(1e3, 0), goal=(1e5, 0))
+    env = gym.make(
+        REPLAY, recording=recording, time_limit=len(span) * dt, start=(1e3, 0), goal=(1e5, 0)
+    )
     fixed, adaptive = make_agent("conformal-mpc", env), make_agent("adaptive-mpc", env)
-    measured = [coverage(run_episode(a, env, 0, {"frame": frame}), a.regions) for a in (fixed, adaptive)]
-    return [str(fixed.calibration.episodes), *(f"{share:.3f}" for share in (1 - fixed.regions.delta, *measured))]
+    measured = [
+        coverage(run_episode(a, env, 0, {"frame": frame}), a.regions) for a in (fixed, adaptive)
+    ]
+    return [
+        str(fixed.calibration.episodes),
+        *(f"{share:.3f}" for share in (1 - fixed.regions.delta, *measured)),
+    ]

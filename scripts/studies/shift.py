@@ -26,10 +26,9 @@ _COLUMNS = ("coverage", "success", "collision", "time (s)", "safe")
 
 def shift_study(seeds: range, workers: int) -> dict[str, Cells]:
     cases = [(crowd, regions) for crowd in CROWDS for regions in REGIONS]
-    rows = []
     with progress_bar() as progress:
         results = in_processes(_run_case, [(*case, seeds) for case in cases], workers)
-        rows += progress.track(results, len(cases), description="Crowds and regions")
+        rows = list(progress.track(results, len(cases), description="Crowds and regions"))
     rows.sort(key=lambda row: cases.index((row[0], row[1])))
     header = ["crowd", "regions", "miss rate by lookahead", *_COLUMNS]
     return {f"{ENV} at delta 0.1, {len(seeds)} episodes in one run": [header, *rows]}
@@ -40,11 +39,22 @@ def _run_case(case: tuple[str, str, range]) -> list[str]:
     crowd, kind, seeds = case
     at_home = make_agent(REGIONS[kind], gym.make(ENV))
     env = gym.make(ENV, **CROWDS[crowd])
-    agent = make_agent(REGIONS[kind], env, predictor=at_home.predictor, calibrator=at_home.regions, keep_levels=True)
+    agent = make_agent(
+        REGIONS[kind],
+        env,
+        predictor=at_home.predictor,
+        calibrator=at_home.regions,
+        keep_levels=True,
+    )
     rows, tables = [], []
     for seed in seeds:
         episode = run_episode(agent, env, seed)
         rows.append(row_of(kind, episode, agent.regions))
         tables.append(misses(episode))
     rates, summary = np.nanmean(np.concatenate(tables), axis=0), summarize(rows)
-    return [crowd, kind, ", ".join(f"{rate:.3f}" for rate in rates), *(COLUMNS[c](summary) for c in _COLUMNS)]
+    return [
+        crowd,
+        kind,
+        ", ".join(f"{rate:.3f}" for rate in rates),
+        *(COLUMNS[c](summary) for c in _COLUMNS),
+    ]

@@ -23,14 +23,21 @@ def standing(positions, visible, steps):
 @pytest.mark.parametrize("name", SIMULATED)
 def test_the_shipped_calibration_is_what_the_command_gives(name):
     env = make(name)
-    shipped, made = make_agent("conformal-mpc", env).calibration, calibrate(None, env, calibrator="scaled")
+    shipped, made = (
+        make_agent("conformal-mpc", env).calibration,
+        calibrate(None, env, calibrator="scaled"),
+    )
     assert shipped.belongs_to == made.belongs_to
     np.testing.assert_allclose(shipped.regions.radii, made.regions.radii, rtol=0.02)
 
 
 @pytest.mark.parametrize(
     ("options", "settings", "what"),
-    [({"delta": 0.2}, {}, "delta"), ({"predictor": standing}, {}, "predictor"), ({}, {"pedestrian_speed": 1.4}, "crowd")],
+    [
+        ({"delta": 0.2}, {}, "delta"),
+        ({"predictor": standing}, {}, "predictor"),
+        ({}, {"pedestrian_speed": 1.4}, "crowd"),
+    ],
 )
 def test_a_calibration_is_never_used_with_another(options, settings, what, tmp_path, capsys):
     calibrate(CONSTANT, make("CircleCrossing-v0")).save(path := tmp_path / "own.safetensors")
@@ -41,7 +48,9 @@ def test_a_calibration_is_never_used_with_another(options, settings, what, tmp_p
     assert capsys.readouterr().err == ""
 
     with pytest.warns(UserWarning, match=f"for another {what}$"):
-        other = make_agent("conformal-mpc", make("CircleCrossing-v0", **settings), **common | options)
+        other = make_agent(
+            "conformal-mpc", make("CircleCrossing-v0", **settings), **common | options
+        )
     assert "Calibrating" in capsys.readouterr().err
     assert not np.allclose(other.regions.radii, stored.regions.radii)
 
@@ -60,7 +69,9 @@ def test_the_cache_is_used_and_mended(tmp_path, capsys):
 def test_coverage_offline_equals_coverage_in_closed_loop():
     env = make("Mission-v0")
     agent = make_agent("shielded-random", env, predictor=CONSTANT, delta=0.4)
-    errors = prediction_errors(ConstantVelocity(), tracks_of(make_scenario("Mission-v0"), "test", 25, 20), np.inf, True)[0]
+    errors = prediction_errors(
+        ConstantVelocity(), tracks_of(make_scenario("Mission-v0"), "test", 25, 20), np.inf, True
+    )[0]
     covered = agent.regions.covers(errors)
     assert 0 < covered.sum() < 25
     assert [row["coverage"] for row in evaluate(agent, env, 25).rows] == covered.tolist()
@@ -77,7 +88,9 @@ def test_too_little_data_is_refused():
     with pytest.raises(TooFewEpisodes, match="needs at least 9, and there are 8"):
         calibrate(CONSTANT, make("CircleCrossing-v0"), episodes=8)
     for name in ("conformal-mpc", "adaptive-mpc"):
-        with pytest.raises(TooFewEpisodes, match="recording is too short for delta=0.1.*don't overlap"):
+        with pytest.raises(
+            TooFewEpisodes, match=r"recording is too short for delta=0.1.*don't overlap"
+        ):
             make_agent(name, make("Replay-v0", recording=hallway(30)))
 
 

@@ -30,8 +30,15 @@ def test_the_metrics_of_a_straight_run_past_one_person():
 @pytest.mark.parametrize(("appears_at", "late"), [(0, 0), (13, 1)])
 def test_a_collision_with_someone_who_just_appeared_counts_and_is_marked(appears_at, late):
     frames = [0, 1, *range(appears_at, 60)]
-    blocker = Recording(frames, [0, 0] + [1] * (60 - appears_at), [(9, 9)] * 2 + [(0, 0)] * (60 - appears_at), dt=0.25)
-    env = make("Replay-v0", recording=blocker, start=(0, -4), goal=(0, 4), stream="training", time_limit=14)
+    blocker = Recording(
+        frames,
+        [0, 0] + [1] * (60 - appears_at),
+        [(9, 9)] * 2 + [(0, 0)] * (60 - appears_at),
+        dt=0.25,
+    )
+    env = make(
+        "Replay-v0", recording=blocker, start=(0, -4), goal=(0, 4), stream="training", time_limit=14
+    )
     env.unwrapped.simulator.crowd._first_steps = np.array([0])
     summary = evaluate(north, env, 1).summary
     assert (summary["collision"]["count"], summary["late_collisions"]) == (1, late)
@@ -42,7 +49,10 @@ def test_an_agent_that_raises_is_an_error_for_that_episode_only():
         return [0, 1] if observation["pedestrians"][-1, 0, 0] > 0 else [np.nan, 1]
 
     rows = evaluate(moody, "CircleCrossing-v0", 20).rows
-    assert {row["error"] for row in rows} == {None, "ValueError: an action must be finite, not [nan, 1.0]"}
+    assert {row["error"] for row in rows} == {
+        None,
+        "ValueError: an action must be finite, not [nan, 1.0]",
+    }
     assert all((row["outcome"] == "error") == bool(row["error"]) for row in rows)
 
 
@@ -53,12 +63,16 @@ def rows_with(outcomes):
 
 def test_the_wilson_interval():
     rate = summarize(rows_with(["success"] * 8 + ["timeout"] * 2))["success"]
-    assert (rate["rate"], rate["low"], rate["high"]) == pytest.approx((0.8, 0.4902, 0.9433), abs=1e-4)
+    assert (rate["rate"], rate["low"], rate["high"]) == pytest.approx(
+        (0.8, 0.4902, 0.9433), abs=1e-4
+    )
 
 
 def test_a_paired_test_counts_only_the_episodes_that_differ():
     first, second = rows_with(["success"] * 100), rows_with(["success"] * 94 + ["timeout"] * 6)
-    assert compare(first, second[::-1])["success"] == pytest.approx({"difference": 0.06, "p_value": 2 / 2**6, "pairs": 100})
+    assert compare(first, second[::-1])["success"] == pytest.approx(
+        {"difference": 0.06, "p_value": 2 / 2**6, "pairs": 100}
+    )
     with pytest.raises(ValueError, match="different crowds at seed 0"):
         compare(first, [second[0] | {"crowd": "other"}])
 

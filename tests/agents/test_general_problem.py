@@ -49,12 +49,21 @@ def test_sets_that_change_with_time_give_the_known_optimum(solver):
     )
     decision = controller(problem, solver=solver).step([0, 0], {})
     assert decision.status == "certified"
-    np.testing.assert_allclose(decision.inputs.T, [[0, 0, *[0.4] * 7, 0.2], [0.25] * 4 + [0] * 6], atol=3e-3)
+    np.testing.assert_allclose(
+        decision.inputs.T, [[0, 0, *[0.4] * 7, 0.2], [0.25] * 4 + [0] * 6], atol=3e-3
+    )
 
 
 def test_a_constraint_on_all_pedestrians_at_once():
-    near_their_middle = Constraint(lambda x, y: 1 - ca.sqrt(ca.sumsqr(x - (y[0, :] + y[1, :]).T / 2) + 1e-9), jointly=2)
-    problem = dataclasses.replace(WALKER, constraint=near_their_middle, terminal_set=lambda x, goal: [], stage_cost=lambda x, u, t, goal: -x[0])
+    near_their_middle = Constraint(
+        lambda x, y: 1 - ca.sqrt(ca.sumsqr(x - (y[0, :] + y[1, :]).T / 2) + 1e-9), jointly=2
+    )
+    problem = dataclasses.replace(
+        WALKER,
+        constraint=near_their_middle,
+        terminal_set=lambda x, goal: [],
+        stage_cost=lambda x, u, t, goal: -x[0],
+    )
     decision = controller(problem).step([0, 1], [(0, 7), (0, -5)])
     assert decision.status == "safe"
     np.testing.assert_allclose(decision.states[5], [0.9, 1], atol=0.02)
@@ -63,7 +72,8 @@ def test_a_constraint_on_all_pedestrians_at_once():
 
 
 @pytest.mark.parametrize(
-    ("measured", "status"), [((0.3, 0.2), "certified"), ((-9.0, 0.0), "safe"), ((2.0, 3.1), "uncertified")]
+    ("measured", "status"),
+    [((0.3, 0.2), "certified"), ((-9.0, 0.0), "safe"), ((2.0, 3.1), "uncertified")],
 )
 def test_the_status_follows_the_measured_state(measured, status):
     robot = controller()
@@ -75,7 +85,14 @@ def test_the_status_follows_the_measured_state(measured, status):
 
 def test_tracked_people_come_and_go_without_inheriting_regions():
     robot = controller(history=2)
-    crowds = [{"a": (0, 5)}, {"b": (0, -5), "a": (0, 5)}, {"b": (0, -5)}, {}, {"c": (9, 9)}, {"a": (7, 7)}]
+    crowds = [
+        {"a": (0, 5)},
+        {"b": (0, -5), "a": (0, 5)},
+        {"b": (0, -5)},
+        {},
+        {"c": (9, 9)},
+        {"a": (7, 7)},
+    ]
     state = np.zeros(2)
     for crowd in crowds:
         decision = robot.step(state, crowd)
@@ -88,7 +105,9 @@ def test_tracked_people_come_and_go_without_inheriting_regions():
 def test_a_shorter_track_than_in_calibration_is_not_certified():
     still = np.zeros((20, 14, 1, 2))
     calibration = calibrate_on_tracks(ConstantVelocity(), still, still, history=4)
-    robot = Controller(WALKER, ConstantVelocity(), calibration.regions, least_history=calibration.least_history)
+    robot = Controller(
+        WALKER, ConstantVelocity(), calibration.regions, least_history=calibration.least_history
+    )
     robot.observe([(0, 5)]), robot.observe([(0, 5)])
     assert robot.step([0, 0], [(0, 5)]).reason == "a track is shorter than in calibration"
     assert robot.step([0.3, 0], [(0, 5)]).status == "certified"
@@ -112,7 +131,11 @@ def test_a_wrong_problem_is_named(changes, cause):
 
 @pytest.mark.parametrize(
     ("state", "people", "cause"),
-    [([0, np.nan], {}, "state must be 2 finite"), ([0, 0], {"a": (1, np.nan)}, "finite"), ([0, 0], [1, 2], "shape")],
+    [
+        ([0, np.nan], {}, "state must be 2 finite"),
+        ([0, 0], {"a": (1, np.nan)}, "finite"),
+        ([0, 0], [1, 2], "shape"),
+    ],
 )
 def test_a_bad_measurement_is_named_and_costs_no_step(state, people, cause):
     robot = controller()

@@ -21,7 +21,11 @@ def statuses(episode):
 def test_feasibility_is_kept_and_a_covered_episode_is_safe(name, options):
     env = make("Mission-v0")
     summary, rows = evaluate(make_agent(name, env, **options), env, episodes=30, seed=5000)
-    assert (summary["lost_feasibility"], summary["covered_collisions_while_safe"], summary["error"]["count"]) == (0, 0, 0)
+    assert (
+        summary["lost_feasibility"],
+        summary["covered_collisions_while_safe"],
+        summary["error"]["count"],
+    ) == (0, 0, 0)
     promised = [row for row in rows if row["coverage"] == 1 and "certified" in row["statuses"]]
     assert len(promised) >= 15
     assert {row["outcome"] for row in promised} == {"success"}
@@ -29,12 +33,19 @@ def test_feasibility_is_kept_and_a_covered_episode_is_safe(name, options):
 
 def test_the_benchmark_controller_does_lose_feasibility():
     env = make("Mission-v0")
-    assert evaluate(make_agent("union-mpc", env, **CONSTANT), env, 30, 5000).summary["lost_feasibility"] > 0
+    assert (
+        evaluate(make_agent("union-mpc", env, **CONSTANT), env, 30, 5000).summary[
+            "lost_feasibility"
+        ]
+        > 0
+    )
 
 
 def test_a_blocked_target_is_waited_for_in_safety():
     env = make("Mission-v0")
-    patient, published = (make_agent(n, env, calibrator="joint", **CONSTANT) for n in ("conformal-mpc", "paper-mpc"))
+    patient, published = (
+        make_agent(n, env, calibrator="joint", **CONSTANT) for n in ("conformal-mpc", "paper-mpc")
+    )
     episodes = (run_episode(patient, env, seed) for seed in range(5000, 5100))
     late = next(e for e in episodes if (statuses(e)[0], statuses(e)[-1]) == ("safe", "certified"))
     assert late.outcome == "success"
@@ -76,7 +87,9 @@ def test_a_certified_episode_arrives_though_the_solver_breaks(name, fault):
     for seed in (5000, 5001, 5002):
         episode = run_episode(agent, env, seed)
         assert (set(statuses(episode)), episode.outcome) == ({"certified"}, "success")
-    assert (agent.decision.solver_error is not None) == (fault in ("raises", "nothing", "nan", "misshapen"))
+    assert (agent.decision.solver_error is not None) == (
+        fault in ("raises", "nothing", "nan", "misshapen")
+    )
 
 
 def test_with_no_time_left_the_checked_plan_goes_on():
@@ -88,7 +101,9 @@ def test_with_no_time_left_the_checked_plan_goes_on():
             return super().solve(program)
 
     env, solver = make("Mission-v0"), Slow()
-    episode = run_episode(make_agent("conformal-mpc", env, solver=solver, time_budget=1e-9), env, 5000)
+    episode = run_episode(
+        make_agent("conformal-mpc", env, solver=solver, time_budget=1e-9), env, 5000
+    )
     assert solver.calls == 0
     assert set(statuses(episode)) <= {"safe", "certified"}
     assert episode.outcome != "collision"
@@ -140,11 +155,18 @@ def test_every_robot_arrives_exactly_as_planned(env_name, robot):
 
 def test_the_swept_margin_holds_where_nothing_else_keeps_the_robot_away():
     env = make("CircleCrossing-v0", pedestrian_speed=1.5, dt=0.5)
-    shield = make_agent("shielded-orca", env, predictor=make_agent("oracle-mpc", env).predictor, calibrator=Regions(np.zeros((1, 4)), 0.1))
+    shield = make_agent(
+        "shielded-orca",
+        env,
+        predictor=make_agent("oracle-mpc", env).predictor,
+        calibrator=Regions(np.zeros((1, 4)), 0.1),
+    )
     gaps = []
     for seed in range(15):
         episode = run_episode(shield, env, seed)
-        gaps += itertools.compress(episode.clearances[1:], (status == "safe" for status in statuses(episode)))
+        gaps += itertools.compress(
+            episode.clearances[1:], (status == "safe" for status in statuses(episode))
+        )
     assert 0 <= min(gaps) < 0.15
 
 

@@ -6,7 +6,9 @@ from crowdmpc.agents.factory import BASELINES, MPC_NAMES
 from crowdmpc.conformal import JointCalibrator
 from support import EVERY_ID, make
 
-NOT_SHIPPED = {("ppo", "Replay-v0"), ("shielded-ppo", "Replay-v0")} | {("sac", name) for name in EVERY_ID[2:]}
+NOT_SHIPPED = {("ppo", "Replay-v0"), ("shielded-ppo", "Replay-v0")} | {
+    ("sac", name) for name in EVERY_ID[2:]
+}
 
 
 @pytest.mark.parametrize("env_name", EVERY_ID)
@@ -14,7 +16,9 @@ NOT_SHIPPED = {("ppo", "Replay-v0"), ("shielded-ppo", "Replay-v0")} | {("sac", n
 def test_every_agent_works_at_once_or_says_why_not(name, env_name, capsys):
     env = make(env_name)
     if (name, env_name) in NOT_SHIPPED:
-        with pytest.raises(ValueError, match="policy is shipped for this scenario.*crowdmpc train"):
+        with pytest.raises(
+            ValueError, match=r"policy is shipped for this scenario.*crowdmpc train"
+        ):
             make_agent(name, env)
         return
     agent = make_agent(name, env)
@@ -23,9 +27,14 @@ def test_every_agent_works_at_once_or_says_why_not(name, env_name, capsys):
     assert action in env.action_space
 
 
-@pytest.mark.parametrize("name", ["conformal-mpc", "adaptive-mpc", "union-mpc", "oracle-mpc", "orca", "ppo"])
+@pytest.mark.parametrize(
+    "name", ["conformal-mpc", "adaptive-mpc", "union-mpc", "oracle-mpc", "orca", "ppo"]
+)
 def test_an_empty_scene_is_crossed(name):
-    assert evaluate(name, make("CircleCrossing-v0", num_pedestrians=0), 1).rows[0]["outcome"] == "success"
+    assert (
+        evaluate(name, make("CircleCrossing-v0", num_pedestrians=0), 1).rows[0]["outcome"]
+        == "success"
+    )
 
 
 def test_orca_scores_as_published():
@@ -45,7 +54,11 @@ def test_orca_scores_as_published():
         ("conformal-mpc", {"calibrator": "split"}, "known: joint, scaled, union, adaptive"),
         ("conformal-mpc", {"solver": "ipopt"}, "known: sqp, do-mpc"),
         ("conformal-mpc", {"time_budget": 0}, "time_budget must be positive"),
-        ("conformal-mpc", {"delta": 0.2, "calibrator": JointCalibrator(0.1)}, "differs from the calibrator's"),
+        (
+            "conformal-mpc",
+            {"delta": 0.2, "calibrator": JointCalibrator(0.1)},
+            "differs from the calibrator's",
+        ),
         ("nominal-mpc", {"calibrator": "joint"}, "has no regions"),
         ("orca", {"solver": "sqp"}, "takes no options"),
         ("nowhere:make", {}, "can't load the agent"),
@@ -93,4 +106,6 @@ def test_an_installed_entry_point_is_an_agent(tmp_path, monkeypatch):
     (metadata / "METADATA").write_text("Name: northbound\nVersion: 1\n")
     (metadata / "entry_points.txt").write_text("[crowdmpc.agents]\nnorth = northbound:make\n")
     monkeypatch.syspath_prepend(tmp_path)
-    assert evaluate("north", make("CircleCrossing-v0", num_pedestrians=0), 1).summary["time"] == 7.75
+    assert (
+        evaluate("north", make("CircleCrossing-v0", num_pedestrians=0), 1).summary["time"] == 7.75
+    )

@@ -34,10 +34,18 @@ def random_sets(random, norm, steps=5, count=4, spread=2.0):
 def test_keep_out_sets_only_shrink(seed, norm):
     random = np.random.default_rng(seed)
     predictor = as_predictor(lambda positions, visible, steps: random.normal(size=(1, steps, 2, 2)))
-    forecaster = Forecaster(predictor, Regions(random.uniform(0, 2, (6, 6)), 0.1), norm, moving=False, drops_failed=False)
+    forecaster = Forecaster(
+        predictor,
+        Regions(random.uniform(0, 2, (6, 6)), 0.1),
+        norm,
+        moving=False,
+        drops_failed=False,
+    )
     points, before = random.normal(0, 2, (200, 6, 2)), np.full((200, 7, 2), -np.inf)
     for time in range(6):
-        sets = forecaster.update(time, 6 - time, np.zeros((2, 2, 2)), np.ones((2, 2), bool), np.ones(2)).keep_out
+        sets = forecaster.update(
+            time, 6 - time, np.zeros((2, 2, 2)), np.ones((2, 2), bool), np.ones(2)
+        ).keep_out
         margins = Avoid(norm=norm).margins(points[:, time:].copy(), sets)
         assert (margins >= before[:, 1:]).all()
         before = margins
@@ -52,7 +60,9 @@ def test_a_checked_plan_stays_feasible_under_any_later_predictions(seed):
             return np.tile(places, (1, steps, 1, 1))
         return decision.states[None, 2:, None, :2] + random.normal(0, 0.3, (1, steps, 2, 2))
 
-    controller = Controller(TASK, hostile, Regions(random.uniform(0, 0.3, (20, 20)), 0.1), best_effort=False)
+    controller = Controller(
+        TASK, hostile, Regions(random.uniform(0, 0.3, (20, 20)), 0.1), best_effort=False
+    )
     state = START
     for _ in range(20):
         decision = controller.step(state, places + 100, GOAL)
@@ -64,10 +74,16 @@ def test_a_checked_plan_stays_feasible_under_any_later_predictions(seed):
 @given(SEEDS, NORMS)
 def test_the_margin_is_the_papers_formula_and_a_side_lies_within_it(seed, norm):
     random = np.random.default_rng(seed)
-    sets, points, avoid = random_sets(random, norm), random.normal(0, 2, (50, 5, 2)), Avoid(norm=norm)
+    sets, points, avoid = (
+        random_sets(random, norm),
+        random.normal(0, 2, (50, 5, 2)),
+        Avoid(norm=norm),
+    )
     distances = np.linalg.norm(points[:, None, :, None] - sets.centres, ord=norm, axis=-1)
     margins = avoid.margins(points, sets)
-    np.testing.assert_allclose(margins, np.nanmax(distances - sets.radii, axis=1) - sets.clearances, atol=1e-12)
+    np.testing.assert_allclose(
+        margins, np.nanmax(distances - sets.radii, axis=1) - sets.clearances, atol=1e-12
+    )
     sides = avoid.sides(points[0], sets)
     inside = (points[:, :, None] * sides[..., :2]).sum(axis=-1) - sides[..., 2]
     np.testing.assert_allclose(inside[0], margins[0], atol=1e-12)
@@ -78,9 +94,13 @@ def test_the_margin_is_the_papers_formula_and_a_side_lies_within_it(seed, norm):
 def test_an_own_constraint_is_tightened_by_its_lipschitz_constant(seed):
     random = np.random.default_rng(seed)
     sets, points = random_sets(random, 2.0), random.normal(0, 2, (3, 5, 2))
-    tripled = Constraint(lambda x, y: 3 * ((x[0] - y[0]) ** 2 + (x[1] - y[1]) ** 2) ** 0.5, lipschitz=3)
+    tripled = Constraint(
+        lambda x, y: 3 * ((x[0] - y[0]) ** 2 + (x[1] - y[1]) ** 2) ** 0.5, lipschitz=3
+    )
     bare = dataclasses.replace(sets, clearances=np.zeros(4))
-    np.testing.assert_allclose(tripled.margins(points, sets), 3 * Avoid().margins(points, bare), atol=1e-12)
+    np.testing.assert_allclose(
+        tripled.margins(points, sets), 3 * Avoid().margins(points, bare), atol=1e-12
+    )
 
 
 @given(SEEDS)
@@ -89,7 +109,10 @@ def test_no_plan_touches_a_set_that_the_solver_is_not_told_of(seed):
     sets, state = random_sets(random, math.inf, 20, 30, spread=12.0), random.normal(0, 2, 4)
     situation = Situation(0, state, GOAL, sets, *TASK.bounds(0, 20), math.inf)
     unreachable = ~PLANNER.reachable(situation)
-    flat_out = random.normal(size=(64, 20, 2)) * [0.1, 0] + random.choice([-5, 5], (64, 1, 1)) * [0, 1]
+    flat_out = random.normal(size=(64, 20, 2)) * [0.1, 0] + random.choice([-5, 5], (64, 1, 1)) * [
+        0,
+        1,
+    ]
     assert unreachable.any()
     assert (PLANNER.checker.check_many(flat_out, situation, sets).margins[:, unreachable] > 0).all()
 
@@ -103,7 +126,9 @@ def test_the_order_of_pedestrians_does_not_matter():
             for _ in range(12):
                 observation = env.step(np.zeros(2))[0]
             order = np.random.default_rng(seed).permutation(20)
-            shuffled = observation | {key: observation[key][:, order] for key in ("pedestrians", "visible")}
+            shuffled = observation | {
+                key: observation[key][:, order] for key in ("pedestrians", "visible")
+            }
             shuffled["radii"] = observation["radii"][order]
             actions = [(agent.reset(), agent.act(seen))[1] for seen in (observation, shuffled)]
             np.testing.assert_allclose(*actions, atol=1e-3)

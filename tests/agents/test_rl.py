@@ -34,8 +34,15 @@ def test_the_extractor_ignores_order_and_empty_slots():
     extractor = CrowdExtractor(RobotCentred(make("Mission-v0")).observation_space)
     own, people = torch.randn(OWN_FEATURES), torch.randn(3, PEDESTRIAN_FEATURES)
     people[:, -1] = 1
-    crowds = [people, people.flip(0), torch.cat([torch.zeros(4, PEDESTRIAN_FEATURES), people]), people[:1]]
-    plain, flipped, padded, fewer = (extractor(torch.cat([own, crowd.ravel()])[None]) for crowd in crowds)
+    crowds = [
+        people,
+        people.flip(0),
+        torch.cat([torch.zeros(4, PEDESTRIAN_FEATURES), people]),
+        people[:1],
+    ]
+    plain, flipped, padded, fewer = (
+        extractor(torch.cat([own, crowd.ravel()])[None]) for crowd in crowds
+    )
     torch.testing.assert_close(plain, flipped)
     torch.testing.assert_close(plain, padded)
     assert not torch.allclose(plain, fewer)
@@ -45,7 +52,9 @@ def test_the_extractor_ignores_order_and_empty_slots():
     "learner",
     [
         lambda env: PPO("MultiInputPolicy", env, n_steps=32, batch_size=32),
-        lambda env: SAC("MlpPolicy", RobotCentred(env), buffer_size=99, learning_starts=30, batch_size=8),
+        lambda env: SAC(
+            "MlpPolicy", RobotCentred(env), buffer_size=99, learning_starts=30, batch_size=8
+        ),
     ],
     ids=["plain-ppo", "centred-sac"],
 )
@@ -54,15 +63,24 @@ def test_a_users_own_model_trains_and_enters_as_a_zip(learner, tmp_path):
     model.save(tmp_path / "mine.zip")
     env = make("Mission-v0")
     observation = env.reset(seed=0)[0]
-    expected = model.predict(observation if isinstance(model, PPO) else RobotCentred(env).reset(seed=0)[0], deterministic=True)[0]
-    np.testing.assert_allclose(make_agent(tmp_path / "mine.zip", env).act(observation), expected, atol=1e-6)
+    expected = model.predict(
+        observation if isinstance(model, PPO) else RobotCentred(env).reset(seed=0)[0],
+        deterministic=True,
+    )[0]
+    np.testing.assert_allclose(
+        make_agent(tmp_path / "mine.zip", env).act(observation), expected, atol=1e-6
+    )
     with pytest.raises(ValueError, match="the policy observes"):
         make_agent(tmp_path / "mine.zip", make("DenseCrowd-v0"))
 
 
 @pytest.mark.parametrize(("algorithm", "steps"), [("ppo", 24_000), ("sac", 6000)])
 def test_training_resumes_from_its_checkpoint(algorithm, steps, tmp_path):
-    run, out, reported = PolicyRun(algorithm, "CrowdMPC/Mission-v0", steps), tmp_path / "policy.safetensors", []
+    run, out, reported = (
+        PolicyRun(algorithm, "CrowdMPC/Mission-v0", steps),
+        tmp_path / "policy.safetensors",
+        [],
+    )
 
     def interrupt(done, success):
         if done > 0.9 * steps:
@@ -78,7 +96,11 @@ def test_training_resumes_from_its_checkpoint(algorithm, steps, tmp_path):
     assert evaluate(out, run.env, 1).rows[0]["error"] is None
 
 
-@pytest.mark.parametrize("path", sorted([*PRETRAINED.glob("*.ppo.safetensors"), *PRETRAINED.glob("*.sac.safetensors")]), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path",
+    sorted([*PRETRAINED.glob("*.ppo.safetensors"), *PRETRAINED.glob("*.sac.safetensors")]),
+    ids=lambda path: path.stem,
+)
 def test_a_shipped_policy_is_documented_and_no_straw_man(path):
     with opened(path, "policy") as (header, _):
         assert header["curve"][-1]["steps"] == header["steps"]

@@ -17,7 +17,9 @@ def reckless(observation):
 
 def test_it_inherits_the_missions_guarantee():
     env = make("Mission-v0")
-    bare, shielded = (evaluate(agent, env, 30).summary for agent in (reckless, Shield(reckless, env)))
+    bare, shielded = (
+        evaluate(agent, env, 30).summary for agent in (reckless, Shield(reckless, env))
+    )
     assert bare["collision"]["count"] >= 15
     assert shielded["collision"]["count"] <= 2
     assert (shielded["lost_feasibility"], shielded["covered_collisions_while_safe"]) == (0, 0)
@@ -26,14 +28,21 @@ def test_it_inherits_the_missions_guarantee():
 
 def test_an_action_that_can_be_made_safe_passes_untouched():
     env = make("Mission-v0", num_pedestrians=0)
-    bare, shielded = (run_episode(make_agent(name, env), env, 0) for name in ("random", "shielded-random"))
+    bare, shielded = (
+        run_episode(make_agent(name, env), env, 0) for name in ("random", "shielded-random")
+    )
     np.testing.assert_array_equal(bare.actions, shielded.actions)
     assert not any(shielded.interventions)
 
 
 def test_the_action_it_applies_is_the_nearest_safe_one():
     env = make("CircleCrossing-v0", num_pedestrians=1, swept=False)
-    shield = Shield(lambda _: [0, 1], env, predictor="constant-velocity", calibrator=Regions(np.full((1, 4), 0.1), 0.1))
+    shield = Shield(
+        lambda _: [0, 1],
+        env,
+        predictor="constant-velocity",
+        calibrator=Regions(np.full((1, 4), 0.1), 0.1),
+    )
     observation = env.reset(seed=0)[0]
     observation["pedestrians"][-1] = observation["robot"] + [0, 0.8]
     np.testing.assert_allclose(shield.act(observation), [0, (0.8 - 0.7) / 0.25], atol=0.01)
@@ -46,7 +55,9 @@ def test_the_wrapper_does_what_the_agent_does():
     wrapped.reset(seed=0)
     infos = [copy.deepcopy(wrapped).step(reckless(None))[4]]
     infos += [wrapped.step(reckless(None))[4] for _ in episode.actions]
-    np.testing.assert_array_equal([info["applied_action"] for info in infos], episode.actions[:1] + episode.actions)
+    np.testing.assert_array_equal(
+        [info["applied_action"] for info in infos], episode.actions[:1] + episode.actions
+    )
     assert [info["shield_intervened"] for info in infos[1:]] == episode.interventions
     with pytest.warns(UserWarning, match="different from the unwrapped"):
         check_env(wrapped, skip_render_check=True)

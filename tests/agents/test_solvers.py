@@ -7,32 +7,55 @@ from crowdmpc.agents.mpc.sqp import SqpSolver
 from support import make
 
 
-@pytest.mark.parametrize(("name", "settings", "key"), [("Mission-v0", {}, "cost"), ("CircleCrossing-v0", {"robot": "unicycle"}, "time")])
-def test_the_fast_solver_matches_the_reference(name, settings, key, capfd):
-    env = make(name, **settings)
-    fast, reference = (evaluate(make_agent("conformal-mpc", env, solver=s), env, 4, 5000).summary for s in ("sqp", "do-mpc"))
+@pytest.mark.parametrize(
+    ("name", "robot"),
+    [("Mission-v0", "bicycle"), ("Mission-v0", "unicycle"), ("SquareCrossing-v0", "holonomic")],
+)
+def test_the_fast_solver_matches_the_reference(name, robot, capfd):
+    env = make(name, robot=robot)
+    fast, reference = (
+        evaluate(make_agent("conformal-mpc", env, solver=s), env, 4, 5000).summary
+        for s in ("sqp", "do-mpc")
+    )
     assert fast["success"]["count"] == reference["success"]["count"] == 4
-    assert fast[key] == pytest.approx(reference[key], rel=0.01 if key == "cost" else 0.05)
+    assert fast["cost"] == pytest.approx(reference["cost"], rel=0.01)
     assert capfd.readouterr().out == ""
 
 
 def test_condensing_equals_the_plain_products():
     random, n, m, horizon = np.random.default_rng(0), 3, 2, 4
-    jacobians, hessians = random.normal(size=(horizon, n + 2, n + m)), random.normal(size=(horizon, n + m, n + m))
+    jacobians, hessians = (
+        random.normal(size=(horizon, n + 2, n + m)),
+        random.normal(size=(horizon, n + m, n + m)),
+    )
     hessians += hessians.swapaxes(1, 2)
-    scale, steps, rows = random.uniform(1, 2, (horizon, m)), np.array([1, 3]), np.array([n + 1, n + 1])
+    scale, steps, rows = (
+        random.uniform(1, 2, (horizon, m)),
+        np.array([1, 3]),
+        np.array([n + 1, n + 1]),
+    )
     effects, state = [], np.zeros((n, horizon * m))
     for step in range(horizon):
         effects.append(np.vstack([state, np.diag(scale.ravel())[step * m : (step + 1) * m]]))
         state = jacobians[step, :n] @ effects[-1]
 
     hessian, gradient, limits = condense(jacobians, hessians, scale, steps, rows)
-    np.testing.assert_allclose(hessian[:-1, :-1], sum(z.T @ w @ z for z, w in zip(effects, hessians, strict=True)))
-    np.testing.assert_allclose(gradient[:-1], sum(j[n] @ z for z, j in zip(effects, jacobians, strict=True)))
-    np.testing.assert_allclose(limits[:, :-1], [jacobians[step, n + 1] @ effects[step] for step in steps])
+    np.testing.assert_allclose(
+        hessian[:-1, :-1], sum(z.T @ w @ z for z, w in zip(effects, hessians, strict=True))
+    )
+    np.testing.assert_allclose(
+        gradient[:-1], sum(j[n] @ z for z, j in zip(effects, jacobians, strict=True))
+    )
+    np.testing.assert_allclose(
+        limits[:, :-1], [jacobians[step, n + 1] @ effects[step] for step in steps]
+    )
     prices = np.array([0.5, 2.0])
-    through_costates = np.einsum("kr,krc->kc", lagrange_weights(jacobians, n, steps, rows, prices), jacobians)
-    np.testing.assert_allclose((through_costates[:, n:] * scale).ravel(), (gradient - prices @ limits)[:-1])
+    through_costates = np.einsum(
+        "kr,krc->kc", lagrange_weights(jacobians, n, steps, rows, prices), jacobians
+    )
+    np.testing.assert_allclose(
+        (through_costates[:, n:] * scale).ravel(), (gradient - prices @ limits)[:-1]
+    )
 
 
 def test_pedestrians_out_of_reach_never_get_to_the_solver():

@@ -1,4 +1,4 @@
-"""The fixtures were written by release 1.0. Every later release must open them. Don't update them."""
+"""Release 1.0 wrote the fixtures, and every later one must open them. Don't update them."""
 
 import json
 import shutil
@@ -28,15 +28,24 @@ reuses_tmp_path = settings(suppress_health_check=[HealthCheck.function_scoped_fi
 def test_a_stored_predictor_predicts_as_it_did():
     seen = ENV.reset(seed=0)[0]
     network = load_predictor(STORED / "predictor.safetensors")
-    means, scales = network.predict(seen["pedestrians"][None], seen["visible"][None] > 0, 20, np.zeros(1, int))
-    np.testing.assert_allclose([*means[0, -1].flat, *scales[0, -1]], EXPECTED["predictor"], atol=1e-4)
+    means, scales = network.predict(
+        seen["pedestrians"][None], seen["visible"][None] > 0, 20, np.zeros(1, int)
+    )
+    np.testing.assert_allclose(
+        [*means[0, -1].flat, *scales[0, -1]], EXPECTED["predictor"], atol=1e-4
+    )
 
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("name", ["calibration", "adaptive-calibration"])
 def test_a_stored_calibration_is_still_accepted(name):
     path = STORED / f"{name}.safetensors"
-    agent = make_agent("adaptive-mpc" if "adaptive" in name else "conformal-mpc", ENV, predictor=STORED / "predictor.safetensors", calibration=path)
+    agent = make_agent(
+        "adaptive-mpc" if "adaptive" in name else "conformal-mpc",
+        ENV,
+        predictor=STORED / "predictor.safetensors",
+        calibration=path,
+    )
     assert np.nansum(agent.regions.radii) == pytest.approx(EXPECTED[name])
 
 
@@ -48,7 +57,11 @@ def test_a_stored_policy_acts_as_it_did():
 def test_a_stored_checkpoint_resumes(tmp_path):
     shutil.copy(STORED / "checkpoint.safetensors", tmp_path / "p.safetensors.checkpoint")
     reported = []
-    train_policy(PolicyRun("ppo", "CrowdMPC/Mission-v0", 16_000), tmp_path / "p.safetensors", lambda done, _: reported.append(done))
+    train_policy(
+        PolicyRun("ppo", "CrowdMPC/Mission-v0", 16_000),
+        tmp_path / "p.safetensors",
+        lambda done, _: reported.append(done),
+    )
     assert reported[0] > 8192
 
 
@@ -61,7 +74,9 @@ def test_a_newer_version_and_another_kind_are_refused_by_name(kind, tmp_path):
     store(path := tmp_path / "file.safetensors", kind, {"version": 2}, {})
     with pytest.raises(StoredFileError, match=f"crowdmpc-{kind} format version 2.*upgrade"):
         LOADERS[kind](path)
-    with pytest.raises(StoredFileError, match=f"not a crowdmpc-{kind} file, but 'crowdmpc-checkpoint'"):
+    with pytest.raises(
+        StoredFileError, match=f"not a crowdmpc-{kind} file, but 'crowdmpc-checkpoint'"
+    ):
         LOADERS[kind](STORED / "checkpoint.safetensors")
 
 
@@ -75,16 +90,23 @@ def test_a_cut_or_a_changed_byte_is_an_error(kind, share, flip, tmp_path):
         return  # The header's padding may be any white space.
     content[place] ^= flip
     (path := tmp_path / "file.safetensors").write_bytes(content if flip else content[:place])
-    with pytest.raises(StoredFileError, match="file.safetensors"):
+    with pytest.raises(StoredFileError, match=r"file\.safetensors"):
         LOADERS[kind](path)
 
 
 @pytest.mark.parametrize(
-    ("kind", "key"), [("predictor", "settings"), ("calibration", "regions"), ("calibration", "belongs_to"), ("policy", "layers"), ("policy", "algorithm")]
+    ("kind", "key"),
+    [
+        ("predictor", "settings"),
+        ("calibration", "regions"),
+        ("calibration", "belongs_to"),
+        ("policy", "layers"),
+        ("policy", "algorithm"),
+    ],
 )
 @pytest.mark.parametrize("value", [None, 7, "text", [10**9] * 2, {}, {"delta": 5}])
 def test_a_whole_file_with_a_senseless_header_is_an_error(kind, key, value, tmp_path):
     with opened(STORED / f"{kind}.safetensors", kind) as (header, arrays):
         store(path := tmp_path / "file.safetensors", kind, header | {key: value}, arrays)
-    with pytest.raises(StoredFileError, match="file.safetensors"):
+    with pytest.raises(StoredFileError, match=r"file\.safetensors"):
         LOADERS[kind](path)

@@ -62,14 +62,20 @@ def test_union_regions_worked_by_hand():
     calibration = np.arange(1.0, 20)[:, None, None] * [[1, 2], [3, np.nan]]
     regions = UnionBoundCalibrator(delta=0.2).fit(calibration, calibration)  # level 0.1: rank 18
     np.testing.assert_array_equal(regions.radii, [[18, 36], [54, np.nan]])
-    assert regions.covers([[[1, 99], [1, np.nan]], [[1, 1], [55, np.nan]]]).tolist() == [True, False]
+    assert regions.covers([[[1, 99], [1, np.nan]], [[1, 1], [55, np.nan]]]).tolist() == [
+        True,
+        False,
+    ]
 
 
 @pytest.mark.parametrize("calibrator", [JointCalibrator, ScaledCalibrator])
 def test_mean_coverage_is_exact_from_both_sides(calibrator):
     random = np.random.default_rng(0)
     training = errors(random, 50)
-    shares = [calibrator(0.1).fit(training, errors(random, 24)).covers(errors(random, 100)).mean() for _ in range(1500)]
+    shares = [
+        calibrator(0.1).fit(training, errors(random, 24)).covers(errors(random, 100)).mean()
+        for _ in range(1500)
+    ]
     # With 24 scores the rank is 23, so the next rank would be off by 0.04.
     assert np.mean(shares) == pytest.approx(23 / 25, abs=4 * np.std(shares) / np.sqrt(1500))
 
@@ -87,16 +93,22 @@ def test_delta_outside_the_open_interval_is_refused(calibrator, delta):
         calibrator(delta)
 
 
-@pytest.mark.parametrize(("calibrator", "needed"), [(JointCalibrator, 9), (UnionBoundCalibrator, 39)])
+@pytest.mark.parametrize(
+    ("calibrator", "needed"), [(JointCalibrator, 9), (UnionBoundCalibrator, 39)]
+)
 def test_too_few_episodes_says_how_many_are_needed(calibrator, needed):
     table = errors(np.random.default_rng(0), needed)
     assert np.isfinite(calibrator().fit(table, table).radii[0]).all()
-    with pytest.raises(TooFewEpisodes, match=f"needs at least {needed}, and there are {needed - 1}"):
+    with pytest.raises(
+        TooFewEpisodes, match=f"needs at least {needed}, and there are {needed - 1}"
+    ):
         calibrator().fit(table, table[1:])
 
 
 @pytest.mark.parametrize("calibrator", ALL)
-@pytest.mark.parametrize(("bad", "cause"), [(np.ones((50, 4)), "shape"), (-np.ones((50, 4, 4)), "negative")])
+@pytest.mark.parametrize(
+    ("bad", "cause"), [(np.ones((50, 4)), "shape"), (-np.ones((50, 4, 4)), "negative")]
+)
 def test_malformed_errors_are_refused(calibrator, bad, cause):
     with pytest.raises(ValueError, match=cause):
         calibrator().fit(np.ones((50, 4, 4)), bad)

@@ -28,11 +28,17 @@ def steps_of(env, action):
     [(name, {}) for name in EVERY_ID]
     + [
         ("Mission-v0", {"robot": "unicycle", "num_pedestrians": 0}),
-        ("DenseCrowd-v0", {"robot": "bicycle", "sensor_noise": 0.1, "pedestrian_model": "social-force"}),
+        (
+            "DenseCrowd-v0",
+            {"robot": "bicycle", "sensor_noise": 0.1, "pedestrian_model": "social-force"},
+        ),
     ],
 )
 def test_gymnasiums_checker_has_no_complaint(name, settings):
-    check_env(make(name, render_mode="rgb_array", **settings).unwrapped, skip_render_check=name != "Mission-v0")
+    check_env(
+        make(name, render_mode="rgb_array", **settings).unwrapped,
+        skip_render_check=name != "Mission-v0",
+    )
 
 
 @pytest.mark.parametrize("name", EVERY_ID)
@@ -42,7 +48,12 @@ def test_a_seed_fixes_the_crowd_whatever_the_robot_does(name):
         env = make(name, robot=robot, end_on_collision=False, sensor_noise=0.05).unwrapped
         env.reset(seed=5)
         foreseen = env.future(20)[0][1:]
-        walks.append([places_of(env.simulator.bodies[0, :-1]) for _ in itertools.islice(steps_of(env, action), 20)])
+        walks.append(
+            [
+                places_of(env.simulator.bodies[0, :-1])
+                for _ in itertools.islice(steps_of(env, action), 20)
+            ]
+        )
         np.testing.assert_array_equal(walks[-1], foreseen)
     np.testing.assert_array_equal(*walks)
 
@@ -122,7 +133,9 @@ def test_the_sensor_shows_only_who_is_in_range_and_no_newcomer_inherits_a_track(
     env.reset(seed=1)
     for observation, *_ in steps_of(env, STILL):
         places, visible = places_of(env.simulator.bodies[0, :-1]), observation["visible"] > 0
-        np.testing.assert_array_equal(visible[-1], np.hypot(*(places - observation["robot"]).T) <= 5)
+        np.testing.assert_array_equal(
+            visible[-1], np.hypot(*(places - observation["robot"]).T) <= 5
+        )
         assert not observation["pedestrians"][~visible].any()
         strides = np.linalg.norm(np.diff(observation["pedestrians"], axis=0), axis=-1)
         assert (strides[visible[1:] & visible[:-1]] <= 1.5 * 0.25 + 1e-9).all()
@@ -131,7 +144,10 @@ def test_the_sensor_shows_only_who_is_in_range_and_no_newcomer_inherits_a_track(
 
 def test_sensor_noise_has_the_given_deviation():
     clean, noisy = (make("Mission-v0", sensor_noise=noise) for noise in (0, 0.1))
-    errors = [noisy.reset(seed=s)[0]["pedestrians"] - clean.reset(seed=s)[0]["pedestrians"] for s in range(50)]
+    errors = [
+        noisy.reset(seed=s)[0]["pedestrians"] - clean.reset(seed=s)[0]["pedestrians"]
+        for s in range(50)
+    ]
     assert (np.mean(errors), np.std(errors)) == pytest.approx((0, 0.1), abs=0.005)
 
 
@@ -142,7 +158,11 @@ def test_starts_keep_their_distance(name):
         env.reset(seed=seed)
         bodies = env.simulator.bodies[0]
         places = places_of(bodies)
-        gaps = np.linalg.norm(places[:, None] - places, axis=-1) - bodies["radius"] - bodies["radius"][:, None]
+        gaps = (
+            np.linalg.norm(places[:, None] - places, axis=-1)
+            - bodies["radius"]
+            - bodies["radius"][:, None]
+        )
         assert gaps[~np.eye(len(bodies), dtype=bool)].min() >= env.scenario.placement_gap
 
 
@@ -153,7 +173,9 @@ def test_a_copy_goes_on_alike_and_apart(name, duplicate):
     kept = env.reset(seed=3)[0]
     before, twin = copy.deepcopy(kept), duplicate(env)
     ahead = [env.step(NORTH)[0] for _ in range(3)] + [env.reset()[0]]
-    for expected, got in zip(ahead, [twin.step(NORTH)[0] for _ in range(3)] + [twin.reset()[0]], strict=True):
+    for expected, got in zip(
+        ahead, [twin.step(NORTH)[0] for _ in range(3)] + [twin.reset()[0]], strict=True
+    ):
         assert_same(expected, got)
     assert_same(kept, before)
 
@@ -170,7 +192,13 @@ def test_pictures_show_the_robot_moving():
 
 @pytest.mark.parametrize(
     ("action", "cause"),
-    [([np.nan, 0], "finite"), ([0, np.inf], "finite"), ([0, 0, 0], "shape"), ([[0, 0]], "shape"), ("left", "numbers")],
+    [
+        ([np.nan, 0], "finite"),
+        ([0, np.inf], "finite"),
+        ([0, 0, 0], "shape"),
+        ([[0, 0]], "shape"),
+        ("left", "numbers"),
+    ],
 )
 def test_a_bad_action_is_refused_and_changes_nothing(action, cause):
     env, twin = make("Mission-v0").unwrapped, make("Mission-v0")

@@ -21,13 +21,21 @@ def run(folder, cache):
         program.parent.mkdir()
         program.write_text(PROGRAM)
     environment = os.environ | {"CROWDMPC_CACHE": str(cache)}
-    result = subprocess.run([sys.executable, program], env=environment, capture_output=True, text=True)
+    result = subprocess.run(
+        [sys.executable, program], env=environment, capture_output=True, text=True
+    )
     assert result.stderr == ""
     assert list(program.parent.iterdir()) == [program]
     return result.stdout.split()
 
 
-@pytest.mark.parametrize(("suffix", "damage"), [("nbi", lambda content: content[:40]), ("nbc", lambda content: content[:900] + bytes(200) + content[1100:])])
+@pytest.mark.parametrize(
+    ("suffix", "damage"),
+    [
+        ("nbi", lambda content: content[:40]),
+        ("nbc", lambda content: content[:900] + bytes(200) + content[1100:]),
+    ],
+)
 def test_a_damaged_cache_is_compiled_again(tmp_path, suffix, damage):
     assert run(tmp_path, tmp_path / "cache") == ["42", "0"]
     (entry,) = (tmp_path / "cache").rglob(f"*.{suffix}")

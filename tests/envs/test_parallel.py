@@ -43,17 +43,27 @@ def test_a_controlled_pedestrian_goes_where_it_is_told_and_is_seen_there():
     start = env.reset(seed=0)[0]["pedestrian_0"]["robot"]
     seen = env.step({"robot_0": [0, 0], "pedestrian_0": [0.5, 0]})[0]
     np.testing.assert_allclose(seen["pedestrian_0"]["robot"] - start, [0.125, 0])
-    np.testing.assert_array_equal(seen["robot_0"]["pedestrians"][-1, 0], seen["pedestrian_0"]["robot"])
+    np.testing.assert_array_equal(
+        seen["robot_0"]["pedestrians"][-1, 0], seen["pedestrian_0"]["robot"]
+    )
     with pytest.raises(ValueError, match="no action for pedestrian_0"):
         env.step({"robot_0": [0, 0]})
 
 
 def test_our_agents_drive_its_robots():
     env = parallel_env("CircleCrossing-v0", num_robots=3)
-    agents = dict(zip(env.possible_agents, (make_agent(n, env) for n in ("conformal-mpc", "ppo", "orca")), strict=True))
+    agents = dict(
+        zip(
+            env.possible_agents,
+            (make_agent(n, env) for n in ("conformal-mpc", "ppo", "orca")),
+            strict=True,
+        )
+    )
     observations, outcomes = env.reset(seed=0)[0], {}
     while env.agents:
-        observations, *_, infos = env.step({name: agents[name].act(observations[name]) for name in env.agents})
+        observations, *_, infos = env.step(
+            {name: agents[name].act(observations[name]) for name in env.agents}
+        )
         outcomes |= {name: info.get("outcome") for name, info in infos.items()}
     assert outcomes["robot_0"] == "success"
     assert "other controlled agents" in agents["robot_0"].promise

@@ -17,7 +17,9 @@ def landmarks(env_id, seed):
         observation, reward, terminated, truncated, info = env.step([0.3 * np.sin(step / 3), 0.6])
         if step % 10 == 0 or terminated or truncated:
             sums = [observation[key].sum() for key in ("pedestrians", "visible", "radii", "goal")]
-            figures.append([step, *observation["robot"], *sums, reward, min(info["clearance"], 99), terminated])
+            figures.append(
+                [step, *observation["robot"], *sums, reward, min(info["clearance"], 99), terminated]
+            )
         if terminated or truncated:
             break
     return np.array(figures, float)

@@ -23,12 +23,18 @@ def assert_nobody_is_in_two_splits(recording):
 
 def test_nobody_is_in_two_splits_even_one_who_never_leaves():
     walkers, stay = hallway(), np.arange(0, 7700, 10)
-    columns = (walkers.frames, stay), (walkers.ids, 0 * stay + 999), (walkers.positions, np.zeros((len(stay), 2)))
+    columns = (
+        (walkers.frames, stay),
+        (walkers.ids, 0 * stay + 999),
+        (walkers.positions, np.zeros((len(stay), 2))),
+    )
     assert_nobody_is_in_two_splits(Recording(*map(np.concatenate, columns)))
 
 
 @needs_data
-@pytest.mark.parametrize("name", ["crowds_zara02.txt", "students003.txt", "eth_obsmat.txt", "biwi_hotel.ndjson"])
+@pytest.mark.parametrize(
+    "name", ["crowds_zara02.txt", "students003.txt", "eth_obsmat.txt", "biwi_hotel.ndjson"]
+)
 def test_real_recordings_split_and_replay(name):
     recording = read_recording(DATA / name)
     assert_nobody_is_in_two_splits(recording)
@@ -44,18 +50,25 @@ def test_calibration_windows_do_not_overlap():
 
 
 def test_people_enter_leave_and_are_resampled():
-    recording = Recording([0, 10, 20, 30, 40], list("aaabb"), [(0, 0), (1, 0), (3, 0), (7, 7), (7, 9)])
+    recording = Recording(
+        [0, 10, 20, 30, 40], list("aaabb"), [(0, 0), (1, 0), (3, 0), (7, 7), (7, 9)]
+    )
     env = make("Replay-v0", recording=recording, dt=0.2)
     observations = [env.reset(seed=0, options={"frame": 0, **FAR_AWAY})[0]]
     observations += [env.step([0, 0])[0] for _ in range(9)]
-    places = [seen["pedestrians"][-1, 0].round(9).tolist() if seen["visible"][-1, 0] else None for seen in observations]
+    places = [
+        seen["pedestrians"][-1, 0].round(9).tolist() if seen["visible"][-1, 0] else None
+        for seen in observations
+    ]
     assert places == [[0, 0], [0.5, 0], [1, 0], [2, 0], [3, 0], None, [7, 7], [7, 8], [7, 9], None]
     assert observations[6]["visible"].sum() == 1
 
 
 def test_seventy_five_people_at_once():
     frames, ids = np.divmod(np.arange(75 * 40), 75)
-    env = make("Replay-v0", recording=Recording(frames, ids, np.c_[ids % 9 + 0.1 * frames, ids // 9]))
+    env = make(
+        "Replay-v0", recording=Recording(frames, ids, np.c_[ids % 9 + 0.1 * frames, ids // 9])
+    )
     observation, info = env.reset(seed=0)
     assert observation["visible"][-1].sum() == 75
     assert info["clearance"] >= 1
@@ -67,7 +80,9 @@ def test_an_exported_crowd_replays_as_it_was_simulated(tmp_path):
     write_recording(record_crowd(simulated), tmp_path / "crowd.csv")
     replayed = make("Replay-v0", recording=tmp_path / "crowd.csv")
     replayed.reset(seed=0, options={"frame": 0})
-    np.testing.assert_allclose(replayed.unwrapped.future(96)[0], simulated.unwrapped.future(96)[0], atol=1e-9)
+    np.testing.assert_allclose(
+        replayed.unwrapped.future(96)[0], simulated.unwrapped.future(96)[0], atol=1e-9
+    )
 
 
 def test_mistakes_are_named():

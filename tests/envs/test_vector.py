@@ -28,7 +28,9 @@ def assert_same_infos(ours, theirs):
 @pytest.mark.parametrize("mode", list(AutoresetMode))
 @pytest.mark.parametrize("name", EVERY_ID)
 def test_it_equals_single_envs_episode_for_episode(name, mode):
-    settings = {"time_limit": 4.0, "sensor_noise": 0.01} | ({"recording": hallway()} if name == "Replay-v0" else {})
+    settings = {"time_limit": 4.0, "sensor_noise": 0.01} | (
+        {"recording": hallway()} if name == "Replay-v0" else {}
+    )
     ours = gym.make_vec(f"CrowdMPC/{name}", 4, autoreset_mode=mode, **settings)
     theirs = SyncVectorEnv([lambda: make(name, **settings)] * 4, autoreset_mode=mode)
     assert isinstance(ours, CrowdVectorEnv)

@@ -17,7 +17,9 @@ PREDICTORS = [ConstantVelocity(), find_predictor("social-lstm", make_scenario("D
 def scenes(seed, count, batch=2, history=8):
     random = np.random.default_rng(seed)
     positions = random.normal(0.1, 0.05, (batch, history, count, 2)).cumsum(axis=1)
-    return positions + random.uniform(-4, 4, (batch, 1, count, 2)), random.random((batch, history, count)) < 0.8
+    return positions + random.uniform(-4, 4, (batch, 1, count, 2)), random.random(
+        (batch, history, count)
+    ) < 0.8
 
 
 def predict(predictor, positions, visible, steps=5):
@@ -26,14 +28,23 @@ def predict(predictor, positions, visible, steps=5):
 
 def test_constant_velocity_goes_straight_on_and_lets_a_newcomer_stand():
     positions = np.array([[[[0, 0], [9, 9]], [[1, 0.5], [4, 4]]]], float)
-    means, scales = predict(ConstantVelocity(), positions, np.array([[[True, False], [True, True]]]), 2)
+    means, scales = predict(
+        ConstantVelocity(), positions, np.array([[[True, False], [True, True]]]), 2
+    )
     np.testing.assert_array_equal(means[0], [[[2, 1], [4, 4]], [[3, 1.5], [4, 4]]])
     assert (scales[0, :, 1] > scales[0, :, 0]).all()
 
 
 @pytest.mark.parametrize("predictor", PREDICTORS, ids=["constant", "lstm"])
-@given(seed=st.integers(0, 999), count=st.integers(0, 30), history=st.integers(1, 12), steps=st.integers(1, 20))
-def test_order_hidden_positions_and_other_scenes_do_not_matter(predictor, seed, count, history, steps):
+@given(
+    seed=st.integers(0, 999),
+    count=st.integers(0, 30),
+    history=st.integers(1, 12),
+    steps=st.integers(1, 20),
+)
+def test_order_hidden_positions_and_other_scenes_do_not_matter(
+    predictor, seed, count, history, steps
+):
     positions, visible = scenes(seed, count, history=history)
     expected = predict(predictor, positions, visible, steps).positions
     assert (np.isnan(expected[:, 0, :, 0]) == ~visible[:, -1]).all()
@@ -47,7 +58,10 @@ def test_order_hidden_positions_and_other_scenes_do_not_matter(predictor, seed, 
 def test_the_kernel_for_single_scenes_equals_the_network(count):
     positions, visible = scenes(count, count, batch=1)
     visible[:, -1, 0] = True
-    compiled, network = (p.predict(positions, visible, 15, np.array([19])) for p in (PREDICTORS[1], PREDICTORS[1].network))
+    compiled, network = (
+        p.predict(positions, visible, 15, np.array([19]))
+        for p in (PREDICTORS[1], PREDICTORS[1].network)
+    )
     np.testing.assert_allclose(compiled.positions, network.positions, atol=1e-5)
     np.testing.assert_allclose(compiled.scales, network.scales, rtol=1e-4)
 
@@ -59,10 +73,16 @@ def test_training_learns_what_constant_velocity_misses_and_repeats_exactly():
 
     def trained(updates):
         return train_social_lstm(
-            LSTMSettings(0.25, 4, 4), 200, lambda i: (past[i], visible[i], 0 * i, future[i]), updates
+            LSTMSettings(0.25, 4, 4),
+            200,
+            lambda i: (past[i], visible[i], 0 * i, future[i]),
+            updates,
         )
 
-    learned, constant = (np.abs(predict(p, past, visible, 4).positions - future).mean() for p in (trained(150), ConstantVelocity()))
+    learned, constant = (
+        np.abs(predict(p, past, visible, 4).positions - future).mean()
+        for p in (trained(150), ConstantVelocity())
+    )
     assert learned < constant / 3
     assert trained(3).fingerprint == trained(3).fingerprint != trained(4).fingerprint
 

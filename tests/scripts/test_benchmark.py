@@ -18,7 +18,17 @@ from crowdmpc.scripts.replay import replay
 from support import COMMAND, FIXTURES, crowdmpc
 
 CIRCLE = "CrowdMPC/CircleCrossing-v0"
-ARGUMENTS = ["benchmark", "--env", CIRCLE, "--agents", "orca,mine:Jittery", "--episodes", "20", "--seed", "3"]
+ARGUMENTS = [
+    "benchmark",
+    "--env",
+    CIRCLE,
+    "--agents",
+    "orca,mine:Jittery",
+    "--episodes",
+    "20",
+    "--seed",
+    "3",
+]
 OWN_AGENT = """
 import pathlib, time
 import numpy as np
@@ -62,12 +72,17 @@ def unbroken(tmp_path_factory):
     (folder / "mine.py").write_text(OWN_AGENT)
     result = crowdmpc(*ARGUMENTS, "--out", "out", cwd=folder)
     assert result.returncode == 0, result.stderr
-    assert "mine:Jittery raised in 1 episode(s), first at seed 7: RuntimeError: flat tyre" in result.stdout
+    assert (
+        "mine:Jittery raised in 1 episode(s), first at seed 7: RuntimeError: flat tyre"
+        in result.stdout
+    )
     return rows_in(folder / "out")
 
 
 def test_every_agent_meets_every_seed_and_the_same_crowds(unbroken):
-    assert [(row["agent"], row["seed"]) for row in unbroken] == [(a, s) for a in ("orca", "mine:Jittery") for s in range(3, 23)]
+    assert [(row["agent"], row["seed"]) for row in unbroken] == [
+        (a, s) for a in ("orca", "mine:Jittery") for s in range(3, 23)
+    ]
     assert [row["crowd"] for row in unbroken[:20]] == [row["crowd"] for row in unbroken[20:]]
     assert [row["seed"] for row in unbroken if row["outcome"] == "error"] == [7]
 
@@ -77,10 +92,22 @@ def test_a_broken_run_resumes_to_the_same_rows(blow, home, unbroken):
     (home / "hold").touch()
     command = [*COMMAND, *ARGUMENTS, "--out", "out", "--workers", "2"]
     # A shell's background jobs inherit a deaf ear for Ctrl-C.
-    process = subprocess.Popen(command, cwd=home, stderr=subprocess.PIPE, text=True, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL))
+    process = subprocess.Popen(
+        command,
+        cwd=home,
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
     try:
-        wait_until(lambda: (home / "holding").exists() and (home / "out" / "episodes.jsonl").stat().st_size)
-        workers = [child for child in psutil.Process(process.pid).children() if "spawn_main" in str(child.cmdline())]
+        wait_until(
+            lambda: (home / "holding").exists() and (home / "out" / "episodes.jsonl").stat().st_size
+        )
+        workers = [
+            child
+            for child in psutil.Process(process.pid).children()
+            if "spawn_main" in str(child.cmdline())
+        ]
         if blow == "dead worker":
             workers[0].kill()
         else:
@@ -103,7 +130,12 @@ def test_a_broken_run_resumes_to_the_same_rows(blow, home, unbroken):
 def test_mpc_rows_are_the_same_on_a_dask_cluster(tmp_path):
     run = Run("CrowdMPC/Mission-v0", entrants_of("adaptive-mpc,orca", {}), 12)
     run_benchmark(run, tmp_path / "here")
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0", "local_directory": tmp_path}
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "worker_dashboard_address": "127.0.0.1:0",
+        "local_directory": tmp_path,
+    }
     with distributed.LocalCluster(n_workers=2, threads_per_worker=2, **options) as cluster:
         run_benchmark(run, tmp_path / "there", scheduler=cluster.scheduler_address)
         assert cluster.scheduler.n_tasks == 6
@@ -120,7 +152,10 @@ def test_a_folder_with_a_different_run_is_refused_and_left_whole(tmp_path):
     before = contents(tmp_path)
     with pytest.raises(ValueError, match=r"different run \(other seed\)"):
         run_benchmark(Run(CIRCLE, run.entrants, 2, seed=1), tmp_path)
-    with ResultFolder(tmp_path).claimed(run), pytest.raises(ValueError, match="another benchmark is writing"):
+    with (
+        ResultFolder(tmp_path).claimed(run),
+        pytest.raises(ValueError, match="another benchmark is writing"),
+    ):
         run_benchmark(run, tmp_path)
     assert contents(tmp_path) == before
     (tmp_path / "run.json").unlink()
@@ -146,13 +181,18 @@ def test_a_result_of_release_one_opens_and_replays(stored):
     before = rows_in(stored)
     summary, _ = run_benchmark(ResultFolder(stored).run(), stored)
     assert rows_in(stored) == before
-    assert summary["agents"] == json.loads((FIXTURES / "version-1" / "benchmark" / "summary.json").read_text())["agents"]
+    assert (
+        summary["agents"]
+        == json.loads((FIXTURES / "version-1" / "benchmark" / "summary.json").read_text())["agents"]
+    )
     replay(stored, "orca", 1, stored / "one.gif")
     assert (stored / "one.gif").read_bytes().startswith(b"GIF")
 
 
 def test_a_result_of_a_newer_release_is_refused_by_name(stored):
-    (stored / "run.json").write_text((stored / "run.json").read_text().replace('"version": 1', '"version": 2'))
+    (stored / "run.json").write_text(
+        (stored / "run.json").read_text().replace('"version": 1', '"version": 2')
+    )
     with pytest.raises(ValueError, match="crowdmpc-benchmark format version 2"):
         replay(stored)
 

@@ -36,7 +36,10 @@ def test_every_command_and_option_has_help():
 @pytest.mark.parametrize(
     ("line", "cause"),
     [
-        ("benchmark --env Mars-v0", "unknown environment 'CrowdMPC/Mars-v0'; known: CrowdMPC/Mission-v0"),
+        (
+            "benchmark --env Mars-v0",
+            "unknown environment 'CrowdMPC/Mars-v0'; known: CrowdMPC/Mission-v0",
+        ),
         ("benchmark --agents orca,ocra", "unknown agent 'ocra'"),
         ("benchmark --agents orca,orca", "listed twice"),
         ("benchmark --agents orca@0.2", "takes no delta"),
@@ -49,13 +52,18 @@ def test_every_command_and_option_has_help():
         ("benchmark --recording missing.txt", "missing.txt"),
         ("train dqn", "known: social-lstm, ppo, sac"),
         ("train --out weights.pt", "must end in .safetensors"),
-        ("calibrate --episodes 5 --predictor constant-velocity --env CircleCrossing-v0", "at least 9"),
+        (
+            "calibrate --episodes 5 --predictor constant-velocity --env CircleCrossing-v0",
+            "at least 9",
+        ),
         ("replay nowhere", "not a benchmark's folder"),
         ("reproduce recordings", "needs --data"),
     ],
 )
 def test_a_mistake_is_one_line(line, cause, run, tmp_path):
-    complaint = [text for text in run(line, status=1).err.splitlines() if not text.startswith("Calibrating")]
+    complaint = [
+        text for text in run(line, status=1).err.splitlines() if not text.startswith("Calibrating")
+    ]
     assert len(complaint) == 1
     assert complaint[0].startswith("error: ")
     assert cause in complaint[0]
@@ -66,13 +74,19 @@ def test_from_a_recording_to_a_replay(run, tmp_path):
     write_recording(hallway(), "hall.csv")
     run("train social-lstm --recording hall.csv --steps 20 --out net.safetensors")
     assert "exists already" in run("train --recording hall.csv --out net.safetensors", status=1).err
-    run("calibrate --recording hall.csv --predictor net.safetensors --delta 0.2 --out regions.safetensors")
+    run(
+        "calibrate --recording hall.csv --predictor net.safetensors --delta 0.2 "
+        "--out regions.safetensors"
+    )
     output = run(
         "benchmark --recording hall.csv --agents ours=conformal-mpc,orca --episodes 2 --out out "
         "--predictor net.safetensors --calibration regions.safetensors"
     )
     assert "Calibrating" not in output.err
-    assert json.loads((tmp_path / "out" / "summary.json").read_text())["agents"]["ours"]["delta"] == 0.2
+    assert (
+        json.loads((tmp_path / "out" / "summary.json").read_text())["agents"]["ours"]["delta"]
+        == 0.2
+    )
     assert "no episode 9" in run("replay out --seed 9", status=1).err
     assert "give --out" in run("replay out --agents orca", status=1).err
 
@@ -88,7 +102,10 @@ def test_the_demo_ends_with_its_report(run, tmp_path):
 def test_the_papers_study_gives_its_tables_and_figures(run, tmp_path):
     run("reproduce --episodes 3 --workers 1 --out out")
     assert "| social-lstm | union |" in (tmp_path / "out" / "study.md").read_text()
-    assert {path.name for path in (tmp_path / "out").glob("*.png")} == {"unsafe-areas.png", "feasibility.png"}
+    assert {path.name for path in (tmp_path / "out").glob("*.png")} == {
+        "unsafe-areas.png",
+        "feasibility.png",
+    }
 
 
 def test_the_shift_study_has_a_row_for_each_case(run):
@@ -97,6 +114,9 @@ def test_the_shift_study_has_a_row_for_each_case(run):
 
 
 @needs_data
-@pytest.mark.parametrize(("study", "last_row"), [("ecp-mpc", "total steps"), ("recordings --episodes 1 --workers 1", "students003")])
+@pytest.mark.parametrize(
+    ("study", "last_row"),
+    [("ecp-mpc", "total steps"), ("recordings --episodes 1 --workers 1", "students003")],
+)
 def test_the_studies_on_real_people_run(study, last_row, run):
     assert last_row in run(f"reproduce {study} --data {DATA}").out

@@ -20,7 +20,11 @@ SHORT_NAME = "_<b>$x$</b>"
 @pytest.fixture(scope="module")
 def result(tmp_path_factory):
     out = tmp_path_factory.mktemp("report")
-    entrants = [Entrant(NAME, "orca"), Entrant(SHORT_NAME, "conformal-mpc"), Entrant("bold", "conformal-mpc", {"delta": 0.5})]
+    entrants = [
+        Entrant(NAME, "orca"),
+        Entrant(SHORT_NAME, "conformal-mpc"),
+        Entrant("bold", "conformal-mpc", {"delta": 0.5}),
+    ]
     return out, *run_benchmark(Run("CrowdMPC/CircleCrossing-v0", entrants, 4), out)
 
 
@@ -32,13 +36,28 @@ def browser(tmp_path):
         pytest.skip("chromium and chromedriver are not on the PATH")
     options = webdriver.ChromeOptions()
     options.binary_location = chromium
-    flags = ["headless", "disable-gpu", "disable-quic", "no-first-run", "disable-sync", f"user-data-dir={tmp_path}"]
-    flags += ["disable-background-networking", "disable-component-update", "remote-debugging-address=127.0.0.1"]
-    flags += ["host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"] + ["no-sandbox"] * (os.geteuid() == 0)
+    flags = [
+        "headless",
+        "disable-gpu",
+        "disable-quic",
+        "no-first-run",
+        "disable-sync",
+        f"user-data-dir={tmp_path}",
+    ]
+    flags += [
+        "disable-background-networking",
+        "disable-component-update",
+        "remote-debugging-address=127.0.0.1",
+    ]
+    flags += ["host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"] + ["no-sandbox"] * (
+        os.geteuid() == 0
+    )
     for flag in flags:
         options.add_argument(f"--{flag}")
     options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
-    with webdriver.Chrome(options, webdriver.ChromeService(driver, service_args=["--allowed-ips=127.0.0.1"])) as opened:
+    with webdriver.Chrome(
+        options, webdriver.ChromeService(driver, service_args=["--allowed-ips=127.0.0.1"])
+    ) as opened:
         yield opened
 
 
@@ -68,11 +87,17 @@ def test_the_page_works_offline_and_names_stay_text(result, browser):
 def test_names_stay_text_in_every_table(result, capsys):
     out, summary, rows = result
     rendered = MarkdownIt().enable("table").render((out / "table.md").read_text())
-    assert [html.unescape(cell) for cell in re.findall("<tr>\n<td>([^<]*)</td>", rendered)] == [NAME, SHORT_NAME, "bold"]
+    assert [html.unescape(cell) for cell in re.findall("<tr>\n<td>([^<]*)</td>", rendered)] == [
+        NAME,
+        SHORT_NAME,
+        "bold",
+    ]
     first, second, _ = csv.DictReader((out / "table.csv").read_text().splitlines())
     assert (first["agent"], second["agent"]) == (f"'{NAME}", SHORT_NAME)
     assert float(first["success_rate"]) == summary["agents"][NAME]["success"]["rate"]
     assert r"\_\textless{}b\textgreater{}\$x\$" in (out / "table.tex").read_text()
-    assert r"{[}a]\textbackslash{}input\{b\} \& 5\% \\" in latex([["agent"], [r"[a]\input{b} & 5%"]])
+    assert r"{[}a]\textbackslash{}input\{b\} \& 5\% \\" in latex(
+        [["agent"], [r"[a]\input{b} & 5%"]]
+    )
     print_summary(summary, rows)
     assert NAME in capsys.readouterr().out

@@ -1,0 +1,42 @@
+"""The simulator's speed as a multiple of CartPole's, measured in turns."""
+
+import time
+
+import gymnasium as gym
+import numpy as np
+
+from crowdmpc.scripts.report.tables import print_cells
+from measuring import steps_per_second
+
+CIRCLE, ROUNDS = "CrowdMPC/CircleCrossing-v0", 5
+
+
+def vector_steps_per_second(count: int, steps: int) -> float:
+    """A step that only resets an env is not counted, but its time is."""
+    envs = gym.make_vec(CIRCLE, count)
+    actions = np.random.default_rng(0).uniform(-1, 1, (50, count, 2)).astype(np.float32)
+    envs.reset(seed=0)
+    envs.step(actions[0])
+    began, resets = time.perf_counter(), 0
+    for step in range(steps):
+        _, _, terminated, truncated, _ = envs.step(actions[step % 50])
+        resets += np.count_nonzero(terminated | truncated)
+    return (count * steps - resets) / (time.perf_counter() - began)
+
+
+cases = {
+    "CartPole-v1": lambda: steps_per_second(gym.make("CartPole-v1"), 50_000),
+    "CircleCrossing-v0, 5 pedestrians": lambda: steps_per_second(gym.make(CIRCLE), 20_000),
+    "CircleCrossing-v0, 20 pedestrians": lambda: steps_per_second(
+        gym.make(CIRCLE, num_pedestrians=20), 10_000
+    ),
+    "DenseCrowd-v0": lambda: steps_per_second(gym.make("CrowdMPC/DenseCrowd-v0"), 10_000),
+    "Mission-v0": lambda: steps_per_second(gym.make("CrowdMPC/Mission-v0"), 20_000),
+    "CircleCrossing-v0, 1,024 envs": lambda: vector_steps_per_second(1024, 400),
+}
+speeds = np.array([[measure() for measure in cases.values()] for _ in range(ROUNDS)])
+medians = zip(
+    cases, np.median(speeds, axis=0), np.median(speeds / speeds[:, :1], axis=0), strict=True
+)
+rows = [[name, f"{speed:,.0f}", f"{ratio:.2f}"] for name, speed, ratio in medians]
+print_cells(f"Median of {ROUNDS} rounds", [["env", "steps/s", "× CartPole"], *rows])
