@@ -8,5 +8,14 @@ from crowdmpc.agents.calibration import Calibration, calibrate, calibrate_on_tra
 from crowdmpc.agents.evaluation import evaluate
 from crowdmpc.agents.factory import make_agent
 from crowdmpc.agents.interface import Agent
+from crowdmpc.agents.predictors import load_predictor
 
-__all__ = ["Agent", "Calibration", "calibrate", "calibrate_on_tracks", "evaluate", "make_agent"]
+__all__ = [
+    "Agent",
+    "Calibration",
+    "calibrate",
+    "calibrate_on_tracks",
+    "evaluate",
+    "load_predictor",
+    "make_agent",
+]

@@ -63,6 +63,21 @@ class Calibration:
     episodes: int
     least_history: int
 
+    @property
+    def history(self) -> int:
+        return int(self.belongs_to["crowd"].get("history", Scenario.history))
+
+    def check_fits(self, predictor: Predictor, norm: float, history: int) -> None:
+        """For a controller with no env, which has no crowd to recalibrate on."""
+        pairs = {
+            "norm": (self.belongs_to["crowd"].get("norm", Scenario.norm), norm),
+            "history": (self.history, history),
+            "predictor": (self.belongs_to["predictor"], fingerprint_of(predictor, history)),
+        }
+        for name, (own, given) in pairs.items():
+            if own != given:
+                raise ValueError(f"the calibration is for another {name}: {own}, not {given}")
+
     def save(self, path: str | Path) -> None:
         fields = vars(self.regions)
         arrays = {name: value for name, value in fields.items() if isinstance(value, np.ndarray)}
@@ -148,9 +163,10 @@ def calibrate_on_tracks(
     method = find_calibrator(calibrator, delta, gives_scales(found, history))
     first, held_out = (Tracks.of(np.asarray(part), history) for part in (training, calibration))
     regions, least = _fit(found, method, first, held_out, norm, moving)
+    digest = hashlib.sha256(held_out.true.tobytes()).hexdigest()[:16]
     belongs_to = {
         "predictor": fingerprint_of(found, history),
-        "crowd": {"tracks": hashlib.sha256(held_out.true.tobytes()).hexdigest()[:16], "norm": norm},
+        "crowd": {"tracks": digest, "norm": float(norm), "history": int(history)},
         "calibrator": _described(method),
         "delta": float(method.delta),
         "window": regions.radii.shape[1],

@@ -101,11 +101,12 @@ class MpcAgent:
             self.predictor,
             regions,
             history=scenario.history,
-            least_history=self.calibration.least_history if self.calibration else 1,
             best_effort=best_effort,
             solver=options.solver,
             time_budget=options.time_budget,
         )
+        if self.calibration is not None:
+            self.controller.least_history = self.calibration.least_history
         self._keep_levels = options.keep_levels
         self._has_company = len(getattr(env.unwrapped, "possible_agents", ())) > 1
         self.decision: Decision | None = None

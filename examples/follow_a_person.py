@@ -41,7 +41,7 @@ predictor = ConstantVelocity()
 calibration = calibrate_on_tracks(
     predictor, walks(500, 0), walks(300, 1), history=HISTORY, delta=0.1
 )
-controller = Controller(problem, predictor, calibration.regions, history=HISTORY)
+controller = Controller(problem, predictor, calibration)
 
 
 def follow(walk: np.ndarray) -> tuple[list[str], float]:

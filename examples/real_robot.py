@@ -10,8 +10,8 @@ from crowdmpc.predictors import ConstantVelocity
 # A scenario describes the robot, and a crowd to calibrate on. Your own tracks are better still.
 scenario = make_scenario("SquareCrossing-v0", robot="unicycle", max_speed=0.8)
 predictor = ConstantVelocity()
-regions = calibrate(predictor, scenario, calibrator="adaptive").regions
-controller = Controller(task_of(scenario, horizon=12), predictor, regions, time_budget=0.1)
+calibration = calibrate(predictor, scenario, calibrator="adaptive")
+controller = Controller(task_of(scenario, horizon=12), predictor, calibration, time_budget=0.1)
 
 slip = np.random.default_rng(0)
 state, goal = np.array([0.0, 0.0, 0.0]), np.array([6.0, 0.0])

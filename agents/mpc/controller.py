@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from crowdmpc.agents.calibration import Calibration
 from crowdmpc.agents.keep_out import KeepOut
 from crowdmpc.agents.mpc.checker import Plan, Situation
 from crowdmpc.agents.mpc.forecast import Forecast, Forecaster
@@ -59,9 +60,9 @@ class Controller:
     Args:
         problem: dynamics, costs, sets and the constraint.
         predictor: a `Predictor`, a callable or a torch module.
-        regions: from `calibrate`, for this predictor. With None, nothing is ever certified.
-        history: how many observations the predictor is given.
-        least_history: how many of them every prediction in calibration had.
+        regions: a `Calibration`, which must be for this predictor and norm; or bare `Regions`, for
+            whose fit you vouch. With None, nothing is ever certified.
+        history: how many observations the predictor is given; as in the calibration, or else 8.
         best_effort: stay safe while arrival is impossible, and drop regions that failed.
             Without it this is Algorithm 1 as published.
         solver: `"sqp"`, the reference `"do-mpc"`, or an object with `solve(program)`.
@@ -72,10 +73,9 @@ class Controller:
         self,
         problem: Problem,
         predictor: object,
-        regions: Regions | None,
+        regions: Calibration | Regions | None,
         *,
-        history: int = 8,
-        least_history: int = 1,
+        history: int | None = None,
         best_effort: bool = True,
         solver: str | Solver = "sqp",
         time_budget: float | None = None,
@@ -85,15 +85,21 @@ class Controller:
             solver = SOLVERS[solver]()
         if time_budget is not None and not time_budget > 0:
             raise ValueError(f"time_budget must be positive, in seconds, not {time_budget}")
+        predictor, self.least_history = as_predictor(predictor), 1
+        if isinstance(regions, Calibration):
+            history = regions.history if history is None else history
+            regions.check_fits(predictor, problem.constraint.norm, history)
+            regions, self.least_history = regions.regions, regions.least_history
+        history = 8 if history is None else history
         if history < 1:
             raise ValueError(f"history must be at least 1, not {history}")
         _check_fit(regions, problem)
         self.problem, self.regions = problem, regions
         self.planner = Planner(problem, solver)
         self.forecaster = Forecaster(
-            as_predictor(predictor), regions, problem.constraint.norm, problem.moving, best_effort
+            predictor, regions, problem.constraint.norm, problem.moving, best_effort
         )
-        self._history, self._least_history = history, least_history
+        self._history = history
         self._best_effort, self._time_budget = best_effort, time_budget or math.inf
         self.reset()
 
@@ -194,7 +200,7 @@ class Controller:
             "the regions failed": self._regions_failed,
             "a region is infinite": forecast.unbounded.any(),
             "a track is shorter than in calibration": (
-                visible.sum(axis=0)[visible[-1]] < self._least_history
+                visible.sum(axis=0)[visible[-1]] < self.least_history
             ).any(),
             "no safe plan was found": not plan.is_safe,
             "the constraint is violated now": (
@@ -216,9 +222,7 @@ def _check_fit(regions: Regions | None, problem: Problem) -> None:
     if regions is None:
         return
     if not isinstance(regions, Regions):
-        raise ValueError(
-            f"regions must be Regions, such as calibrate(...).regions, not {regions!r}"
-        )
+        raise ValueError(f"regions must be a Calibration or Regions, not {regions!r}")
     times, lookahead = regions.radii.shape
     if not problem.moving and min(times, lookahead) < problem.steps:
         raise ValueError(

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from crowdmpc.agents import calibrate_on_tracks
-from crowdmpc.agents.mpc import Constraint, Controller, Problem
+from crowdmpc.agents.mpc import Avoid, Constraint, Controller, Problem
 from crowdmpc.conformal import Regions
 from crowdmpc.predictors import ConstantVelocity
 from support import ROOT
@@ -102,12 +102,18 @@ def test_tracked_people_come_and_go_without_inheriting_regions():
     assert len(newest) == 2
 
 
-def test_a_shorter_track_than_in_calibration_is_not_certified():
+def test_a_calibration_holds_only_for_its_predictor_norm_and_length_of_track():
     still = np.zeros((20, 14, 1, 2))
     calibration = calibrate_on_tracks(ConstantVelocity(), still, still, history=4)
-    robot = Controller(
-        WALKER, ConstantVelocity(), calibration.regions, least_history=calibration.least_history
-    )
+    with pytest.raises(ValueError, match="for another predictor"):
+        Controller(WALKER, lambda past, _, steps: past[:, -1:].repeat(steps, axis=1), calibration)
+    with pytest.raises(ValueError, match="for another norm"):
+        Controller(
+            dataclasses.replace(WALKER, constraint=Avoid(norm=math.inf)),
+            ConstantVelocity(),
+            calibration,
+        )
+    robot = Controller(WALKER, ConstantVelocity(), calibration)
     robot.observe([(0, 5)]), robot.observe([(0, 5)])
     assert robot.step([0, 0], [(0, 5)]).reason == "a track is shorter than in calibration"
     assert robot.step([0.3, 0], [(0, 5)]).status == "certified"
