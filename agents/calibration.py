@@ -18,7 +18,8 @@ from crowdmpc.agents.crowd_data import (
     prediction_errors,
     tracks_of,
 )
-from crowdmpc.agents.predictors import find_predictor, fingerprint_of, gives_scales
+from crowdmpc.agents.predictors import find_predictor
+from crowdmpc.agents.probe import Probe
 from crowdmpc.agents.storage import opened, store
 from crowdmpc.conformal import (
     AdaptiveCalibrator,
@@ -63,20 +64,23 @@ class Calibration:
     episodes: int
     least_history: int
 
-    @property
-    def history(self) -> int:
-        return int(self.belongs_to["crowd"].get("history", Scenario.history))
+    def figure(self, name: str) -> Any:
+        """A figure of the scenario that the calibration was made in."""
+        return self.belongs_to["crowd"].get(name, getattr(Scenario, name))
 
-    def check_fits(self, predictor: Predictor, norm: float, history: int) -> None:
-        """For a controller with no env, which has no crowd to recalibrate on."""
-        pairs = {
-            "norm": (self.belongs_to["crowd"].get("norm", Scenario.norm), norm),
-            "history": (self.history, history),
-            "predictor": (self.belongs_to["predictor"], fingerprint_of(predictor, history)),
-        }
-        for name, (own, given) in pairs.items():
-            if own != given:
+    def check_fits(self, predictor: Predictor, **figures: float | None) -> None:
+        """For a controller with no env, which has no crowd to recalibrate on. None fits any."""
+        for name, given in figures.items():
+            if None not in (own := self.figure(name), given) and own != given:
                 raise ValueError(f"the calibration is for another {name}: {own}, not {given}")
+        probe = Probe(
+            self.figure("history"), self.figure("num_pedestrians"), self.belongs_to["window"]
+        )
+        if probe.fingerprint(predictor) != self.belongs_to["predictor"]:
+            raise ValueError(
+                "the calibration is for another predictor "
+                "(one whose answers vary needs a `fingerprint` attribute)"
+            )
 
     def save(self, path: str | Path) -> None:
         fields = vars(self.regions)
@@ -117,8 +121,8 @@ def calibrate(
     # A simulator reads a scenario's recording, and refuses a crowd that can't be placed.
     scenario = Simulator(env).scenario if isinstance(env, Scenario) else scenario_of(env)
     found = find_predictor(predictor, scenario)
-    method = find_calibrator(calibrator, delta, gives_scales(found, scenario.history))
     steps = window_steps(scenario, window)
+    method = find_calibrator(calibrator, delta, probe_of(scenario, steps).gives_scales(found))
     if episodes is None:
         # Twice what a finite quantile needs, so that one outlier doesn't set the radii.
         shares = steps if scenario.mission and isinstance(method, UnionBoundCalibrator) else 1
@@ -160,16 +164,24 @@ def calibrate_on_tracks(
     pedestrian is absent. The regions serve a mission of `steps` or a `moving` window of as many."""
     check_name("norm", norm, (2.0, math.inf))
     found = as_predictor(predictor)
-    method = find_calibrator(calibrator, delta, gives_scales(found, history))
     first, held_out = (Tracks.of(np.asarray(part), history) for part in (training, calibration))
+    _, length, count = held_out.identities.shape
+    probe = Probe(int(history), count, int(length - history))
+    method = find_calibrator(calibrator, delta, probe.gives_scales(found))
     regions, least = _fit(found, method, first, held_out, norm, moving)
     digest = hashlib.sha256(held_out.true.tobytes()).hexdigest()[:16]
     belongs_to = {
-        "predictor": fingerprint_of(found, history),
-        "crowd": {"tracks": digest, "norm": float(norm), "history": int(history)},
+        "predictor": probe.fingerprint(found),
+        "crowd": {
+            "tracks": digest,
+            "norm": float(norm),
+            "history": probe.history,
+            "num_pedestrians": count,
+            "dt": None,
+        },
         "calibrator": _described(method),
         "delta": float(method.delta),
-        "window": regions.radii.shape[1],
+        "window": probe.steps,
     }
     return Calibration(regions, belongs_to, len(held_out), least)
 
@@ -217,12 +229,16 @@ def window_steps(scenario: Scenario, window: float) -> int:
     return scenario.steps if scenario.mission else max(round(window / scenario.dt), 1)
 
 
+def probe_of(scenario: Scenario, steps: int) -> Probe:
+    return Probe(scenario.history, scenario.num_pedestrians, steps)
+
+
 def subject_of(
     predictor: Predictor, scenario: Scenario, method: Calibrator, steps: int
 ) -> dict[str, Any]:
     """What a calibration must have been made for, to be used here."""
     return {
-        "predictor": fingerprint_of(predictor, scenario.history),
+        "predictor": probe_of(scenario, steps).fingerprint(predictor),
         "crowd": crowd_of(scenario),
         "calibrator": _described(method),
         "delta": float(method.delta),

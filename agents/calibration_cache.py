@@ -14,7 +14,9 @@ from crowdmpc.agents.calibration import (
     subject_of,
     window_steps,
 )
-from crowdmpc.agents.storage import PRETRAINED, StoredFileError
+from crowdmpc.agents.probe import own_fingerprint
+from crowdmpc.agents.shipped import PRETRAINED
+from crowdmpc.agents.storage import StoredFileError
 from crowdmpc.conformal import Calibrator
 from crowdmpc.envs.files import cache_folder
 from crowdmpc.envs.scenario import Scenario
@@ -37,8 +39,8 @@ def fitting_calibration(
             f"recalibrating: the given calibration is for another {changed}", stacklevel=2
         )
 
-    # A user's code can change without our seeing it, so only our own parts are cached.
-    is_ours = hasattr(predictor, "fingerprint") and type(method) in CALIBRATORS.values()
+    # A user's code can change without our seeing it, so only what names itself is cached.
+    is_ours = own_fingerprint(predictor) and type(method) in CALIBRATORS.values()
     folder = cache_folder("calibrations") if is_ours else None
     digest = hashlib.sha256(json.dumps(subject, sort_keys=True).encode()).hexdigest()[:24]
     cached: list[Path] = [folder / f"{digest}.safetensors"] if folder else []

@@ -20,6 +20,7 @@ from crowdmpc.envs.tracks import Tracks, recorded_tracks, simulated_tracks
 from crowdmpc.predictors.interface import Predictor, checked_prediction
 
 TRAINING_EPISODES, CALIBRATION_EPISODES = 2000, 610  # as in the paper
+HORIZON = 3.0  # s that a plan looks ahead, outside a mission
 _BODIES_AT_ONCE = 4000  # bounds the memory of one prediction
 
 # These change neither the crowd nor what is seen of it.
@@ -28,6 +29,10 @@ _ROBOTS_OWN = {
     *("swept", "end_on_collision", "success_reward", "collision_reward", "discomfort_distance"),
     *("discomfort_factor", "distance_factor", "recording_dt"),
 }
+
+
+def horizon_steps(scenario: Scenario) -> int:
+    return scenario.steps if scenario.mission else max(round(HORIZON / scenario.dt), 1)
 
 
 def crowd_of(scenario: Scenario) -> dict[str, Any]:

@@ -1,15 +1,21 @@
 """Evaluating one agent on the episodes that the benchmark uses."""
 
+import contextlib
+import random
+import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import gymnasium as gym
+import numpy as np
 
 from crowdmpc.agents.episode import run_episode
 from crowdmpc.agents.factory import make_agent
 from crowdmpc.agents.interface import Agent, as_agent
 from crowdmpc.agents.metrics import Row, row_of
 from crowdmpc.conformal import Regions
+from crowdmpc.envs.env import scenario_of
 from crowdmpc.envs.registry import full_id
 
 
@@ -33,16 +39,33 @@ def evaluate(
     if isinstance(agent, str | Path):
         name, actor = str(agent), make_agent(agent, env)
     else:
-        name, actor = getattr(agent, "__name__", type(agent).__name__), as_agent(agent)
+        name, actor = (
+            getattr(agent, "__name__", type(agent).__name__),
+            as_agent(agent, scenario_of(env)),
+        )
     rows = [scored_episode(name, actor, env, each) for each in range(seed, seed + episodes)]
     return Evaluation(summarize(rows), rows)
 
 
 def scored_episode(name: str, agent: Agent, env: gym.Env[Any, Any], seed: int) -> Row:
     regions = getattr(agent, "regions", None)
-    return row_of(
-        name, run_episode(agent, env, seed), regions if isinstance(regions, Regions) else None
-    )
+    with _global_generators_seeded(seed % 2**32):
+        episode = run_episode(agent, env, seed)
+    return row_of(name, episode, regions if isinstance(regions, Regions) else None)
+
+
+@contextlib.contextmanager
+def _global_generators_seeded(seed: int) -> Iterator[None]:
+    """A user's agent may draw from these, and must get the same numbers in any run."""
+    with contextlib.ExitStack() as restore:
+        restore.callback(random.setstate, random.getstate())
+        restore.callback(np.random.set_state, np.random.get_state())  # noqa: NPY002
+        random.seed(seed)
+        np.random.seed(seed)  # noqa: NPY002
+        if torch := sys.modules.get("torch"):
+            restore.callback(torch.set_rng_state, torch.get_rng_state())
+            torch.default_generator.manual_seed(seed)
+        yield
 
 
 def check_seeds(episodes: int, seed: int) -> None:

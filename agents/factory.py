@@ -13,13 +13,20 @@ import numpy as np
 
 from crowdmpc.agents.interface import as_agent
 from crowdmpc.agents.orca import OrcaAgent
-from crowdmpc.agents.predictors import shipped_file
+from crowdmpc.agents.shipped import shipped_file
 from crowdmpc.conformal.quantile import check_delta
 from crowdmpc.envs.arrays import Action, Observation
 from crowdmpc.envs.env import scenario_of
 
-WITH_REGIONS = ("conformal-mpc", "adaptive-mpc", "paper-mpc", "union-mpc")
-MPC_NAMES = (*WITH_REGIONS, "nominal-mpc", "oracle-mpc")
+# name: its default calibrator, and whether it makes a best effort
+MPC_AGENTS: dict[str, tuple[str | None, bool]] = {
+    "conformal-mpc": ("scaled", True),
+    "adaptive-mpc": ("adaptive", True),
+    "paper-mpc": ("joint", False),
+    "union-mpc": ("union", False),
+    "nominal-mpc": (None, True),
+    "oracle-mpc": (None, True),
+}
 BASELINES = ("orca", "ppo", "sac", "random")
 SHIELDED = "shielded-"
 ENTRY_POINTS = "crowdmpc.agents"
@@ -40,7 +47,7 @@ def make_agent(name: str | Path, env: gym.Env[Any, Any], **options: Any) -> Any:
     - `shielded-` before any of these, with the options of `conformal-mpc`.
     """
     name, scenario = str(name), scenario_of(env)
-    if name in MPC_NAMES:
+    if name in MPC_AGENTS:
         from crowdmpc.agents.mpc_agent import MpcAgent, MpcOptions
 
         return MpcAgent(name, env, MpcOptions.of(options))
@@ -49,7 +56,7 @@ def make_agent(name: str | Path, env: gym.Env[Any, Any], **options: Any) -> Any:
 
         return Shield(make_agent(name.removeprefix(SHIELDED), env), env, **options)
     if name not in BASELINES and not name.endswith(POLICY_SUFFIXES):
-        return as_agent(_users_factory(name)(env, **options))
+        return as_agent(_users_factory(name)(env, **options), scenario)
 
     check_delta(options.pop("delta", 0.1))
     if options:
@@ -77,7 +84,7 @@ def _users_factory(name: str) -> Callable[..., object]:
     installed = entry_points(group=ENTRY_POINTS)
     module, _, attribute = name.partition(":")
     if name not in installed.names and not (module and attribute):
-        known = ", ".join([*MPC_NAMES, *BASELINES, "shielded-ppo", *sorted(installed.names)])
+        known = ", ".join([*MPC_AGENTS, *BASELINES, "shielded-ppo", *sorted(installed.names)])
         raise ValueError(
             f"unknown agent {name!r}; known: {known}; or a policy file, or module:factory"
         )

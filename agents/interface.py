@@ -46,17 +46,17 @@ def checked(observation: Mapping[str, Any], scenario: Scenario) -> Observation:
     return arrays
 
 
-def as_agent(source: Any) -> Agent:
+def as_agent(source: Any, scenario: Scenario) -> Agent:
     """An agent from an object with `act`, a Stable-Baselines3 model, or `observation -> action`."""
     if isinstance(source, Agent) and not isinstance(source, type):
         return source
     if not isinstance(source, type):
         if hasattr(source, "act"):
             return _Memoryless(source.act)
-        if hasattr(source, "predict"):
-            return _Memoryless(
-                lambda observation: source.predict(observation, deterministic=True)[0]
-            )
+        if hasattr(source, "predict") and hasattr(source, "policy"):
+            from crowdmpc.agents.rl import PolicyAgent
+
+            return PolicyAgent(source.policy, scenario)
         if callable(source):
             return _Memoryless(source)
     raise ValueError(f"an agent must have act(observation) or be callable, unlike {source!r}")

@@ -23,6 +23,7 @@ def row_of(name: str, episode: Episode, regions: Regions | None) -> Row:
     velocities = np.diff(path, axis=0) / scenario.dt
     gaps = np.array(episode.clearances[1:])
     statuses = [decision.status for decision in episode.decisions]
+    hit = int(np.argmax(gaps < 0)) if (gaps < 0).any() else None  # the step of the first collision
     measures = {
         "time": steps * scenario.dt,
         "reward": sum(episode.rewards),
@@ -34,7 +35,7 @@ def row_of(name: str, episode: Episode, regions: Regions | None) -> Row:
         "acceleration": _mean(length(np.diff(velocities, axis=0), 2) / scenario.dt),
         "interventions": _mean(episode.interventions),
         "coverage": coverage(episode, regions) if regions and episode.decisions else math.nan,
-        "seen_for": _seen_for(episode) if gaps.min(initial=0) < 0 else math.nan,
+        "seen_for": math.nan if hit is None else _seen_for(episode, hit + 1),
     }
     return {
         "agent": name,
@@ -49,7 +50,8 @@ def row_of(name: str, episode: Episode, regions: Regions | None) -> Row:
         },
         "delta": regions and float(regions.delta),
         "statuses": dict(sorted(Counter(statuses).items())),
-        "last_status": statuses[-1] if statuses else None,
+        "collision_status": statuses[hit] if hit is not None and hit < len(statuses) else None,
+        "solver_errors": sum(decision.solver_error is not None for decision in episode.decisions),
         "lost_feasibility": _lost_feasibility(episode) if statuses and scenario.mission else None,
         "latency_ms": [round(1e3 * latency, 3) for latency in episode.latencies],
         # The shortest text that reads back as the same float32.
@@ -100,12 +102,17 @@ def _lost_feasibility(episode: Episode) -> bool:
     )
 
 
-def _seen_for(episode: Episode) -> float:
-    """How long the first pedestrian who was hit had been in view, up to the history's length."""
-    step = 1 + int(np.argmax(np.array(episode.clearances[1:]) < 0))
-    gaps = length(episode.pedestrians[step] - episode.states[step][:2], episode.scenario.norm)
-    track = episode.visible[step][::-1, np.nanargmin(gaps - episode.radii[step])]
-    return episode.scenario.dt * max(int(np.logical_and.accumulate(track).sum()) - 1, 0)
+def _seen_for(episode: Episode, time: int) -> float:
+    """How long the pedestrian who is hit at `time` has been in view without a break."""
+    gaps = length(episode.pedestrians[time] - episode.states[time][:2], episode.scenario.norm)
+    slot = np.nanargmin(gaps - episode.radii[time])
+    person = episode.identities[time][slot]
+    since = [
+        seen[-1, slot] and ids[slot] == person
+        for seen, ids in zip(episode.visible, episode.identities, strict=True)
+    ]
+    track = np.r_[episode.visible[0][:-1, slot], since[: time + 1]]
+    return episode.scenario.dt * max(int(np.logical_and.accumulate(track[::-1]).sum()) - 1, 0)
 
 
 def _mean(values: Any) -> float:

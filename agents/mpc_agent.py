@@ -1,28 +1,30 @@
 """The controller as an agent in an env, and the settings of it that have names."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from crowdmpc.agents.calibration import WINDOW, Calibration, find_calibrator, window_steps
+from crowdmpc.agents.calibration import WINDOW, Calibration, find_calibrator, probe_of, window_steps
 from crowdmpc.agents.calibration_cache import fitting_calibration
+from crowdmpc.agents.crowd_data import horizon_steps
+from crowdmpc.agents.factory import MPC_AGENTS
 from crowdmpc.agents.interface import checked
 from crowdmpc.agents.mpc.controller import Controller, Decision
 from crowdmpc.agents.mpc.model import Solver
 from crowdmpc.agents.mpc.problem import Problem
 from crowdmpc.agents.mpc.tasks import task_of
-from crowdmpc.agents.predictors import HORIZON, find_predictor, gives_scales
+from crowdmpc.agents.predictors import find_predictor
 from crowdmpc.conformal import Calibrator, Regions
 from crowdmpc.conformal.quantile import check_delta
 from crowdmpc.envs import CrowdEnv
 from crowdmpc.envs.arrays import Action, BoolArray, FloatArray, IntArray, Observation
 from crowdmpc.envs.env import scenario_of
-from crowdmpc.envs.scenario import check_name
+from crowdmpc.envs.scenario import Scenario, check_name
 from crowdmpc.envs.simulator import Simulator
-from crowdmpc.predictors import Prediction, Predictor
+from crowdmpc.predictors import ConstantVelocity, Prediction, Predictor
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,7 @@ class MpcOptions:
         calibration: a `Calibration` or its file. If it doesn't fit, a new one is made.
         solver: `"sqp"`, `"do-mpc"` or an object.
         time_budget: seconds for one step.
-        window: seconds under regions, outside a mission.
+        window: seconds under regions, outside a mission; 1 if None.
         keep_levels: adaptive regions go on learning from one episode to the next.
     """
 
@@ -46,12 +48,17 @@ class MpcOptions:
     calibration: Calibration | str | Path | None = None
     solver: str | Solver = "sqp"
     time_budget: float | None = None
-    window: float = WINDOW
+    window: float | None = None
     keep_levels: bool = False
 
     def __post_init__(self) -> None:
         if self.delta is not None:
             check_delta(self.delta)
+        regions = self.calibrator
+        if isinstance(regions, Regions) and (
+            self.calibration or self.delta not in (None, regions.delta)
+        ):
+            raise ValueError("ready Regions leave no room for another delta or a calibration")
 
     @classmethod
     def of(cls, options: dict[str, Any]) -> "MpcOptions":
@@ -60,25 +67,19 @@ class MpcOptions:
         return cls(**options)
 
 
-# name: its default calibrator, and whether it makes a best effort
-MPC_AGENTS: dict[str, tuple[str | None, bool]] = {
-    "conformal-mpc": ("scaled", True),
-    "adaptive-mpc": ("adaptive", True),
-    "paper-mpc": ("joint", False),
-    "union-mpc": ("union", False),
-    "nominal-mpc": (None, True),
-    "oracle-mpc": (None, True),
-}
-
-
 class MpcAgent:
     """After `act`, `decision` holds the status, the plan and the keep-out sets."""
 
     def __init__(self, name: str, env: gym.Env[Any, Any], options: MpcOptions) -> None:
         self.scenario = scenario = scenario_of(env)
         default_calibrator, best_effort = MPC_AGENTS[name]
-        steps = window_steps(scenario, options.window)
-        problem = self._problem(steps)
+        options = _completed(options, scenario)
+        assert options.window is not None
+        problem = self._problem(window_steps(scenario, options.window))
+        if scenario.history == 1 and (scenario.replace_arrived or scenario.recording is not None):
+            raise ValueError(f"{name} needs history=2 or more to tell a newcomer from who has left")
+        if name == "oracle-mpc" and options.predictor is not None:
+            raise ValueError("oracle-mpc knows the future, so it takes no predictor")
         if default_calibrator is None and (options.calibrator or options.calibration):
             raise ValueError(f"{name} has no regions, so it takes no calibrator or calibration")
 
@@ -94,7 +95,7 @@ class MpcAgent:
             if isinstance(options.calibrator, Regions):
                 regions = options.calibrator
             elif default_calibrator is not None:
-                self.calibration = self._calibration(default_calibrator, options)
+                self.calibration = self._calibration(default_calibrator, options, options.window)
                 regions = self.calibration.regions
         self.controller = Controller(
             problem,
@@ -127,9 +128,11 @@ class MpcAgent:
         if regions is None:
             return "It knows the true future." if self._is_oracle else "None: it has no regions."
         if regions.promise == "long-run":
-            return f"Each lookahead's region misses at a long-run rate of {regions.delta:g}."
-        unit = "mission" if scenario.mission else f"window of {regions.radii.shape[1]} steps"
-        bound = f"P(collision while the status is certified or safe) ≤ {regions.delta:g} per {unit}"
+            run = "" if self._keep_levels else " Each episode starts that run anew."
+            return f"Each lookahead's region misses at a long-run rate of {regions.delta:g}.{run}"
+        window = f"in a window of {regions.radii.shape[1]} steps that starts at a random time"
+        unit = "per mission" if scenario.mission else window
+        bound = f"P(collision while the status is certified or safe) ≤ {regions.delta:g} {unit}"
         doubts = {
             "the regions were not calibrated here": self.calibration is None,
             "the crowd reacts to the robot": scenario.robot_visible,
@@ -164,24 +167,35 @@ class MpcAgent:
         return seen
 
     def _problem(self, window: int) -> Problem:
-        return task_of(self.scenario, max(round(HORIZON / self.scenario.dt), window))
+        return task_of(self.scenario, max(horizon_steps(self.scenario), window))
 
-    def _calibration(self, default: str, options: MpcOptions) -> Calibration:
-        offered, delta = options.calibration, options.delta
-        if isinstance(offered, str | Path):
-            offered = Calibration.load(offered)
-        has_scales = gives_scales(self.predictor, self.scenario.history)
-        if default == "scaled" and not has_scales:
+    def _calibration(self, default: str, options: MpcOptions, window: float) -> Calibration:
+        scenario, offered = self.scenario, options.calibration
+        assert not isinstance(offered, str | Path) and not isinstance(options.calibrator, Regions)
+        has_scales = probe_of(scenario, window_steps(scenario, window)).gives_scales(self.predictor)
+        # Constant velocity's rough scales only widen a mission's regions.
+        is_rough = scenario.mission and type(self.predictor) is ConstantVelocity
+        made_by = offered and offered.belongs_to["calibrator"]
+        if default == "scaled" and (
+            not has_scales or made_by == {"name": "joint"} or (is_rough and not made_by)
+        ):
             default = "joint"
-        if offered is not None:
-            # What the caller leaves open follows the calibration that the caller gave.
-            if default == "scaled" and offered.belongs_to["calibrator"] == {"name": "joint"}:
-                default = "joint"
-            if delta is None and not isinstance(options.calibrator, Calibrator):
-                delta = offered.regions.delta
-        assert not isinstance(options.calibrator, Regions)
-        method = find_calibrator(options.calibrator or default, delta, has_scales)
-        return fitting_calibration(self.predictor, self.scenario, method, options.window, offered)
+        method = find_calibrator(options.calibrator or default, options.delta, has_scales)
+        return fitting_calibration(self.predictor, scenario, method, window, offered)
+
+
+def _completed(options: MpcOptions, scenario: Scenario) -> MpcOptions:
+    """What the caller leaves open follows the calibration that the caller gave."""
+    offered, delta, window = options.calibration, options.delta, options.window
+    if offered is not None:
+        offered = offered if isinstance(offered, Calibration) else Calibration.load(offered)
+        if delta is None and not isinstance(options.calibrator, Calibrator):
+            delta = offered.regions.delta
+        if window is None and not offered.figure("mission"):
+            window = offered.belongs_to["window"] * (offered.figure("dt") or scenario.dt)
+    return replace(
+        options, calibration=offered, delta=delta, window=WINDOW if window is None else window
+    )
 
 
 class _Oracle:

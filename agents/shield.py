@@ -12,6 +12,7 @@ from crowdmpc.agents.mpc.problem import Problem
 from crowdmpc.agents.mpc.tasks import task_of
 from crowdmpc.agents.mpc_agent import MpcAgent, MpcOptions
 from crowdmpc.envs.arrays import Action, Observation
+from crowdmpc.envs.env import scenario_of
 from crowdmpc.envs.simulator import as_actions
 
 
@@ -23,10 +24,10 @@ class Shield(MpcAgent):
     """
 
     def __init__(self, policy: object, env: gym.Env[Any, Any], **options: Any) -> None:
-        self.policy: Agent = as_agent(lambda _: np.zeros(2, np.float32))  # for the warm-up
+        self.policy: Agent = as_agent(lambda _: np.zeros(2), scenario_of(env))  # for the warm-up
         self.intervened = False
         super().__init__("conformal-mpc", env, MpcOptions.of(options))
-        self.policy = as_agent(policy)
+        self.policy = as_agent(policy, self.scenario)
 
     def reset(self) -> None:
         super().reset()

@@ -18,7 +18,6 @@ from numpy.typing import NDArray
 from crowdmpc.envs.files import write_whole
 
 FORMAT_VERSIONS = {"predictor": 1, "calibration": 1, "policy": 1, "checkpoint": 1, "benchmark": 1}
-PRETRAINED = Path(__file__).parent / "pretrained"
 
 Arrays = dict[str, NDArray[Any]]
 

@@ -25,7 +25,8 @@ def summarize(rows: Sequence[Row]) -> dict[str, Any]:
     collisions = [row for row in rows if row["outcome"] == "collision"]
     latencies = [latency for row in rows for latency in row["latency_ms"]]
     statuses = sum((Counter(row["statuses"]) for row in rows), Counter[str]())
-    assured = [row for row in collisions if row["last_status"] in ("certified", "safe")]
+    assured = [row for row in collisions if row["collision_status"] in ("certified", "safe")]
+    # Only a mission has these, and only there does one coverage speak of the whole episode.
     losses = [row["lost_feasibility"] for row in rows if row["lost_feasibility"] is not None]
     return {
         "episodes": len(rows),
@@ -41,7 +42,10 @@ def summarize(rows: Sequence[Row]) -> dict[str, Any]:
         },
         "late_collisions": sum(row["seen_for"] < TOO_LATE for row in collisions),
         "collisions_while_safe": len(assured),
-        "covered_collisions_while_safe": sum(row["coverage"] == 1 for row in assured),
+        "covered_collisions_while_safe": sum(row["coverage"] == 1 for row in assured)
+        if losses
+        else None,
+        "solver_errors": sum(row["solver_errors"] for row in rows),
         "lost_feasibility": sum(losses) if losses else None,
     }
 

@@ -22,10 +22,10 @@ def workspace(bodies: int) -> FloatArray:
 
 
 @inlined
-def preferred_velocity(body: Record) -> tuple[float, float]:
-    """Towards the goal at full speed, slowing within the last metre."""
+def preferred_velocity(body: Record, rule: Record) -> tuple[float, float]:
+    """Towards the goal at full speed, slowing when it is near."""
     dx, dy = body.goal_x - body.x, body.goal_y - body.y
-    pace = body.speed / max(math.sqrt(dx * dx + dy * dy), 1.0)
+    pace = body.speed / max(math.sqrt(dx * dx + dy * dy), rule.slowing_distance)
     return dx * pace, dy * pace
 
 
@@ -39,7 +39,7 @@ def orca_velocity(
     for rank in range(count):
         plane = _half_plane(me, bodies[int(room[2, rank, 1])], rule)
         room[0, rank, 0], room[0, rank, 1], room[0, rank, 2] = plane
-    wish_x, wish_y = preferred_velocity(me)
+    wish_x, wish_y = preferred_velocity(me, rule)
     vx, vy, satisfied = _solve(room, 0, count, me.speed, wish_x, wish_y, False)
     if satisfied < count:
         vx, vy = _least_violating(room, satisfied, count, me.speed, vx, vy)

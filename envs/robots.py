@@ -96,11 +96,13 @@ class Robot:
             speeds = np.full(steps, self.limits[0])
         return np.asarray(self.dt * speeds.cumsum())
 
-    def braking(self, state: FloatArray) -> FloatArray:
-        """The input that stops the robot soonest."""
-        return self.received(
-            np.array([0.0, -state[3] / self.dt if self.kind == "bicycle" else 0.0])
-        )
+    def braking(self, state: FloatArray, steps: int) -> FloatArray:
+        """The inputs (steps, 2) that stop the robot soonest."""
+        inputs = np.zeros((steps, 2))
+        if self.kind == "bicycle":
+            speeds = np.maximum(abs(state[3]) - self.dt * self.limits[1] * np.arange(steps + 1), 0)
+            inputs[:, 1] = np.sign(state[3]) * np.diff(speeds) / self.dt
+        return inputs
 
 
 @kernel

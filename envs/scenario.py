@@ -56,6 +56,7 @@ class Scenario:
     num_pedestrians: int = 5
     pedestrian_radius: float | Pair = 0.3
     pedestrian_speed: float | Pair = 1.0
+    slowing_distance: float = 1.0
     pedestrian_model: str = "orca"
     robot_visible: bool = False
     layout: str = "circle"
@@ -177,7 +178,7 @@ _POSITIVE = (
     *("dt", "time_limit", "arena_width", "goal_tolerance", "max_speed", "max_turn_rate"),
     *("max_steering", "max_acceleration", "wheelbase", "history", "sensor_range"),
     *("pedestrian_radius", "pedestrian_speed", "circle_radius", "square_width"),
-    *("goal_change_period", "orca_time_horizon", "recording_dt"),
+    *("goal_change_period", "orca_time_horizon", "recording_dt", "slowing_distance"),
 )
 _NOT_NEGATIVE = (
     *("shortest_trip", "robot_radius", "sensor_noise", "num_pedestrians", "placement_gap"),

@@ -17,7 +17,7 @@ def social_force_velocity(
 ) -> tuple[float, float]:
     """The next velocity of body `own`, which heeds the first `seen` of a scene's `bodies`."""
     me = bodies[own]
-    wish_x, wish_y = preferred_velocity(me)
+    wish_x, wish_y = preferred_velocity(me, rule)
     relaxation = max(RELAXATION_TIME, rule.dt)  # A shorter one would overshoot.
     ax, ay = (wish_x - me.vx) / relaxation, (wish_y - me.vy) / relaxation
     for index in range(seen):

@@ -41,6 +41,8 @@ class CrowdVectorEnv(VectorEnv[Observation, Action, NDArray[Any]]):
     ) -> None:
         if num_envs < 1:
             raise ValueError(f"num_envs must be at least 1, not {num_envs}")
+        if "max_episode_steps" in settings:
+            raise ValueError("a vector env takes time_limit, in seconds, and not max_episode_steps")
         check_name("render_mode", render_mode, [None, "rgb_array"])
         self.num_envs = num_envs
         self.simulator = Simulator(make_scenario(scenario, **settings), num_envs, stream)
@@ -67,8 +69,8 @@ class CrowdVectorEnv(VectorEnv[Observation, Action, NDArray[Any]]):
         """Reset all envs, or those that `options["reset_mask"]` marks."""
         options = dict(options or {})
         mask = np.asarray(options.pop("reset_mask", np.ones(self.num_envs)), bool)
-        if isinstance(seed, int):
-            super().reset(seed=seed)
+        if isinstance(seed, int | np.integer):
+            super().reset(seed=int(seed))
             seed = range(seed, seed + self.num_envs)
         seeds = [None] * self.num_envs if seed is None else seed
         if len(seeds) != self.num_envs or mask.shape != (self.num_envs,):

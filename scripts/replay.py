@@ -23,7 +23,7 @@ def replay(
     ] = None,
 ) -> None:
     """Show or record an episode of a benchmark, from its stored actions."""
-    from crowdmpc.agents.factory import BASELINES, MPC_NAMES, SHIELDED
+    from crowdmpc.agents.factory import BASELINES, MPC_AGENTS, SHIELDED
     from crowdmpc.envs.scenario import check_name
     from crowdmpc.scripts.benchmark.folder import ResultFolder
     from crowdmpc.scripts.report.animation import save_animation, show_animation
@@ -46,7 +46,7 @@ def replay(
             )
         env, entrant = run.make_env(), entrants[name]
         # Only our own planners are made again: a result folder must not be able to run code.
-        shows_plans = entrant.agent in (*MPC_NAMES, *(SHIELDED + policy for policy in BASELINES))
+        shows_plans = entrant.agent in (*MPC_AGENTS, *(SHIELDED + policy for policy in BASELINES))
         planner = run.make_agent(entrant, env) if shows_plans else None
         scenes.append(scene_of(name, played_again(rows[name], env, planner)))
     if out is None:

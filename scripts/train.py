@@ -53,7 +53,8 @@ def train(
     with progress_bar() as progress:
         task = progress.add_task(f"Training {model}", total=steps)
         if model == "social-lstm":
-            from crowdmpc.agents.predictors import save_predictor, train_predictor
+            from crowdmpc.agents.predictor_training import train_predictor
+            from crowdmpc.agents.predictors import save_predictor
 
             network = train_predictor(scenario, steps, seed, lambda: progress.advance(task))
             training = {"env": env, "settings": keywords, "updates": steps, "seed": seed}

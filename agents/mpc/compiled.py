@@ -1,5 +1,6 @@
 """CasADi functions that read and write NumPy arrays in place."""
 
+import re
 from typing import Any
 
 import casadi as ca
@@ -36,7 +37,20 @@ def dense_function(name: str, inputs: list[Any], outputs: list[Any]) -> Any:
     return ca.Function(name, inputs, [ca.densify(ca.SX(out)) for out in outputs], {"cse": True})
 
 
-def column(expression: Any) -> Any:
+def _column(expression: Any) -> Any:
     """A number, a symbol or a list of them as one CasADi column."""
     is_list = isinstance(expression, list | tuple | np.ndarray)
     return ca.vec(ca.SX(ca.vertcat(*expression) if is_list else expression))
+
+
+def traced(name: str, function: Any, *symbols: Any, size: int | None = None) -> Any:
+    """A user's function on symbols, as a column, or an error that names it."""
+    try:
+        value = _column(function(*symbols))
+    except Exception as error:
+        raise ValueError(f"{name} failed on CasADi symbols: {error}") from error
+    if size not in (None, value.numel()):
+        raise ValueError(f"{name} must give {size} number(s), not {value.numel()}")
+    if re.search(r"\bnan\b", str(value)):
+        raise ValueError(f"{name} gave NaN on symbols: use CasADi's functions, not those of math")
+    return value

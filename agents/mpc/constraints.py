@@ -15,7 +15,7 @@ import casadi as ca
 import numpy as np
 
 from crowdmpc.agents.keep_out import KeepOut
-from crowdmpc.agents.mpc.compiled import InPlace, column, dense_function
+from crowdmpc.agents.mpc.compiled import InPlace, dense_function, traced
 from crowdmpc.envs.arrays import FloatArray
 from crowdmpc.envs.jit import inlined, kernel
 from crowdmpc.envs.scenario import check_name
@@ -144,12 +144,8 @@ class Constraint:
         return np.zeros_like(radii)
 
     def side(self, state: Any, centres: Any) -> Any:
-        value = column(
-            self.function(state, centres if self.jointly == 1 else centres.reshape((2, -1)).T)
-        )
-        if value.numel() != 1:
-            raise ValueError(f"the constraint must give one number, not {value.numel()}")
-        return value
+        people = centres if self.jointly == 1 else centres.reshape((2, -1)).T
+        return traced("the constraint", self.function, state, people, size=1)
 
     def margins(self, states: FloatArray, sets: KeepOut) -> FloatArray:
         centres, radii = self._grouped(sets)

@@ -11,12 +11,14 @@ from numpy.typing import ArrayLike
 from crowdmpc.agents.calibration import Calibration
 from crowdmpc.agents.keep_out import KeepOut
 from crowdmpc.agents.mpc.checker import Plan, Situation
+from crowdmpc.agents.mpc.constraints import Avoid
 from crowdmpc.agents.mpc.forecast import Forecast, Forecaster
 from crowdmpc.agents.mpc.model import Solver
 from crowdmpc.agents.mpc.planner import Planner
 from crowdmpc.agents.mpc.problem import Problem
 from crowdmpc.agents.mpc.reference import DoMpcSolver
 from crowdmpc.agents.mpc.sqp import SqpSolver
+from crowdmpc.agents.mpc.tasks import Task
 from crowdmpc.agents.mpc.tracker import Positions, TrackHistory
 from crowdmpc.conformal import Regions
 from crowdmpc.conformal.adaptive import AdaptiveRegions
@@ -87,9 +89,10 @@ class Controller:
             raise ValueError(f"time_budget must be positive, in seconds, not {time_budget}")
         predictor, self.least_history = as_predictor(predictor), 1
         if isinstance(regions, Calibration):
-            history = regions.history if history is None else history
-            regions.check_fits(predictor, problem.constraint.norm, history)
-            regions, self.least_history = regions.regions, regions.least_history
+            history = regions.figure("history") if history is None else history
+            dt = problem.robot.dt if isinstance(problem, Task) else None
+            regions.check_fits(predictor, norm=problem.constraint.norm, history=history, dt=dt)
+            self.least_history, regions = regions.least_history, regions.regions
         history = 8 if history is None else history
         if history < 1:
             raise ValueError(f"history must be at least 1, not {history}")
@@ -110,6 +113,7 @@ class Controller:
         self._tracks = TrackHistory(self._history)
         self._rest = np.empty((0, self.problem.input_size))
         self._regions_failed = False
+        self._most_in_view = 0
 
     def observe(self, pedestrians: Positions) -> None:
         """Note where people are in a control period before the task begins."""
@@ -153,6 +157,8 @@ class Controller:
         # A mission has one delta to spend; in a moving window each window has its own.
         self._regions_failed = forecast.has_failed or (self._regions_failed and not problem.moving)
 
+        self._most_in_view = max(self._most_in_view, int(visible[-1].sum()))
+
         low, high = problem.bounds(self.time, steps)
         situation = Situation(self.time, state, goal, forecast.keep_out, low, high, deadline)
         previous = np.zeros(low.shape)
@@ -166,7 +172,7 @@ class Controller:
 
         status, reason = self._status(plan, forecast, state, positions, visible)
         if status == "infeasible":
-            plan = self._braking(situation)
+            plan = self.planner.checker.check(problem.braking(state, steps), situation)
         self.time += 1
         self._rest = plan.inputs[1:].copy()
         error = self.planner.solver_error
@@ -202,6 +208,7 @@ class Controller:
             "a track is shorter than in calibration": (
                 visible.sum(axis=0)[visible[-1]] < self.least_history
             ).any(),
+            "someone was lost from view": self._has_lost_someone(visible),
             "no safe plan was found": not plan.is_safe,
             "the constraint is violated now": (
                 self.problem.constraint.margins(state[None, None], present) < 0
@@ -212,10 +219,12 @@ class Controller:
                 return "uncertified", reason
         return "certified" if plan.arrives else "safe", None
 
-    def _braking(self, situation: Situation) -> Plan:
-        inputs = np.zeros_like(situation.low)
-        inputs[0] = self.problem.braking(situation.state)
-        return self.planner.checker.check(inputs, situation)
+    def _has_lost_someone(self, visible: BoolArray) -> bool:
+        """People may leave, unless nobody ever did in calibration or they must be kept near."""
+        if self.least_history == 1 and isinstance(self.problem.constraint, Avoid):
+            return False
+        expected = visible.any(axis=0).sum() if self.problem.moving else self._most_in_view
+        return bool(visible[-1].sum() < expected)
 
 
 def _check_fit(regions: Regions | None, problem: Problem) -> None:

@@ -73,8 +73,7 @@ class Forecaster:
                 layers[:-1, :, failed] = radii[:-1, :, failed] = np.nan
 
         self._held = layers[-guarded if self._moving else 0 :, :guarded].copy()
-        if self.online is not None:
-            self._held[-1, unbounded, :, 3] = np.inf
+        self._held[-1, unbounded, :, 3] = np.inf  # A stand-in must not pass for a region.
         shown = np.s_[0 if self._keeps_old else -1 :]
         centres = np.ascontiguousarray(layers[shown, ..., :2])
         keep_out = KeepOut(centres, radii[shown], clearances, self._norm, guarded)

@@ -1,6 +1,5 @@
 """The do-mpc model of a problem, from which both solvers and the exact check are built."""
 
-import re
 import warnings
 from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
@@ -8,7 +7,7 @@ from typing import Any, Protocol, runtime_checkable
 import casadi as ca
 import numpy as np
 
-from crowdmpc.agents.mpc.compiled import column, dense_function
+from crowdmpc.agents.mpc.compiled import dense_function, traced
 from crowdmpc.agents.mpc.problem import Problem
 from crowdmpc.envs.arrays import BoolArray, FloatArray
 
@@ -40,19 +39,19 @@ class Model:
             stage, [0, 1, 2, *range(2 + problem.goal_size, stage.numel() + 1, self._side_width)]
         )
 
-        successor = _traced("dynamics", problem.dynamics, x, u, size=problem.state_size)
-        arrival = _traced("terminal_set", problem.terminal_set, x, goal)
+        successor = traced("dynamics", problem.dynamics, x, u, size=problem.state_size)
+        arrival = traced("terminal_set", problem.terminal_set, x, goal)
         own_limits = ca.vertcat(
-            _traced("input_set", problem.input_set, u, time),
-            _traced("state_set", problem.state_set, successor, time + 1),
+            traced("input_set", problem.input_set, u, time),
+            traced("state_set", problem.state_set, successor, time + 1),
         )
         kept_out = [
             ca.if_else(side[-1], problem.constraint.side(successor, side[:side_size]) - side[-2], 1)
             for side in sides
         ]
         expressions = {
-            "stage_cost": _traced("stage_cost", problem.stage_cost, x, u, time, goal, size=1),
-            "terminal_cost": _traced("terminal_cost", problem.terminal_cost, x, goal, size=1)
+            "stage_cost": traced("stage_cost", problem.stage_cost, x, u, time, goal, size=1),
+            "terminal_cost": traced("terminal_cost", problem.terminal_cost, x, goal, size=1)
             + pull * ca.sumsqr(ca.fmin(arrival, 0)),
             "limits": ca.vertcat(own_limits, *kept_out),
             "arrival": arrival,
@@ -127,15 +126,3 @@ class Program:
 class Solver(Protocol):
     def solve(self, program: Program) -> FloatArray:
         """Inputs (steps, m). They are checked exactly, so a wrong answer only wastes time."""
-
-
-def _traced(name: str, function: Any, *symbols: Any, size: int | None = None) -> Any:
-    try:
-        value = column(function(*symbols))
-    except Exception as error:
-        raise ValueError(f"{name} failed on CasADi symbols: {error}") from error
-    if size not in (None, value.numel()):
-        raise ValueError(f"{name} must give {size} number(s), not {value.numel()}")
-    if re.search(r"\bnan\b", str(value)):
-        raise ValueError(f"{name} gave NaN on symbols: use CasADi's functions, not those of math")
-    return value

@@ -60,8 +60,9 @@ class Problem:
         least_size = 2 if isinstance(self.constraint, Avoid) else 1
         for name, least in {"state_size": least_size, "steps": 1, "goal_size": 0}.items():
             value = getattr(self, name)
-            if not isinstance(value, int) or value < least:
+            if not isinstance(value, int | np.integer) or value < least:
                 raise ValueError(f"{name} must be a whole number, at least {least}, not {value!r}")
+            object.__setattr__(self, name, int(value))
         for name in ("margin", "arrival_weight", "risk_weight"):
             if not 0 <= getattr(self, name) < math.inf:
                 raise ValueError(f"{name} must be finite and not negative")
@@ -90,9 +91,9 @@ class Problem:
         """Inputs (..., m) as the robot will really get them, after any rounding."""
         return inputs
 
-    def braking(self, state: FloatArray) -> FloatArray:
-        """The input to apply when a controller without best effort has no plan."""
-        return np.zeros(self.input_size)
+    def braking(self, state: FloatArray, steps: int) -> FloatArray:
+        """The inputs to apply when a controller without best effort has no plan."""
+        return np.zeros((steps, self.input_size))
 
     def reach(self, state: FloatArray, steps: int) -> FloatArray:
         """(steps,): no plan changes a margin by more than this from that of standing still."""

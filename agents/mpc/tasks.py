@@ -25,8 +25,8 @@ class Task(Problem):
     def received(self, inputs: FloatArray) -> FloatArray:
         return self.robot.received(inputs)
 
-    def braking(self, state: FloatArray) -> FloatArray:
-        return self.robot.braking(state)
+    def braking(self, state: FloatArray, steps: int) -> FloatArray:
+        return self.robot.braking(state, steps)
 
     def reach(self, state: FloatArray, steps: int) -> FloatArray:
         return self.robot.reach(state, steps)

@@ -53,10 +53,15 @@ def benchmark(
         str | None, typer.Option(help="social-lstm, constant-velocity, or a trained file.")
     ] = None,
     calibrator: Annotated[
-        str | None, typer.Option(help="scaled, joint, union or adaptive.")
+        str | None,
+        typer.Option(help="For conformal-mpc and shields: scaled, joint, union or adaptive."),
     ] = None,
     calibration: Annotated[
         str | None, typer.Option(help="A file from `crowdmpc calibrate`.")
+    ] = None,
+    window: Annotated[
+        float | None,
+        typer.Option(help="Seconds under regions, outside a mission.", show_default="1"),
     ] = None,
     solver: Annotated[str | None, typer.Option(help="sqp, or the reference do-mpc.")] = None,
     time_budget: Annotated[float | None, typer.Option(help="Seconds for one MPC step.")] = None,
@@ -74,6 +79,7 @@ def benchmark(
         "predictor": predictor,
         "calibrator": calibrator,
         "calibration": calibration,
+        "window": window,
         "solver": solver,
         "time_budget": time_budget,
     }

@@ -22,8 +22,8 @@ TABLES = {"csv": "table.csv", "markdown": "table.md", "latex": "table.tex"}
 _MEASURE = (int, float, type(None))
 _ROW_TYPES: dict[str, Any] = {
     **dict.fromkeys(("agent", "outcome", "crowd"), str),
-    **dict.fromkeys(("error", "last_status"), (str, type(None))),
-    **dict.fromkeys(("seed", "steps"), int),
+    **dict.fromkeys(("error", "collision_status"), (str, type(None))),
+    **dict.fromkeys(("seed", "steps", "solver_errors"), int),
     **dict.fromkeys((*OVER_SUCCESSES, *OVER_ALL, "reward", "interventions"), _MEASURE),
     **dict.fromkeys(("seen_for", "delta", "lost_feasibility"), _MEASURE),
 }

@@ -11,7 +11,7 @@ import gymnasium as gym
 
 from crowdmpc.agents import make_agent
 from crowdmpc.agents.evaluation import check_seeds
-from crowdmpc.agents.factory import MPC_NAMES, SHIELDED, WITH_REGIONS, is_shielded
+from crowdmpc.agents.factory import MPC_AGENTS, SHIELDED, is_shielded
 from crowdmpc.conformal.quantile import check_delta
 from crowdmpc.envs.registry import full_id, make_scenario
 
@@ -43,14 +43,21 @@ class Entrant:
             raise ValueError(f"an agent is written [NAME=]AGENT[@DELTA], not {text!r}")
         if "delta" in options:
             check_delta(options["delta"])
-        if not has_regions(agent):
-            taken = ("predictor", "solver", "time_budget") if agent in MPC_NAMES else ()
-            options = {key: value for key, value in options.items() if key in taken}
+        # The other agents are defined by their calibrators, and the oracle by its predictor.
+        suits = {
+            "delta": has_regions(agent),
+            "calibration": has_regions(agent),
+            "window": has_regions(agent),
+            "calibrator": agent == "conformal-mpc" or is_shielded(agent),
+            "predictor": has_regions(agent) or agent == "nominal-mpc",
+        }
+        plans = has_regions(agent) or agent in MPC_AGENTS
+        options = {key: value for key, value in options.items() if suits.get(key, plans)}
         return cls(name, agent, options)
 
 
 def has_regions(agent: str) -> bool:
-    return agent in WITH_REGIONS or is_shielded(agent)
+    return MPC_AGENTS.get(agent, (None,))[0] is not None or is_shielded(agent)
 
 
 @dataclass(frozen=True)

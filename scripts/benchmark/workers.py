@@ -2,16 +2,12 @@
 
 import multiprocessing
 import os
-import random
 import signal
-import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
 from typing import Any, NamedTuple, TypeVar
-
-import numpy as np
 
 from crowdmpc.agents.evaluation import scored_episode
 from crowdmpc.agents.metrics import Row
@@ -46,21 +42,9 @@ def agent_for(batch: Batch) -> tuple[Any, Any]:
 
 
 def run_batch(batch: Batch) -> list[Row]:
-    rows = []
     with _one_at_a_time:
         env, agent = agent_for(batch)
-        for seed in batch.seeds:
-            _seed_global_generators(seed % 2**32)
-            rows.append(scored_episode(batch.entrant.name, agent, env, seed))
-    return rows
-
-
-def _seed_global_generators(seed: int) -> None:
-    """A user's agent may draw from these, and must get the same numbers in any worker."""
-    random.seed(seed)
-    np.random.seed(seed)  # noqa: NPY002
-    if torch := sys.modules.get("torch"):
-        torch.manual_seed(seed)
+        return [scored_episode(batch.entrant.name, agent, env, seed) for seed in batch.seeds]
 
 
 def results_of(batches: list[Batch], workers: int, scheduler: str | None) -> Iterator[list[Row]]:

@@ -174,6 +174,8 @@ def print_summary(summary: Summary, rows: list[Row]) -> None:
     title = f"{summary['env']}, seeds {first} to {first + summary['episodes'] - 1}, 95% intervals"
     print_cells(title, cells_of(summary, columns))
     for name, agent in summary["agents"].items():
+        if count := agent["solver_errors"]:
+            print(_printable(f"{name}: the solver raised in {count} step(s)"))
         if count := agent["error"]["count"]:
             row = next(row for row in rows if row["agent"] == name and row["error"])
             print(

@@ -140,6 +140,8 @@ def _unsafe_areas(pair: dict[str, Episode], lost_at: int) -> Figure:
     slot = np.abs(kept.pedestrians[-1] - goal).max(axis=1).argmin()
     figure = Figure((12, 4.2), layout="constrained")
     *maps, areas = figure.subplots(1, 3)
+    maps[1].sharex(maps[0])
+    maps[1].sharey(maps[0])
     for axes, (name, episode) in zip(maps, pair.items(), strict=True):
         boxes = np.array(
             [[corners[-1, slot] for corners in d.keep_out.boxes()] for d in episode.decisions]
@@ -155,9 +157,7 @@ def _unsafe_areas(pair: dict[str, Episode], lost_at: int) -> Figure:
         )
         axes.add_patch(target)
         axes.plot(*kept.pedestrians[-1][slot], "o", color="grey", label="pedestrian at T")
-        centre = kept.pedestrians[-1][slot]
         axes.set(title=name, aspect="equal", xlabel="x (m)", ylabel="y (m)")
-        axes.set(xlim=centre[0] + [-1.1, 1.1], ylim=centre[1] + [-1.1, 1.1])
         areas.plot(np.prod(boxes[:, 1] - boxes[:, 0], axis=1), ".-", label=name)
     figure.legend(*maps[0].get_legend_handles_labels(), loc="outside left center", frameon=False)
     areas.set(

@@ -3,9 +3,11 @@ import pytest
 
 from crowdmpc.agents import Calibration, calibrate, evaluate, make_agent
 from crowdmpc.agents.crowd_data import prediction_errors, tracks_of
+from crowdmpc.agents.probe import Probe
 from crowdmpc.conformal import TooFewEpisodes
 from crowdmpc.envs import make_scenario
 from crowdmpc.predictors import ConstantVelocity
+from crowdmpc.predictors.interface import as_predictor
 from support import SIMULATED, hallway, make
 
 CONSTANT = "constant-velocity"
@@ -68,7 +70,7 @@ def test_the_cache_is_used_and_mended(tmp_path, capsys):
 
 def test_coverage_offline_equals_coverage_in_closed_loop():
     env = make("Mission-v0")
-    agent = make_agent("shielded-random", env, predictor=CONSTANT, delta=0.4)
+    agent = make_agent("shielded-random", env, predictor=CONSTANT, calibrator="scaled", delta=0.4)
     errors = prediction_errors(
         ConstantVelocity(), tracks_of(make_scenario("Mission-v0"), "test", 25, 20), np.inf, True
     )[0]
@@ -97,3 +99,31 @@ def test_too_little_data_is_refused():
 def test_scaled_regions_need_scales():
     with pytest.raises(ValueError, match="gives scales"):
         calibrate(standing, make("CircleCrossing-v0"), calibrator="scaled")
+
+
+def test_a_subclass_does_not_inherit_a_calibration():
+    class Standing(ConstantVelocity):
+        def predict(self, positions, visible, steps, times):
+            return super().predict(positions[:, -1:], visible[:, -1:], steps, times)
+
+    env = make("CircleCrossing-v0")
+    parent, child = (make_agent("paper-mpc", env, predictor=p) for p in (CONSTANT, Standing()))
+    assert (child.regions.radii != parent.regions.radii).any()
+
+
+def test_predictors_that_differ_only_far_ahead_are_told_apart():
+    def drifting(positions, visible, steps):
+        return standing(positions, visible, steps) + (np.arange(steps) == 19)[:, None, None]
+
+    probe = Probe(history=20, pedestrians=3, steps=20)
+    assert len({probe.fingerprint(as_predictor(p)) for p in (standing, drifting, standing)}) == 2
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_agent_follows_the_window_of_its_calibration():
+    env = make("CircleCrossing-v0")
+    agent = make_agent(
+        "conformal-mpc", env, predictor=CONSTANT, calibration=calibrate(CONSTANT, env, window=4)
+    )
+    agent.act(env.reset(seed=0)[0])
+    assert agent.decision.keep_out.guarded == len(agent.decision.inputs) == 16

@@ -117,6 +117,18 @@ def test_a_calibration_holds_only_for_its_predictor_norm_and_length_of_track():
     robot.observe([(0, 5)]), robot.observe([(0, 5)])
     assert robot.step([0, 0], [(0, 5)]).reason == "a track is shorter than in calibration"
     assert robot.step([0.3, 0], [(0, 5)]).status == "certified"
+    assert {robot.step([0.6, 0], []).reason for _ in range(6)} == {"someone was lost from view"}
+
+
+def test_an_infinite_region_is_not_kept_as_a_small_one():
+    radii = np.full((10, 10), 0.5)
+    radii[0, 1:] = np.inf
+    robot, state, seen = Controller(WALKER, ConstantVelocity(), Regions(radii, 0.1)), [0, 0], []
+    for _ in range(10):
+        decision = robot.step(state, [(2, 0.1)])
+        seen.append((decision.status, math.dist(state := decision.states[1], (2, 0.1))))
+    assert seen[0][0] == "uncertified"
+    assert min(gap for status, gap in seen if status != "uncertified") >= 1.1
 
 
 @pytest.mark.parametrize(

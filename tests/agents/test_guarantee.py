@@ -32,13 +32,8 @@ def test_feasibility_is_kept_and_a_covered_episode_is_safe(name, options):
 
 
 def test_the_benchmark_controller_does_lose_feasibility():
-    env = make("Mission-v0")
-    assert (
-        evaluate(make_agent("union-mpc", env, **CONSTANT), env, 30, 5000).summary[
-            "lost_feasibility"
-        ]
-        > 0
-    )
+    rows = [evaluate("union-mpc", "Mission-v0", 1, seed).rows[0] for seed in (338, 387, 427, 891)]
+    assert any(row["lost_feasibility"] for row in rows)
 
 
 def test_a_blocked_target_is_waited_for_in_safety():

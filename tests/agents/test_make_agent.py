@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from crowdmpc.agents import evaluate, make_agent
-from crowdmpc.agents.factory import BASELINES, MPC_NAMES
+from crowdmpc.agents.factory import BASELINES, MPC_AGENTS
 from crowdmpc.conformal import JointCalibrator
 from support import EVERY_ID, make
 
@@ -12,7 +12,7 @@ NOT_SHIPPED = {("ppo", "Replay-v0"), ("shielded-ppo", "Replay-v0")} | {
 
 
 @pytest.mark.parametrize("env_name", EVERY_ID)
-@pytest.mark.parametrize("name", [*MPC_NAMES, *BASELINES, "shielded-ppo"])
+@pytest.mark.parametrize("name", [*MPC_AGENTS, *BASELINES, "shielded-ppo"])
 def test_every_agent_works_at_once_or_says_why_not(name, env_name, capsys):
     env = make(env_name)
     if (name, env_name) in NOT_SHIPPED:

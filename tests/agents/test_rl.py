@@ -9,7 +9,8 @@ from crowdmpc.agents import evaluate, make_agent
 from crowdmpc.agents.rl import CrowdExtractor, RobotCentred, make_training_env
 from crowdmpc.agents.rl.training import PolicyRun, train_policy
 from crowdmpc.agents.rl.view import OWN_FEATURES, PEDESTRIAN_FEATURES
-from crowdmpc.agents.storage import PRETRAINED, opened
+from crowdmpc.agents.shipped import PRETRAINED
+from crowdmpc.agents.storage import opened
 from support import EVERY_ID, make
 
 
@@ -28,6 +29,12 @@ def test_the_batched_training_env_equals_wrapped_single_ones(name):
     for actions in np.random.default_rng(0).uniform(-1, 1, (30, 3, 2)).astype(np.float32):
         for got, expected in zip(ours.step(actions)[:3], theirs.step(actions)[:3], strict=True):
             np.testing.assert_allclose(got, expected, atol=1e-6)
+
+
+def test_the_envs_own_reward_can_be_kept():
+    envs = make("Mission-v0"), RobotCentred(make("Mission-v0"), shaped_reward=False)
+    bare, wrapped = ((env.reset(seed=0), env.step(np.ones(2)))[1][1] for env in envs)
+    assert bare == wrapped < 0
 
 
 def test_the_extractor_ignores_order_and_empty_slots():
@@ -70,6 +77,7 @@ def test_a_users_own_model_trains_and_enters_as_a_zip(learner, tmp_path):
     np.testing.assert_allclose(
         make_agent(tmp_path / "mine.zip", env).act(observation), expected, atol=1e-6
     )
+    assert evaluate(model, env, 1).rows[0]["error"] is None
     with pytest.raises(ValueError, match="the policy observes"):
         make_agent(tmp_path / "mine.zip", make("DenseCrowd-v0"))
 

@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 from crowdmpc.agents import Calibration, make_agent
 from crowdmpc.agents.predictors import load_predictor
 from crowdmpc.agents.rl.training import PolicyRun, train_policy
-from crowdmpc.agents.storage import PRETRAINED, StoredFileError, opened, store
+from crowdmpc.agents.shipped import PRETRAINED
+from crowdmpc.agents.storage import StoredFileError, opened, store
 from support import FIXTURES, make
 
 STORED = FIXTURES / "version-1"

@@ -117,7 +117,7 @@ def test_malformed_errors_are_refused(calibrator, bad, cause):
 @pytest.mark.parametrize("factor", [0.2, 5.0])
 def test_the_adaptive_miss_rate_follows_delta_through_a_shift(factor):
     random = np.random.default_rng(0)
-    regions = AdaptiveCalibrator(0.1).fit(None, random.lognormal(size=(300, 1, 1)))
+    regions = AdaptiveCalibrator(0.1, memory=100).fit(None, random.lognormal(size=(300, 1, 1)))
     online, shifted, missed = OnlineRadii(regions), factor * random.lognormal(size=3000), []
     for error in shifted:
         radius = online.radii()[0]

@@ -142,6 +142,18 @@ def test_mpc_rows_are_the_same_on_a_dask_cluster(tmp_path):
     assert rows_in(tmp_path / "there") == rows_in(tmp_path / "here")
 
 
+def test_a_calibrator_does_not_redefine_the_baselines():
+    entrants = entrants_of(
+        "conformal-mpc,union-mpc,oracle-mpc,orca", {"calibrator": "joint", "solver": "sqp"}
+    )
+    assert [sorted(e.options) for e in entrants] == [
+        ["calibrator", "solver"],
+        ["solver"],
+        ["solver"],
+        [],
+    ]
+
+
 def contents(folder):
     return {path.name: path.read_bytes() for path in folder.iterdir()}
 

@@ -1,0 +1,24 @@
+"""The trained files that come with the package."""
+
+from pathlib import Path
+
+from crowdmpc.envs.registry import SCENARIOS, make_scenario
+from crowdmpc.envs.scenario import Scenario
+
+PRETRAINED = Path(__file__).parent / "pretrained"
+
+# A shipped network knows its scenario's clock and ground plan; the people on it may differ.
+_GROUND_PLAN = (
+    *("dt", "mission", "layout", "circle_radius", "square_width", "head_start", "replace_arrived"),
+)
+
+
+def shipped_file(scenario: Scenario, part: str) -> Path | None:
+    """The shipped predictor or policy of the registered scenario that has this ground plan."""
+    for env_id in SCENARIOS:
+        path = PRETRAINED / f"{env_id.partition('/')[2]}.{part}.safetensors"
+        if path.exists():
+            registered = make_scenario(env_id)
+            if all(getattr(registered, name) == getattr(scenario, name) for name in _GROUND_PLAN):
+                return path
+    return None
