@@ -43,6 +43,10 @@ class Plan(NamedTuple):
     cost: float
     score: float  # the cost, plus the price of risks and of a miss
 
+    @property
+    def is_complete(self) -> bool:
+        return self.is_safe and self.arrives
+
 
 class Plans(NamedTuple):
     """The fields of `Plan`, stacked."""

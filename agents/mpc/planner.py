@@ -10,7 +10,7 @@ from crowdmpc.agents.mpc.checker import Checker, Plan, Plans, Situation
 from crowdmpc.agents.mpc.library import Library
 from crowdmpc.agents.mpc.model import Model, Program, Solver
 from crowdmpc.agents.mpc.problem import Problem
-from crowdmpc.envs.arrays import BoolArray, FloatArray
+from crowdmpc.envs.arrays import BoolArray, FloatArray, IntArray
 
 FEWEST_SLOTS = 3
 GUIDES, GUIDES_ONCE_FOUND = 6, 3
@@ -36,18 +36,16 @@ class Planner:
         best = self.checker.check(previous, situation)
         if self.must_arrive:
             # The theorem at work: the old plan's sides keep it feasible, so no search is needed.
-            if best.is_safe and best.arrives and situation.time > 0:
-                return _better(best, self.solve(best, situation, reachable, must_arrive=True))
+            if best.is_complete and situation.time > 0:
+                return _better(best, self._solve(best, situation, reachable, must_arrive=True))
             if self._can_land(situation):
                 best = self._search(best, situation, reachable)
-            if insists or (best.is_safe and best.arrives):
+            if insists or best.is_complete:
                 return best
-        best = _better(
-            best, self.best_guide(self.guides(best.inputs, situation, reachable), situation)
-        )
-        best = _better(best, self.solve(best, situation, reachable))
+        best = _better(best, self._best_guide(best, situation, reachable))
+        best = _better(best, self._solve(best, situation, reachable))
         if not best.is_safe:
-            best = _better(best, self.solve(best, situation, reachable, hold_depth=True))
+            best = _better(best, self._solve(best, situation, reachable, hold_depth=True))
         return best
 
     def grant(self, wish: FloatArray, situation: Situation, previous: FloatArray) -> Plan:
@@ -62,9 +60,9 @@ class Planner:
         if granted.is_safe:
             return granted
         reachable = self.reachable(situation)
-        best = _better(self.plan(situation, previous), self.solve(granted, situation, reachable))
+        best = _better(self.plan(situation, previous), self._solve(granted, situation, reachable))
         for _ in range(RESIDINGS):
-            held, best = best, _better(best, self.solve(best, situation, reachable))
+            held, best = best, _better(best, self._solve(best, situation, reachable))
             if best is held:
                 break
         # The nearest plan may show that the wish itself was possible after all.
@@ -79,20 +77,19 @@ class Planner:
         reach = self.problem.reach(situation.state, steps)[:, None] + self.problem.margin
         return np.asarray(margins < reach)
 
-    def guides(self, around: FloatArray, situation: Situation, reachable: BoolArray) -> Plans:
+    def _guides(self, around: Plan, situation: Situation, reachable: BoolArray) -> Plans:
         """The library, tried against the pedestrians within reach."""
-        candidates = self._library.around(around, situation.low, situation.high)
+        candidates = self._library.around(around.inputs, situation.low, situation.high)
         sets = situation.keep_out
         if reachable.shape[1] == len(sets.clearances):  # unless one constraint binds them all
             sets = sets.only(np.asarray(reachable.any(axis=0)))
         return self.checker.check_many(candidates, situation, sets)
 
-    def best_guide(self, guides: Plans, situation: Situation) -> Plan:
-        return self.checker.check(
-            guides.inputs[np.lexsort((guides.score, ~guides.is_safe))[0]], situation
-        )
+    def _best_guide(self, around: Plan, situation: Situation, reachable: BoolArray) -> Plan:
+        guides = self._guides(around, situation, reachable)
+        return self.checker.check(guides.inputs[_ranked(guides)[0]], situation)
 
-    def solve(
+    def _solve(
         self,
         guide: Plan,
         situation: Situation,
@@ -132,32 +129,26 @@ class Planner:
         except Exception as error:  # The decision reports it, and the checked plan goes on.
             self.solver_error = error
             return guide
-        return (
-            guide if np.array_equal(inputs, guide.inputs) else self.checker.check(inputs, situation)
-        )
+        if np.array_equal(inputs, guide.inputs):
+            return guide
+        return self.checker.check(inputs, situation)
 
     def _search(self, best: Plan, situation: Situation, reachable: BoolArray) -> Plan:
         """For a plan that arrives: solve as if nobody were there, then try guides around that."""
-        start = _better(
-            best, self.best_guide(self.guides(best.inputs, situation, reachable), situation)
-        )
-        free = self.solve(start, situation, np.zeros_like(reachable), must_arrive=True)
+        start = _better(best, self._best_guide(best, situation, reachable))
+        free = self._solve(start, situation, np.zeros_like(reachable), must_arrive=True)
         best = _better(start, free)
-        if free.is_safe and free.arrives:
+        if free.is_complete:
             return best
-        guides = self.guides(free.inputs, situation, reachable)
+        guides = self._guides(free, situation, reachable)
         for tried, index in enumerate(_distinct(guides)):
-            if tried >= (GUIDES_ONCE_FOUND if best.is_safe and best.arrives else GUIDES):
+            if tried >= (GUIDES_ONCE_FOUND if best.is_complete else GUIDES):
                 break
             plan = self.checker.check(guides.inputs[index], situation)
             for _ in range(RESIDINGS):
-                guide, plan = plan, self.solve(plan, situation, reachable, must_arrive=True)
+                guide, plan = plan, self._solve(plan, situation, reachable, must_arrive=True)
                 best = _better(best, plan)
-                if (
-                    best.is_safe
-                    and best.arrives
-                    and best.cost <= free.cost + NEAR_ENOUGH * abs(free.cost)
-                ):
+                if best.is_complete and best.cost <= free.cost + NEAR_ENOUGH * abs(free.cost):
                     return best
                 if abs(plan.score - guide.score) < 0.01 * abs(guide.score):
                     break
@@ -182,14 +173,18 @@ class Planner:
 
 def _better(held: Plan, new: Plan) -> Plan:
     def rank(plan: Plan) -> tuple[bool, bool, float]:
-        return not plan.is_safe, not (plan.is_safe and plan.arrives), plan.score
+        return not plan.is_safe, not plan.is_complete, plan.score
 
     return new if rank(new) < rank(held) else held
 
 
+def _ranked(guides: Plans) -> IntArray:
+    return np.lexsort((guides.score, ~guides.is_safe))
+
+
 def _distinct(guides: Plans) -> Iterator[int]:
     """Guides from the best on, without those that run close to an earlier one."""
-    order = np.lexsort((guides.score, ~guides.is_safe))
+    order = _ranked(guides)
     paths = guides.states[order, :, :2]
     apart = 0.1 * np.ptp(paths[0], axis=0).max()
     while len(order):
