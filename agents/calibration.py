@@ -34,7 +34,7 @@ from crowdmpc.conformal.adaptive import AdaptiveRegions
 from crowdmpc.conformal.quantile import conformal_rank
 from crowdmpc.conformal.regions import largest
 from crowdmpc.envs.env import scenario_of
-from crowdmpc.envs.scenario import Scenario, check_name
+from crowdmpc.envs.scenario import MOST_STEPS, Scenario, check_name
 from crowdmpc.envs.simulator import Simulator
 from crowdmpc.envs.tracks import Tracks
 from crowdmpc.predictors.interface import Predictor, as_predictor
@@ -100,7 +100,11 @@ class Calibration:
             regions = kind(**header["regions"], **arrays)
             counts = int(header["episodes"]), int(header["least_history"])
             belongs_to = {name: header["belongs_to"][name] for name in _SUBJECTS}
-            return cls(regions, belongs_to, *counts)
+            loaded = cls(regions, belongs_to, *counts)
+            sizes = belongs_to["window"], loaded.figure("history"), loaded.figure("num_pedestrians")
+            if not all(type(size) is int and 0 <= size <= MOST_STEPS for size in sizes):
+                raise ValueError(f"its window, history and crowd can't be {sizes}")
+            return loaded
 
 
 def calibrate(

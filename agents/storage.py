@@ -66,6 +66,9 @@ def opened(path: str | Path, kind: str) -> Iterator[tuple[dict[str, Any], Arrays
         check_stamp(header, kind, path)
         if metadata.get("sha256") != _checksum(text, arrays):
             raise StoredFileError(f"{path} is damaged: its checksum doesn't match")
+        # In a calibration, NaN marks a prediction that was never made.
+        if kind != "calibration" and not all(np.isfinite(a).all() for a in arrays.values()):
+            raise StoredFileError(f"{path} is damaged: its weights are not all finite")
         yield header, arrays
 
 

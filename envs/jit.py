@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import hashlib
+import logging
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -46,6 +47,11 @@ def _folder_for(package: Path) -> Path | None:
     return cache_folder(f"kernels/{digest.hexdigest()[:16]}")
 
 
+@functools.cache
+def _announce_compiling() -> None:
+    logging.getLogger("crowdmpc").info("Compiling kernels, which later runs will find cached")
+
+
 class _ForgivingCache(FunctionCache):  # type: ignore[misc]
     """A damaged or full cache costs a compilation, and nothing more."""
 
@@ -70,11 +76,14 @@ class _ForgivingCache(FunctionCache):  # type: ignore[misc]
 
     def load_overload(self, signature: object, context: object) -> object:
         try:
-            return super().load_overload(signature, context)
+            compiled = super().load_overload(signature, context)
         except Exception:  # Unpickling rubbish can raise anything.
+            compiled = None
             with contextlib.suppress(OSError):
                 self.flush()
-            return None
+        if compiled is None:
+            _announce_compiling()
+        return compiled
 
     def save_overload(self, signature: object, compiled: object) -> None:
         with contextlib.suppress(Exception):

@@ -44,6 +44,8 @@ class LSTMSettings:
             value = getattr(self, name)
             if not isinstance(value, int) or not 1 <= value <= 2000:
                 raise ValueError(f"{name} must be a whole number from 1 to 2000, not {value!r}")
+        if not isinstance(self.uses_place, bool):
+            raise ValueError(f"uses_place must be True or False, not {self.uses_place!r}")
         if not 0 < self.dt < np.inf:
             raise ValueError(f"dt must be positive, not {self.dt}")
 

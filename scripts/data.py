@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from crowdmpc.scripts.options import DEFAULT_ENV, Env, Settings, chosen_env
+
 if TYPE_CHECKING:
     from crowdmpc.envs.recordings import Recording
 
@@ -46,7 +48,8 @@ def inspect(
 @app.command()
 def export(
     out: Annotated[Path, typer.Option(help="The file to write: .txt, .obsmat, .ndjson or .csv.")],
-    env: Annotated[str, typer.Option(help="The environment's id.")] = "CrowdMPC/Mission-v0",
+    env: Env = DEFAULT_ENV,
+    settings: Settings = None,
     seed: Annotated[int, typer.Option(min=0, help="The episode's seed.")] = 0,
     format: Annotated[
         str | None,
@@ -60,10 +63,8 @@ def export(
     from crowdmpc.envs.recordings.writing import format_for, write_recording
 
     format = format_for(out, format)
-    known = [name for name in gym.registry if name.startswith("CrowdMPC/") and "Replay" not in name]
-    if env not in known:
-        raise ValueError(f"{env!r} is not a simulated crowd; choose from {', '.join(known)}")
-    with gym.make(env) as episode:
+    env, keywords = chosen_env(env, settings, None)
+    with gym.make(env, **keywords) as episode:
         episode.reset(seed=seed)
         recording = record_crowd(episode)
     write_recording(recording, out, format)

@@ -1,5 +1,6 @@
 """The `crowdmpc` command."""
 
+import logging
 import os
 import sys
 import warnings
@@ -28,8 +29,21 @@ def main() -> None:
     # The matrices are small, and workers would fight over the cores.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
+    if sys.stderr.isatty():
+        logging.getLogger("crowdmpc").addHandler(logging.StreamHandler())
+        logging.getLogger("crowdmpc").setLevel(logging.INFO)
     try:
-        app()
+        sys.exit(app(standalone_mode=False) or 0)
     except (ValueError, OSError) as error:
-        print(f"error: {' '.join(str(error).split())}", file=sys.stderr)
-        sys.exit(1)
+        _fail(str(error), 1)
+    except Exception as error:
+        # The parser's own errors. Their class moves between Typer's versions.
+        if not hasattr(error, "format_message"):
+            raise
+        _fail(error.format_message(), 2)
+
+
+def _fail(message: str, status: int) -> None:
+    if message:  # It is empty when the help was shown in its place.
+        print(f"error: {' '.join(message.split())}", file=sys.stderr)
+    sys.exit(status)

@@ -111,3 +111,20 @@ def test_a_whole_file_with_a_senseless_header_is_an_error(kind, key, value, tmp_
         store(path := tmp_path / "file.safetensors", kind, header | {key: value}, arrays)
     with pytest.raises(StoredFileError, match=r"file\.safetensors"):
         LOADERS[kind](path)
+
+
+@pytest.mark.parametrize(
+    ("kind", "damage"),
+    [
+        ("predictor", lambda header, arrays: arrays["head.bias"].fill(np.nan)),
+        ("policy", lambda header, arrays: arrays["log_std"].fill(np.nan)),
+        ("predictor", lambda header, arrays: header["settings"].update(uses_place="x")),
+        ("calibration", lambda header, arrays: header["belongs_to"].update(crowd=[])),
+    ],
+)
+def test_damage_that_would_show_only_in_use_is_an_error_on_loading(kind, damage, tmp_path):
+    with opened(STORED / f"{kind}.safetensors", kind) as (header, arrays):
+        damage(header, arrays)
+        store(path := tmp_path / "file.safetensors", kind, header, arrays)
+    with pytest.raises(StoredFileError, match="is damaged"):
+        LOADERS[kind](path)

@@ -70,6 +70,14 @@ def test_a_mistake_is_one_line(line, cause, run, tmp_path):
     assert not [path for path in tmp_path.rglob("*") if path.is_file()]
 
 
+@pytest.mark.parametrize(
+    "line", ["benchmark --episodes many", "benchmark --wrokers 2", "bench", "replay"]
+)
+def test_a_mistyped_command_is_one_line_too(line, run):
+    (complaint,) = run(line, status=2).err.splitlines()
+    assert complaint.startswith("error: ")
+
+
 def test_from_a_recording_to_a_replay(run, tmp_path):
     write_recording(hallway(), "hall.csv")
     run("train social-lstm --recording hall.csv --steps 20 --out net.safetensors")

@@ -70,7 +70,7 @@ def test_export_writes_the_crowd_that_the_env_shows(tmp_path, name):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (["--env", "CartPole-v1"], "not a simulated crowd; choose from CrowdMPC/"),
+        (["--env", "CartPole-v1"], "unknown environment .*known: CrowdMPC/"),
         (["--format", "xml"], "unknown format"),
     ],
 )
