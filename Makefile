@@ -51,6 +51,7 @@ clean:
 	$(PYTHON) -m venv .venv
 
 $(INSTALLED): .venv/pyvenv.cfg
+	@echo 'Installing the dependencies into .venv; the first time takes a few minutes'
 	$(PIP) torch==2.13.0
 	$(PIP) --editable '.[dev]' --config-settings editable_mode=strict
 	rm -f build/installed-*

@@ -2,7 +2,9 @@
 
 import hashlib
 import time
+import traceback
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
@@ -89,5 +91,8 @@ def run_episode(
                 episode.interventions.append(bool(agent.intervened))
         episode.outcome = info.get("outcome", "timeout")  # A wrapper may cut the episode short.
     except (Exception, SystemExit) as error:
-        episode.error = f"{type(error).__name__}: {error}"
+        where = traceback.extract_tb(error.__traceback__)[-1]
+        episode.error = (
+            f"{type(error).__name__}: {error} ({Path(where.filename).name}:{where.lineno})"
+        )
     return episode

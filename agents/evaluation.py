@@ -3,6 +3,7 @@
 import contextlib
 import random
 import sys
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -44,6 +45,10 @@ def evaluate(
             as_agent(agent, scenario_of(env)),
         )
     rows = [scored_episode(name, actor, env, each) for each in range(seed, seed + episodes)]
+    if errors := [row["error"] for row in rows if row["error"]]:
+        warnings.warn(
+            f"{name} raised in {len(errors)} episode(s), first: {errors[0]}", stacklevel=2
+        )
     return Evaluation(summarize(rows), rows)
 
 

@@ -56,7 +56,14 @@ def make_agent(name: str | Path, env: gym.Env[Any, Any], **options: Any) -> Any:
 
         return Shield(make_agent(name.removeprefix(SHIELDED), env), env, **options)
     if name not in BASELINES and not name.endswith(POLICY_SUFFIXES):
-        return as_agent(_users_factory(name)(env, **options), scenario)
+        factory = _users_factory(name)
+        try:
+            made = factory(env, **options)
+        except Exception as error:
+            raise ValueError(
+                f"{name} must take the env and return an agent, but raised {error!r}"
+            ) from error
+        return as_agent(made, scenario)
 
     check_delta(options.pop("delta", 0.1))
     if options:

@@ -1,9 +1,11 @@
 """The `crowdmpc` command."""
 
+import importlib.metadata
 import logging
 import os
 import sys
 import warnings
+from typing import Annotated
 
 import typer
 
@@ -19,6 +21,17 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
+
+
+@app.callback(invoke_without_command=True)
+def _top(
+    version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
+) -> None:
+    if version:
+        print(f"crowdmpc {importlib.metadata.version('crowdmpc')}")
+        raise typer.Exit
+
+
 for command in (demo, benchmark, replay, train, calibrate, reproduce):
     app.command()(command)
 app.add_typer(data.app, name="data")

@@ -1,6 +1,7 @@
 """`crowdmpc benchmark` and `crowdmpc demo`."""
 
 import dataclasses
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -101,13 +102,18 @@ def demo(
     from crowdmpc.scripts.benchmark.runner import run_benchmark
     from crowdmpc.scripts.replay import replay
     from crowdmpc.scripts.report.tables import print_summary
-    from crowdmpc.scripts.studies.paper import telling_seed
 
     run = Run(DEFAULT_ENV, entrants_of(DEMO_AGENTS, {}, DEMO_SWEEP), episodes)
     summary, rows = run_benchmark(run, out, workers)
     print_summary(summary, rows)
-    seed = telling_seed(rows, "conformal-mpc")
-    replay(out, "conformal-mpc,union-mpc", run.seed if seed is None else seed, out / "episode.gif")
+    # The most telling episode: one in which another controller fails where ours is certified.
+    shown = ("conformal-mpc", "union-mpc", "nominal-mpc")
+    ours = [row for row in rows if row["agent"] == shown[0]]
+    certified = {row["seed"] for row in ours if list(row["statuses"]) == ["certified"]}
+    failed = [row["seed"] for row in rows if row["agent"] in shown and row["outcome"] != "success"]
+    seed = next((seed for seed in failed if seed in certified), run.seed)
+    print(f"Seed {seed}: ours, the paper's benchmark, and a controller with no regions")
+    replay(out, ",".join(shown), seed, out / "episode.gif")
     print(f"Report: {out / 'report.html'}")
 
 
@@ -115,6 +121,9 @@ def entrants_of(agents: str, options: dict[str, Any], sweep: str | None = None) 
     from crowdmpc.scripts.benchmark.run import Entrant, has_regions
 
     entrants = [Entrant.parse(text, options) for text in agents.split(",")]
+    for option in options:
+        if not any(option in entrant.options for entrant in entrants):
+            warnings.warn(f"none of these agents takes --{option.replace('_', '-')}", stacklevel=1)
     if sweep is not None:
         swept = next((entrant for entrant in entrants if has_regions(entrant.agent)), None)
         if swept is None:

@@ -52,9 +52,9 @@ class ResultFolder:
         if (self.path / RUN).exists():
             stored, wanted = self._record(), run.record()
             if changed := [key for key in wanted if stored.get(key) != wanted[key]]:
+                what = " and ".join(changed).replace("entrants", "agents or options")
                 raise ValueError(
-                    f"{self.path} holds a different run (other {' and '.join(changed)}); "
-                    "choose another --out"
+                    f"{self.path} holds a different run (other {what}); choose another --out"
                 )
         elif taken := [
             name

@@ -38,7 +38,7 @@ class Entrant:
                 except ValueError:
                     raise ValueError(f"in {text!r}, @ must be followed by a delta") from None
                 if not has_regions(agent):
-                    raise ValueError(f"{agent} has no regions, so it takes no delta")
+                    raise ValueError(f"{agent} takes no delta; a factory of yours sets its own")
         if not name or not agent:
             raise ValueError(f"an agent is written [NAME=]AGENT[@DELTA], not {text!r}")
         if "delta" in options:

@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import sys
 import uuid
 from pathlib import Path
 from typing import Any
@@ -32,7 +33,12 @@ def run_benchmark(
     with folder.claimed(run):
         rows = folder.rows(run)
         folder.rewrite(rows)
-        done = {(row["agent"], row["seed"]) for row in rows}
+        # An error may have been mended since, so those episodes run again.
+        done = {(row["agent"], row["seed"]) for row in rows if not row["error"]}
+        if done:
+            print(
+                f"Keeping {len(done)} episodes from {out}; delete it to start anew", file=sys.stderr
+            )
         batches = []
         for entrant in run.entrants:
             seeds = [seed for seed in run.seeds if (entrant.name, seed) not in done]

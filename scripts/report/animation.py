@@ -65,7 +65,9 @@ def panels(figure: Figure, scenes: list[Scene]) -> Callable[[int], None]:
     figure.set_size_inches(max(4.4 * len(scenes), 6.0), 5.0)
     all_axes, view = figure.subplots(1, len(scenes), squeeze=False)[0], view_of(scenes)
     figure.subplots_adjust(0.01, 0.1, 0.99, 0.93, 0.04)
-    figure.text(0.5, 0.02, LEGEND, ha="center", fontsize=9, color=COLOURS["people"])
+    has_plans = any(scene["frames"][0]["plan"] for scene in scenes)
+    legend = LEGEND if has_plans else LEGEND.partition(" Dotted")[0]
+    figure.text(0.5, 0.02, legend, ha="center", fontsize=9, color=COLOURS["people"])
 
     def draw(time: int) -> None:
         for axes, scene in zip(all_axes, scenes, strict=True):

@@ -92,6 +92,7 @@ def _plot(axes: Axes, place: int, points: list[Any]) -> None:
         elinewidth=0.6,
         capsize=2,
     )
+    axes.locator_params(axis="x", nbins=5)
     axes.grid(alpha=0.25)
     axes.spines[["top", "right"]].set_visible(False)
 

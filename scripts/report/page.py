@@ -16,17 +16,34 @@ from crowdmpc.scripts.report.scenes import played_again, scene_of, view_of
 from crowdmpc.scripts.report.tables import STATUSES, Summary, cells_of, comparison_cells
 
 MOST_REPLAYS = 6
-_SECTIONS = {
-    "Outcomes": ("success", "collision", "time-out", "errors", "late collisions"),
-    "Efficiency, comfort and speed": (
-        *("cost", "time (s)", "path (m)", "final distance (m)", "least clearance (m)"),
-        *("intrusions", "acceleration (m/s²)", "median (ms)", "p99 (ms)"),
+# Each table's title, columns and key.
+_SECTIONS = [
+    (
+        "Outcomes",
+        ("success", "collision", "time-out", "errors", "late collisions"),
+        "A late collision is with someone who had been in view for under 0.6 s. It counts too.",
     ),
-    "Statuses, as shares of steps": (*STATUSES, "interventions"),
-    "Guarantee": (
-        *("promised", "coverage", "collisions while safe", "of those, covered", "lost feasibility"),
+    (
+        "Efficiency, comfort and speed",
+        (
+            *("cost", "time (s)", "path (m)", "final distance (m)", "least clearance (m)"),
+            *("intrusions", "acceleration (m/s²)", "median (ms)", "p99 (ms)"),
+        ),
+        "Cost sums the squared distance to the goal. Cost, time and path are means over successes. "
+        "Intrusions: the share of steps with a gap under 0.2 m. Median and p99: of one action.",
     ),
-}
+    (
+        "Statuses",
+        (*STATUSES, "interventions"),
+        "Shares of steps. Interventions are those in which a shield changed the action.",
+    ),
+    (
+        "Guarantee",
+        ("promised", "coverage", "collisions while safe", "of those, covered", "lost feasibility"),
+        "Coverage is how often the regions held. A collision while safe, in a mission that they "
+        "cover, would be a bug. Lost feasibility counts the missions in which a plan was lost.",
+    ),
+]
 
 
 def report_page(run: Run, summary: Summary, rows: list[Row], cast: Cast) -> str:
@@ -50,7 +67,7 @@ def report_page(run: Run, summary: Summary, rows: list[Row], cast: Cast) -> str:
     errors: dict[str, Any] = {row["agent"]: row for row in reversed(rows) if row["error"]}
     return templates.get_template("page.html").render(
         summary=summary,
-        tables={title: cells_of(summary, part) for title, part in _SECTIONS.items()},
+        tables=[(title, cells_of(summary, part), key) for title, part, key in _SECTIONS],
         comparisons=comparison_cells(summary),
         errors=errors.values(),
         trade_off=trade_off_chart(families, is_mission),

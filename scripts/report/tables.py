@@ -169,10 +169,22 @@ def print_cells(title: str, cells: Cells) -> None:
 
 
 def print_summary(summary: Summary, rows: list[Row]) -> None:
-    columns = ("success", "collision", "cost", "time (s)", "coverage", "median (ms)")
+    columns: tuple[str, ...] = (
+        "success",
+        "collision",
+        "cost",
+        "time (s)",
+        "promised",
+        "coverage",
+        "median (ms)",
+    )
+    if "Mission" in summary["env"]:  # It always takes the same time.
+        columns = tuple(column for column in columns if column != "time (s)")
     first = summary["seed"]
     title = f"{summary['env']}, seeds {first} to {first + summary['episodes'] - 1}, 95% intervals"
     print_cells(title, cells_of(summary, columns))
+    print("cost: summed squared distance to the goal. coverage: how often the regions held.")
+    print("median: the time for one action. name@0.02: the agent at that delta.")
     for name, agent in summary["agents"].items():
         if count := agent["solver_errors"]:
             print(_printable(f"{name}: the solver raised in {count} step(s)"))

@@ -49,9 +49,9 @@ def paper_study(out: Path, episodes: int, seed: int, workers: int) -> dict[str, 
     }
 
 
-def telling_seed(rows: list[Row], keeper: str) -> int | None:
-    """An episode in which `union-mpc` loses its plan and fails, while `keeper` stays certified."""
-    own = [row for row in rows if row["agent"] == keeper]
+def _telling_seed(rows: list[Row]) -> int | None:
+    """An episode in which `union-mpc` loses its plan and fails, and `paper-mpc` keeps its own."""
+    own = [row for row in rows if row["agent"] == "paper-mpc"]
     kept = {row["seed"] for row in own if list(row["statuses"]) == ["certified"]}
     lost = [row for row in rows if row["agent"] == "union-mpc" and row["lost_feasibility"]]
     return min(kept & {row["seed"] for row in lost if row["outcome"] != "success"}, default=None)
@@ -109,15 +109,11 @@ def _telling_pair(rows: list[Row], next_seed: int) -> dict[str, Episode]:
     """From the benchmark's episodes or, if none of them tells the story, from further ones."""
     env = gym.make(MISSION)
     agents = {name: make_agent(name, env) for name in ("paper-mpc", "union-mpc")}
-    found = telling_seed(rows, "paper-mpc")
+    found = _telling_seed(rows)
     for seed in range(next_seed, next_seed + SEARCHED_SEEDS) if found is None else [found]:
         pair = {name: run_episode(agent, env, seed) for name, agent in agents.items()}
-        if (
-            telling_seed(
-                [row_of(name, episode, None) for name, episode in pair.items()], "paper-mpc"
-            )
-            is not None
-        ):
+        pair_rows = [row_of(name, episode, None) for name, episode in pair.items()]
+        if _telling_seed(pair_rows) is not None:
             return pair
     raise ValueError(f"union-mpc kept its plan in all of {SEARCHED_SEEDS} further episodes")
 

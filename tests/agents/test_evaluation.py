@@ -48,11 +48,9 @@ def test_an_agent_that_raises_is_an_error_for_that_episode_only():
     def moody(observation):
         return [0, 1] if observation["pedestrians"][-1, 0, 0] > 0 else [np.nan, 1]
 
-    rows = evaluate(moody, "CircleCrossing-v0", 20).rows
-    assert {row["error"] for row in rows} == {
-        None,
-        "ValueError: an action must be finite, not [nan, 1.0]",
-    }
+    with pytest.warns(UserWarning, match=r"moody raised.*action must be finite.*simulator.py:"):
+        rows = evaluate(moody, "CircleCrossing-v0", 20).rows
+    assert {bool(row["error"]) for row in rows} == {True, False}
     assert all((row["outcome"] == "error") == bool(row["error"]) for row in rows)
 
 

@@ -127,6 +127,14 @@ def test_a_broken_run_resumes_to_the_same_rows(blow, home, unbroken):
     assert rows_in(home / "out") == unbroken
 
 
+def test_episodes_that_raised_run_again_once_the_agent_is_mended(home):
+    assert "raised in 1" in crowdmpc(*ARGUMENTS, "--out", "out", cwd=home).stdout
+    (home / "mine.py").write_text(OWN_AGENT.replace("== 7", "== -7"))
+    again = crowdmpc(*ARGUMENTS, "--out", "out", cwd=home)
+    assert "Keeping 39 episodes" in again.stderr
+    assert [row["error"] for row in rows_in(home / "out")] == [None] * 40
+
+
 def test_mpc_rows_are_the_same_on_a_dask_cluster(tmp_path):
     run = Run("CrowdMPC/Mission-v0", entrants_of("adaptive-mpc,orca", {}), 12)
     run_benchmark(run, tmp_path / "here")

@@ -42,6 +42,7 @@ def test_every_command_and_option_has_help():
         ),
         ("benchmark --agents orca,ocra", "unknown agent 'ocra'"),
         ("benchmark --agents orca,orca", "listed twice"),
+        ("benchmark --agents math:sqrt", "must take the env and return an agent"),
         ("benchmark --agents orca@0.2", "takes no delta"),
         ("benchmark --agents missing.zip", "there is no file missing.zip"),
         ("benchmark --delta 1.5", "delta must lie"),
@@ -76,6 +77,10 @@ def test_a_mistake_is_one_line(line, cause, run, tmp_path):
 def test_a_mistyped_command_is_one_line_too(line, run):
     (complaint,) = run(line, status=2).err.splitlines()
     assert complaint.startswith("error: ")
+
+
+def test_the_version_is_printed(run):
+    assert run("--version").out.startswith("crowdmpc 1.")
 
 
 def test_from_a_recording_to_a_replay(run, tmp_path):
