@@ -36,6 +36,7 @@ class CompiledLSTM:
         self._layers = tuple(
             np.ascontiguousarray(np.vstack([matrix.T, bias])) for matrix, bias in layers
         )
+        self._read_size = network.lstm.input_size
         self._phases = weights["phase.weight"]
 
     def predict(
@@ -45,7 +46,7 @@ class CompiledLSTM:
         if len(positions) != 1 or not visible[0, -1].any():
             return network.predict(positions, visible, steps, times)
         seen = network.features(positions, visible)
-        reads = seen.tracks.reshape(len(seen.slots), -1, network.lstm.input_size)
+        reads = seen.tracks.reshape(len(seen.slots), -1, self._read_size)
         phase = self._phases[times[0] % len(self._phases)]
         rates = _rates(reads, seen.places, seen.pairs, seen.neighbors, phase, self._layers)
         return network.prediction(seen, rates.reshape(len(rates), -1, 3), positions.shape, steps)

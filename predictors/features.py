@@ -35,7 +35,7 @@ def as_complex(points: FloatArray) -> ComplexArray:
 
 def features_of(positions: FloatArray, visible: BoolArray, dt: float, uses_place: bool) -> Features:
     points, present = as_complex(positions), visible[:, -1]
-    scenes, slots = np.nonzero(present)
+    scenes, slots = present.nonzero()
     track, known = points[scenes, :, slots], visible[scenes, :, slots]
     position = track[:, -1]
 
@@ -49,7 +49,7 @@ def features_of(positions: FloatArray, visible: BoolArray, dt: float, uses_place
     velocity: Any = velocities[:, -1]
     # One who hasn't moved yet is taken to face the origin.
     course = velocities[:, -4:].sum(axis=1) - 1e-6 * position
-    heading = np.exp(1j * np.angle(course))
+    heading = np.exp(1j * np.arctan2(course.imag, course.real))
     turn = heading.conj()[:, None]
 
     # The smallest swerves already tell of an encounter, so they are magnified.
@@ -63,7 +63,7 @@ def features_of(positions: FloatArray, visible: BoolArray, dt: float, uses_place
     distances = np.where(present[scenes], np.abs(points[scenes, -1] - position[:, None]), np.inf)
     each = np.arange(len(slots))
     distances[each, slots] = np.inf
-    nearest = np.argsort(distances, axis=1)[:, : max(min(NEIGHBORS, present.shape[1] - 1), 1)]
+    nearest = distances.argsort(axis=1)[:, : max(min(NEIGHBORS, present.shape[1] - 1), 1)]
     is_real = np.isfinite(distances[each[:, None], nearest])
     rows = np.zeros(present.shape, np.intp)
     rows[scenes, slots] = each

@@ -82,6 +82,8 @@ class Forecaster:
     def _still_followed(self, visible: BoolArray) -> FloatArray:
         """The held layers, without anyone who left the view or whose slot changed hands."""
         layers, steps, count, _ = self._held.shape
+        if count == visible.shape[1] and visible[-2:].all():
+            return self._held
         held = np.full((layers, steps, visible.shape[1], 4), np.nan)
         stayed = np.flatnonzero(visible[-2:, :count].all(axis=0))
         held[:, :, stayed] = self._held[:, :, stayed]

@@ -96,7 +96,7 @@ class Model:
 
     def fill_slots(self, table: FloatArray, sides: FloatArray, wanted: BoolArray) -> None:
         """Write the `wanted` (steps, N) of the `sides` (steps, N, side_size + 1) into the table."""
-        steps, sets = np.nonzero(wanted)
+        steps, sets = wanted.nonzero()
         places = wanted.cumsum(axis=1)[steps, sets] - 1
         slots = self.slots_of(table)
         slots[steps, places, :-1], slots[steps, places, -1] = sides[steps, sets], 1.0

@@ -129,7 +129,7 @@ class Planner:
         except Exception as error:  # The decision reports it, and the checked plan goes on.
             self.solver_error = error
             return guide
-        if np.array_equal(inputs, guide.inputs):
+        if (inputs == guide.inputs).all():
             return guide
         return self.checker.check(inputs, situation)
 

@@ -1,5 +1,6 @@
 """The fast solver: sequential quadratic programming on the condensed problem, with DAQP."""
 
+import math
 import time
 
 import casadi as ca
@@ -34,7 +35,7 @@ class SqpSolver:
 
 
 class _Derivatives:
-    """The model's stage over the longest horizon. A shorter one ignores the tail."""
+    """The model's stage over a few lengths of horizon. A shorter one ignores the tail."""
 
     def __init__(self, model: Model) -> None:
         x, u, stage = model.symbols()
@@ -48,8 +49,18 @@ class _Derivatives:
             "first", [x, u, stage, is_last], [successor, rows, ca.jacobian(rows, both).T]
         )
         second = dense_function("second", [x, u, stage, is_last, weights], [hessian])
-        self.first = InPlace(first.mapaccum("first", model.problem.steps, 1, {"base": -1}))
-        self.second = InPlace(second.map(model.problem.steps))
+        longest = model.problem.steps
+        self._by_length = {
+            steps: (
+                InPlace(first.mapaccum("first", steps, 1, {"base": -1})),
+                InPlace(second.map(steps)),
+            )
+            for steps in sorted({-(-longest * tenths // 10) for tenths in range(1, 11)})
+        }
+
+    def over(self, horizon: int) -> tuple[InPlace, InPlace]:
+        """The functions for first and for second derivatives."""
+        return next(pair for steps, pair in self._by_length.items() if steps >= horizon)
 
 
 class _Shooting:
@@ -57,7 +68,7 @@ class _Shooting:
 
     def __init__(self, program: Program, derivatives: _Derivatives) -> None:
         model, horizon = program.model, len(program.low)
-        self._first, self._second = derivatives.first, derivatives.second
+        self._first, self._second = derivatives.over(horizon)
         self._horizon, self._n = horizon, len(program.state)
         for function in (self._first, self._second):
             function.inputs[0][0] = program.state
@@ -66,7 +77,7 @@ class _Shooting:
             function.inputs[3][horizon - 1] = 1.0
         self._rows = self._first.outputs[1][:horizon]
         width = self._n + program.low.shape[1]
-        self._jacobians = self._first.outputs[2].reshape(model.problem.steps, -1, width)[:horizon]
+        self._jacobians = self._first.outputs[2].reshape(-1, self._rows.shape[1], width)[:horizon]
         self._hessians = self._second.outputs[0].reshape(-1, width, width)[:horizon]
 
         sides = slice(self._n + 1 + model.own_limits, self._n + 1 + model.own_limits + model.slots)
@@ -74,7 +85,7 @@ class _Shooting:
         in_force[:, self._n + 1 : sides.start] = True
         in_force[:, sides] = model.slots_of(program.parameters)[..., -1]
         in_force[-1, sides.stop :] = program.must_arrive
-        self._where = np.divmod(np.flatnonzero(in_force), len(in_force[0]))
+        self._where = np.divmod(in_force.ravel().nonzero()[0], len(in_force[0]))
         is_side = (sides.start <= self._where[1]) & (self._where[1] < sides.stop)
         self._margins = np.where(is_side, 0.0, model.problem.margin)  # Sides bring their own.
 
@@ -124,7 +135,7 @@ def _minimise(shooting: _Shooting, program: Program) -> FloatArray:
         convexify(hessian, gradient, limits, values, binds, DAMPING * worth)
         hessian[size, size] = gradient[size] = SLACK_PRICE * worth
         limits[:, size] = 1.0
-        if not np.isfinite(hessian.sum() + gradient.sum()):
+        if not math.isfinite(hessian.sum() + gradient.sum()):
             break
         step, _, exit_flag, info = daqp.solve(
             hessian, gradient, limits, upper, lower, dual_start=duals
