@@ -8,9 +8,11 @@ from crowdmpc.agents.keep_out import KeepOut, length
 from crowdmpc.conformal import Regions
 from crowdmpc.conformal.adaptive import AdaptiveRegions, OnlineRadii
 from crowdmpc.envs.arrays import BoolArray, FloatArray
+from crowdmpc.predictors import ConstantVelocity
 from crowdmpc.predictors.interface import Predictor, checked_prediction
 
 _ROUNDING = 1e-9  # m; far below any region, and above the error of a few additions
+JUMP = 0.1  # m beyond a one-step region: no bad luck, but a track unlike any in calibration
 
 
 class Forecast(NamedTuple):
@@ -41,6 +43,7 @@ class Forecaster:
     def reset(self, keep_levels: bool = False) -> None:
         # Layers as in KeepOut, of guarded steps only: x, y, scale, and the radius over the scale.
         self._held = np.empty((0, 1, 0, 4))
+        self._jumped_at: dict[int, int] = {}  # slot: time
         if not keep_levels:
             regions = self.regions
             self.online = OnlineRadii(regions) if isinstance(regions, AdaptiveRegions) else None
@@ -58,14 +61,19 @@ class Forecaster:
         errors = length(positions[-1] - held[:, 0, :, :2], self._norm)
         if self.online is not None:
             self._give_feedback(self.online, errors, held[:, 0])
-        newest, guarded, unbounded = self._predict(time, steps, positions, visible)
+        excess = errors - held[:, 0, :, 2] * held[:, 0, :, 3]
+        heeds_failure = self._keeps_old and self._drops_failed
+        if heeds_failure and not self._moving and len(held):
+            self._jumped_at |= dict.fromkeys((excess[-1] > JUMP).nonzero()[0].tolist(), time)
+        predict = self._predict_after_jumps if self._jumped_at else self._predict
+        newest, guarded, unbounded = predict(time, steps, positions, visible)
 
         layers = np.full((len(held) + 1, *newest.shape), np.nan)
         layers[:-1, : held.shape[1] - 1], layers[-1] = held[:, 1:], newest
         radii = layers[..., 2] * layers[..., 3]
         has_failed = False
-        if self._keeps_old and self._drops_failed:
-            has_left = errors > held[:, 0, :, 2] * held[:, 0, :, 3] + _ROUNDING
+        if heeds_failure:
+            has_left = excess > _ROUNDING
             apart = length(layers[:-1, ..., :2] - newest[..., :2], self._norm)
             disagrees = apart > radii[:-1] + radii[-1] + _ROUNDING
             failed = has_left.any(axis=0) | disagrees.any(axis=(0, 1))
@@ -95,6 +103,24 @@ class Forecaster:
         bounds = np.fmax.reduce(due[..., 3], axis=1, initial=np.nan)[::-1]
         for k in np.flatnonzero(~np.isnan(scores)):
             online.update(int(k), float(scores[k]), float(bounds[k]))
+
+    def _predict_after_jumps(
+        self, time: int, steps: int, positions: FloatArray, visible: BoolArray
+    ) -> tuple[FloatArray, int, BoolArray]:
+        """A jump in its history can derail a predictor. The mission is uncertified by now, so who
+        has jumped is followed by constant velocity from there on, with its scales as radii."""
+        slots, times = np.array(list(self._jumped_at.items())).T
+        others = visible.copy()
+        others[:, slots] = False
+        layer, guarded, unbounded = self._predict(time, steps, positions, others)
+        since = visible[:, slots] & (np.arange(1 - len(visible), 1)[:, None] >= times - time)
+        means, scales = checked_prediction(
+            ConstantVelocity(), positions[None, :, slots], since[None], steps, np.array([time])
+        )
+        assert scales is not None
+        layer[:, slots, :2], layer[:, slots, 2] = means[0], np.where(since[-1], scales[0], np.nan)
+        layer[:, slots, 3] = 1.0
+        return layer, guarded, unbounded
 
     def _predict(
         self, time: int, steps: int, positions: FloatArray, visible: BoolArray

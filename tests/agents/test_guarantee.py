@@ -122,6 +122,20 @@ def test_a_pedestrian_who_jumps_into_the_way(name, is_avoided):
     assert (set(seen[3:]) == {("uncertified", "the regions failed")}) == is_avoided
 
 
+@pytest.mark.parametrize("seed", [100001, 100006, 100011, 100014])
+def test_a_jump_that_stays_in_the_history_does_not_derail_the_learned_predictor(seed):
+    env = make("Mission-v0", end_on_collision=False)
+    agent, observation = make_agent("conformal-mpc", env), env.reset(seed=seed)[0]
+    for step in range(20):
+        if step == 3:
+            place = agent.decision.states[10, :2].copy()
+        if step >= 3:
+            observation["pedestrians"][2 - step :, 0] = place
+        observation = env.step(agent.act(observation))[0]
+        assert (agent.decision.status == "uncertified") == (step >= 3)
+        assert step < 3 or np.abs(observation["robot"][:2] - place).max() >= 0.6
+
+
 @pytest.mark.parametrize("name", ["conformal-mpc", "adaptive-mpc", "shielded-random"])
 @pytest.mark.parametrize("env_name", ["Mission-v0", "CircleCrossing-v0"])
 def test_a_reused_agent_carries_nothing_over_even_without_reset(env_name, name):
