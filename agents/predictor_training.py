@@ -35,7 +35,6 @@ def train_predictor(
         positions, visible, future = tracks.moments(episodes[chosen], times[chosen], lookahead)
         return positions, visible, times[chosen], future
 
-    changes_goals = scenario.goal_change_probability > 0
-    period = max(round(scenario.goal_change_period / scenario.dt), 1) if changes_goals else 1
+    period = scenario.goal_change_steps if scenario.goal_change_probability > 0 else 1
     settings = LSTMSettings(scenario.dt, scenario.history, lookahead, timeline is None, period)
     return train_social_lstm(settings, len(times), fetch, updates, seed, on_update)

@@ -136,6 +136,10 @@ class Scenario:
         return round(min(self.time_limit / self.dt, 1e18))
 
     @property
+    def goal_change_steps(self) -> int:
+        return max(round(self.goal_change_period / self.dt), 1)
+
+    @property
     def dynamics(self) -> Robot:
         limits = {
             "bicycle": (self.max_steering, self.max_acceleration),
@@ -165,7 +169,7 @@ class Scenario:
             **figures,
             **{name: pair[i] for names, pair in pairs.items() for i, name in enumerate(names)},
             "steps": self.steps,
-            "goal_change_steps": max(round(self.goal_change_period / self.dt), 1),
+            "goal_change_steps": self.goal_change_steps,
             "robot_code": self.dynamics.code,
             "square": self.layout == "square",
             "social_force": self.pedestrian_model == "social-force",

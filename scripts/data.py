@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import io
 import json
 import sys
 from pathlib import Path
@@ -131,7 +130,7 @@ def _plot(recording: Recording, title: str, path: Path) -> None:
     import numpy as np
     from matplotlib.figure import Figure
 
-    from crowdmpc.envs.files import write_whole
+    from crowdmpc.scripts.report.animation import save_figure
 
     figure = Figure(figsize=(8, 8), layout="constrained")
     figure.suptitle(title, parse_math=False)
@@ -152,9 +151,7 @@ def _plot(recording: Recording, title: str, path: Path) -> None:
     timeline.plot(times, present, ".", markersize=2)
     timeline.set(xlabel="time (s)", ylabel="people", ylim=(0, present.max() + 1))
 
-    picture = io.BytesIO()
-    figure.savefig(picture, format="png", dpi=120)
-    write_whole(path, picture.getvalue())
+    save_figure(figure, path, dpi=120)
 
 
 def _echo(text: str) -> None:

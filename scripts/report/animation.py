@@ -103,9 +103,9 @@ def show_animation(scenes: list[Scene]) -> None:
     pyplot.show()
 
 
-def save_figure(figure: Figure, path: Path) -> None:
+def save_figure(figure: Figure, path: Path, dpi: int = 110) -> None:
     content = io.BytesIO()
-    figure.savefig(content, format="png", dpi=110)
+    figure.savefig(content, format="png", dpi=dpi)
     write_whole(path, content.getvalue())
 
 

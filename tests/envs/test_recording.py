@@ -1,19 +1,17 @@
 """The Recording class, the public recordings, and writing."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from crowdmpc.envs.recordings import Recording, RecordingError, read_recording, write_recording
+from support import DATA, needs_data
 
-DATA = Path(__file__).parents[3] / "shared" / "data"
 FORMATS = ["eth", "obsmat", "trajnet", "csv"]
 
 
-@pytest.mark.skipif(not DATA.is_dir(), reason="the public recordings are not in ../shared/data")
+@needs_data
 @pytest.mark.parametrize(
     ("name", "format", "rows", "pedestrians", "step", "most_at_once", "mean"),
     [
