@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
-PACKAGES := envs predictors conformal agents scripts
+PACKAGES := common envs predictors conformal agents scripts
 
 # mypy needs a strict editable install, which links the files one by one. So the install is
 # redone whenever the list of files or the dependencies change.

@@ -4,11 +4,11 @@
 `crowdmpc.agents.shield`, and the RL parts in `crowdmpc.agents.rl`: they load CasADi or torch.
 """
 
-from crowdmpc.agents.calibration import Calibration, calibrate, calibrate_on_tracks
-from crowdmpc.agents.evaluation import evaluate
+from crowdmpc.agents.calibration.fitting import Calibration, calibrate, calibrate_on_tracks
+from crowdmpc.agents.evaluation.evaluate import evaluate
 from crowdmpc.agents.factory import make_agent
 from crowdmpc.agents.interface import Agent
-from crowdmpc.agents.predictors import load_predictor
+from crowdmpc.predictors.loading import load_predictor
 
 __all__ = [
     "Agent",

@@ -11,11 +11,11 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from crowdmpc.agents.interface import as_agent
+from crowdmpc.agents.adapters import as_agent
 from crowdmpc.agents.orca import OrcaAgent
 from crowdmpc.agents.shipped import shipped_file
+from crowdmpc.common.arrays import Action, Observation
 from crowdmpc.conformal.quantile import check_delta
-from crowdmpc.envs.arrays import Action, Observation
 from crowdmpc.envs.env import scenario_of
 
 # name: its default calibrator, and whether it makes a best effort

@@ -1,11 +1,11 @@
 """What an agent is, and what it may expect of an observation."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from crowdmpc.envs.arrays import Action, Observation
+from crowdmpc.common.arrays import Action, Observation
 from crowdmpc.envs.scenario import Scenario
 
 
@@ -44,30 +44,3 @@ def checked(observation: Mapping[str, Any], scenario: Scenario) -> Observation:
         if not np.isfinite(array).all():
             raise ValueError(f"observation[{key!r}] must be finite, but holds NaN or infinity")
     return arrays
-
-
-def as_agent(source: Any, scenario: Scenario) -> Agent:
-    """An agent from an object with `act`, a Stable-Baselines3 model, or `observation -> action`."""
-    if isinstance(source, Agent) and not isinstance(source, type):
-        return source
-    if not isinstance(source, type):
-        if hasattr(source, "act"):
-            return _Memoryless(source.act)
-        if hasattr(source, "predict") and hasattr(source, "policy"):
-            from crowdmpc.agents.rl import PolicyAgent
-
-            return PolicyAgent(source.policy, scenario)
-        if callable(source):
-            return _Memoryless(source)
-    raise ValueError(f"an agent must have act(observation) or be callable, unlike {source!r}")
-
-
-class _Memoryless:
-    def __init__(self, policy: Callable[[Observation], Action]) -> None:
-        self._policy = policy
-
-    def reset(self) -> None:
-        """There is nothing to forget."""
-
-    def act(self, observation: Observation) -> Action:
-        return self._policy(observation)

@@ -7,23 +7,30 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from crowdmpc.agents.calibration import WINDOW, Calibration, find_calibrator, probe_of, window_steps
-from crowdmpc.agents.calibration_cache import fitting_calibration
-from crowdmpc.agents.crowd_data import horizon_steps
+from crowdmpc.agents.calibration.cache import fitting_calibration
+from crowdmpc.agents.calibration.crowd_data import horizon_steps
+from crowdmpc.agents.calibration.fitting import (
+    WINDOW,
+    Calibration,
+    find_calibrator,
+    probe_of,
+    window_steps,
+)
+from crowdmpc.agents.calibration.predictor_choice import find_predictor
 from crowdmpc.agents.factory import MPC_AGENTS
 from crowdmpc.agents.interface import checked
 from crowdmpc.agents.mpc.controller import Controller, Decision
 from crowdmpc.agents.mpc.model import Solver
 from crowdmpc.agents.mpc.problem import Problem
 from crowdmpc.agents.mpc.tasks import task_of
-from crowdmpc.agents.predictors import find_predictor
+from crowdmpc.common.arrays import Action, BoolArray, FloatArray, IntArray, Observation
+from crowdmpc.common.names import check_name
 from crowdmpc.conformal import Calibrator, Regions
 from crowdmpc.conformal.quantile import check_delta
 from crowdmpc.envs import CrowdEnv
-from crowdmpc.envs.arrays import Action, BoolArray, FloatArray, IntArray, Observation
 from crowdmpc.envs.env import scenario_of
-from crowdmpc.envs.scenario import Scenario, check_name
-from crowdmpc.envs.simulator import Simulator
+from crowdmpc.envs.scenario import Scenario
+from crowdmpc.envs.simulation.simulator import Simulator
 from crowdmpc.predictors import ConstantVelocity, Prediction, Predictor
 
 

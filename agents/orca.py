@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from crowdmpc.agents.interface import checked
-from crowdmpc.envs.arrays import Action, FloatArray, Observation
+from crowdmpc.common.arrays import Action, FloatArray, Observation
 from crowdmpc.envs.bodies import BODY
-from crowdmpc.envs.orca import velocity_of_first
+from crowdmpc.envs.crowds.orca import velocity_of_first
 from crowdmpc.envs.scenario import Scenario
 
 

@@ -7,13 +7,14 @@ import casadi as ca
 import gymnasium as gym
 import numpy as np
 
-from crowdmpc.agents.interface import Agent, as_agent
+from crowdmpc.agents.adapters import as_agent
+from crowdmpc.agents.interface import Agent
 from crowdmpc.agents.mpc.problem import Problem
 from crowdmpc.agents.mpc.tasks import task_of
 from crowdmpc.agents.mpc_agent import MpcAgent, MpcOptions
-from crowdmpc.envs.arrays import Action, Observation
+from crowdmpc.common.arrays import Action, Observation
 from crowdmpc.envs.env import scenario_of
-from crowdmpc.envs.simulator import as_actions
+from crowdmpc.envs.simulation.simulator import as_actions
 
 
 class Shield(MpcAgent):

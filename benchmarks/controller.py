@@ -6,7 +6,7 @@ import gymnasium as gym
 import numpy as np
 
 from crowdmpc.agents import make_agent
-from crowdmpc.agents.evaluation import scored_episode
+from crowdmpc.agents.evaluation.evaluate import scored_episode
 from crowdmpc.scripts.report.tables import print_cells
 from measuring import milliseconds, timed
 

@@ -8,7 +8,7 @@ import gymnasium as gym
 import psutil
 
 from crowdmpc.agents import make_agent
-from crowdmpc.agents.episode import run_episode
+from crowdmpc.agents.evaluation.episode import run_episode
 from crowdmpc.scripts.report.tables import print_cells
 
 FIRST_ACTION = """

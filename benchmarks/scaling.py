@@ -11,7 +11,7 @@ from typing import Any
 import gymnasium as gym
 
 from crowdmpc.agents import calibrate, make_agent
-from crowdmpc.agents.episode import run_episode
+from crowdmpc.agents.evaluation.episode import run_episode
 from crowdmpc.scripts.report.tables import print_cells
 from measuring import milliseconds, steps_per_second
 

@@ -6,7 +6,8 @@ from typing import ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from crowdmpc.conformal.quantile import FloatArray, check_delta, conformal_quantile
+from crowdmpc.common.arrays import FloatArray
+from crowdmpc.conformal.quantile import check_delta, conformal_quantile
 from crowdmpc.conformal.regions import Regions, as_errors, largest
 
 # Standing pedestrians or a perfect predictor would make a normaliser zero.

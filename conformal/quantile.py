@@ -5,9 +5,8 @@ from fractions import Fraction
 from numbers import Real
 
 import numpy as np
-from numpy.typing import NDArray
 
-FloatArray = NDArray[np.float64]
+from crowdmpc.common.arrays import FloatArray
 
 
 class TooFewEpisodes(ValueError):

@@ -6,7 +6,8 @@ from typing import Literal, Protocol, get_args, runtime_checkable
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from crowdmpc.conformal.quantile import FloatArray, check_delta
+from crowdmpc.common.arrays import FloatArray
+from crowdmpc.conformal.quantile import check_delta
 
 Promise = Literal["joint", "one-step", "long-run"]
 

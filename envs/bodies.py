@@ -6,8 +6,8 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from crowdmpc.envs.arrays import FloatArray
-from crowdmpc.envs.jit import inlined
+from crowdmpc.common.arrays import FloatArray
+from crowdmpc.common.jit import inlined
 
 Record = Any
 Records = NDArray[np.void]

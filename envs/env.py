@@ -5,13 +5,13 @@ from typing import Any, SupportsFloat
 import gymnasium as gym
 import numpy as np
 
-from crowdmpc.envs.arrays import Action, FloatArray, IntArray, Observation
+from crowdmpc.common.arrays import Action, FloatArray, IntArray, Observation
 from crowdmpc.envs.bodies import ABSENT, Stream, places_of
 from crowdmpc.envs.recordings import Recording
 from crowdmpc.envs.registry import make_scenario
 from crowdmpc.envs.rendering import RENDER_MODES, Renderer
 from crowdmpc.envs.scenario import Scenario
-from crowdmpc.envs.simulator import Simulator, action_space, as_actions
+from crowdmpc.envs.simulation.simulator import Simulator, action_space, as_actions
 
 
 class CrowdEnv(gym.Env[Observation, Action]):

@@ -8,12 +8,12 @@ from gymnasium.error import ResetNeeded
 from gymnasium.utils import seeding
 from pettingzoo import ParallelEnv
 
-from crowdmpc.envs.arrays import Action, Observation
+from crowdmpc.common.arrays import Action, Observation
 from crowdmpc.envs.bodies import Stream
 from crowdmpc.envs.env import episode_key
 from crowdmpc.envs.registry import make_scenario
 from crowdmpc.envs.rendering import RENDER_MODES, Renderer
-from crowdmpc.envs.simulator import Simulator, action_space, as_actions
+from crowdmpc.envs.simulation.simulator import Simulator, action_space, as_actions
 
 Infos = dict[str, dict[str, Any]]
 

@@ -5,7 +5,8 @@ from typing import Any
 
 import gymnasium as gym
 
-from crowdmpc.envs.scenario import Scenario, check_name
+from crowdmpc.common.names import check_name
+from crowdmpc.envs.scenario import Scenario
 
 SCENARIOS: dict[str, dict[str, Any]] = {
     # The case study of Stamouli, Lindemann and Pappas (2024).

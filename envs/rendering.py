@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from crowdmpc.common.names import check_name
 from crowdmpc.envs.bodies import places_of
-from crowdmpc.envs.scenario import check_name
-from crowdmpc.envs.simulator import Simulator
+from crowdmpc.envs.simulation.simulator import Simulator
 
 RENDER_MODES = ["human", "rgb_array"]
 SIZE = 600  # pixels

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from crowdmpc.envs.arrays import Action, FloatArray, IntArray
+from crowdmpc.common.arrays import Action, FloatArray, IntArray
+from crowdmpc.common.jit import kernel
 from crowdmpc.envs.bodies import Records
-from crowdmpc.envs.jit import kernel
 
 STATE_NAMES = {
     "bicycle": ("x", "y", "heading", "speed"),

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Collection
 from dataclasses import dataclass
 from numbers import Integral, Real
 from pathlib import Path
@@ -10,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from crowdmpc.common.names import check_name
 from crowdmpc.envs.bodies import Records
 from crowdmpc.envs.recordings import Recording
 from crowdmpc.envs.robots import STATE_NAMES, Robot
@@ -196,12 +196,6 @@ _AT_MOST = {
     "goal_change_probability": 1,
     "max_steering": 1.5,
 }
-
-
-def check_name(what: str, name: object, known: Collection[object]) -> None:
-    """Refuse a name that isn't among the known ones, and list those."""
-    if name not in list(known):
-        raise ValueError(f"unknown {what} {name!r}; known: {', '.join(map(str, known))}")
 
 
 def _range(figure: float | Pair) -> Pair:

@@ -10,14 +10,14 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import NDArray
 
-from crowdmpc.envs.arrays import Action, BoolArray, FloatArray, IntArray, Observation
+from crowdmpc.common.arrays import Action, BoolArray, FloatArray, IntArray, Observation
+from crowdmpc.common.names import check_name
 from crowdmpc.envs.bodies import Stream
 from crowdmpc.envs.env import episode_key
-from crowdmpc.envs.referee import OUTCOMES, RUNNING, SUCCESS
 from crowdmpc.envs.registry import make_scenario
 from crowdmpc.envs.rendering import Renderer
-from crowdmpc.envs.scenario import check_name
-from crowdmpc.envs.simulator import Simulator, action_space, as_actions
+from crowdmpc.envs.simulation.referee import OUTCOMES, RUNNING, SUCCESS
+from crowdmpc.envs.simulation.simulator import Simulator, action_space, as_actions
 
 _OUTCOME_NAMES = np.array(OUTCOMES, object)
 

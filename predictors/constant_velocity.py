@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from crowdmpc.predictors.interface import BoolArray, FloatArray, IntArray, Prediction
+from crowdmpc.common.arrays import BoolArray, FloatArray, IntArray
+from crowdmpc.predictors.interface import Prediction
 
 
 @dataclass(frozen=True)

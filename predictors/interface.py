@@ -6,11 +6,8 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
-from numpy.typing import NDArray
 
-FloatArray = NDArray[np.float64]
-IntArray = NDArray[np.int64]
-BoolArray = NDArray[np.bool_]
+from crowdmpc.common.arrays import BoolArray, FloatArray, IntArray
 
 SMALLEST_SCALE = 1e-4  # m; errors are divided by the scale
 

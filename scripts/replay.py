@@ -24,7 +24,7 @@ def replay(
 ) -> None:
     """Show or record an episode of a benchmark, from its stored actions."""
     from crowdmpc.agents.factory import BASELINES, MPC_AGENTS, SHIELDED
-    from crowdmpc.envs.scenario import check_name
+    from crowdmpc.common.names import check_name
     from crowdmpc.scripts.benchmark.folder import ResultFolder
     from crowdmpc.scripts.report.animation import save_animation, show_animation
     from crowdmpc.scripts.report.scenes import played_again, scene_of

@@ -30,8 +30,8 @@ def reproduce(
     workers: Workers = DEFAULT_WORKERS,
 ) -> None:
     """Run one of the studies in docs/results.md, and write its tables and figures."""
-    from crowdmpc.envs.files import write_whole
-    from crowdmpc.envs.scenario import check_name
+    from crowdmpc.common.files import write_whole
+    from crowdmpc.common.names import check_name
     from crowdmpc.scripts.report.tables import markdown, print_cells
     from crowdmpc.scripts.studies.ecp_mpc import ecp_mpc_study
     from crowdmpc.scripts.studies.paper import paper_study

@@ -42,8 +42,8 @@ def train(
     """Train a predictor or an RL policy. The same command resumes a policy's broken run."""
     import gymnasium as gym
 
+    from crowdmpc.common.names import check_name
     from crowdmpc.envs.env import scenario_of
-    from crowdmpc.envs.scenario import check_name
 
     check_name("model", model, DEFAULT_STEPS)
     env, keywords = chosen_env(env, settings, recording)
@@ -53,8 +53,8 @@ def train(
     with progress_bar() as progress:
         task = progress.add_task(f"Training {model}", total=steps)
         if model == "social-lstm":
-            from crowdmpc.agents.predictor_training import train_predictor
-            from crowdmpc.agents.predictors import save_predictor
+            from crowdmpc.agents.calibration.predictor_training import train_predictor
+            from crowdmpc.predictors.loading import save_predictor
 
             network = train_predictor(scenario, steps, seed, lambda: progress.advance(task))
             training = {"env": env, "settings": keywords, "updates": steps, "seed": seed}

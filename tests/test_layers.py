@@ -8,11 +8,12 @@ import pytest
 from support import ROOT
 
 MAY_IMPORT = {
-    "envs": set(),
-    "predictors": set(),
-    "conformal": set(),
-    "agents": {"envs", "predictors", "conformal"},
-    "scripts": {"envs", "predictors", "conformal", "agents"},
+    "common": set(),
+    "envs": {"common"},
+    "predictors": {"common"},
+    "conformal": {"common"},
+    "agents": {"common", "envs", "predictors", "conformal"},
+    "scripts": {"common", "envs", "predictors", "conformal", "agents"},
 }
 
 

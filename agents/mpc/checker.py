@@ -7,11 +7,11 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from crowdmpc.agents.keep_out import KeepOut
 from crowdmpc.agents.mpc.compiled import InPlace, dense_function
+from crowdmpc.agents.mpc.keep_out import KeepOut
 from crowdmpc.agents.mpc.model import Model
-from crowdmpc.envs.arrays import BoolArray, FloatArray
-from crowdmpc.envs.jit import kernel
+from crowdmpc.common.arrays import BoolArray, FloatArray
+from crowdmpc.common.jit import kernel
 
 # The risk of a step falls off with the margin, measured in widths of the region. It ranks plans
 # where the regions leave a choice or none; no guarantee rests on it. Tuned on the long tasks.

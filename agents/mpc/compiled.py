@@ -6,7 +6,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from crowdmpc.envs.arrays import FloatArray
+from crowdmpc.common.arrays import FloatArray
 
 
 class InPlace:

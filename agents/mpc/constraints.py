@@ -14,11 +14,11 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from crowdmpc.agents.keep_out import KeepOut
 from crowdmpc.agents.mpc.compiled import InPlace, dense_function, traced
-from crowdmpc.envs.arrays import FloatArray
-from crowdmpc.envs.jit import inlined, kernel
-from crowdmpc.envs.scenario import check_name
+from crowdmpc.agents.mpc.keep_out import KeepOut
+from crowdmpc.common.arrays import FloatArray
+from crowdmpc.common.jit import inlined, kernel
+from crowdmpc.common.names import check_name
 
 
 @dataclass(frozen=True)

@@ -8,22 +8,22 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from crowdmpc.agents.calibration import Calibration
-from crowdmpc.agents.keep_out import KeepOut
+from crowdmpc.agents.calibration.fitting import Calibration
 from crowdmpc.agents.mpc.checker import Plan, Situation
 from crowdmpc.agents.mpc.constraints import Avoid
 from crowdmpc.agents.mpc.forecast import Forecast, Forecaster
+from crowdmpc.agents.mpc.keep_out import KeepOut
 from crowdmpc.agents.mpc.model import Solver
 from crowdmpc.agents.mpc.planner import Planner
 from crowdmpc.agents.mpc.problem import Problem
-from crowdmpc.agents.mpc.reference import DoMpcSolver
-from crowdmpc.agents.mpc.sqp import SqpSolver
+from crowdmpc.agents.mpc.solvers.reference import DoMpcSolver
+from crowdmpc.agents.mpc.solvers.sqp import SqpSolver
 from crowdmpc.agents.mpc.tasks import Task
 from crowdmpc.agents.mpc.tracker import Positions, TrackHistory
+from crowdmpc.common.arrays import BoolArray, FloatArray
+from crowdmpc.common.names import check_name
 from crowdmpc.conformal import Regions
 from crowdmpc.conformal.adaptive import AdaptiveRegions
-from crowdmpc.envs.arrays import BoolArray, FloatArray
-from crowdmpc.envs.scenario import check_name
 from crowdmpc.predictors.interface import as_predictor
 
 Status = Literal["certified", "safe", "uncertified", "infeasible"]

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crowdmpc.agents.keep_out import KeepOut, length
+from crowdmpc.agents.mpc.keep_out import KeepOut
+from crowdmpc.common.arrays import BoolArray, FloatArray
+from crowdmpc.common.geometry import length
 from crowdmpc.conformal import Regions
 from crowdmpc.conformal.adaptive import AdaptiveRegions, OnlineRadii
-from crowdmpc.envs.arrays import BoolArray, FloatArray
 from crowdmpc.predictors import ConstantVelocity
 from crowdmpc.predictors.interface import Predictor, checked_prediction
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from crowdmpc.envs.arrays import FloatArray
+from crowdmpc.common.arrays import FloatArray
 
 FRESH, VARIED = 256, 192
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from crowdmpc.agents.mpc.compiled import dense_function, traced
 from crowdmpc.agents.mpc.problem import Problem
-from crowdmpc.envs.arrays import BoolArray, FloatArray
+from crowdmpc.common.arrays import BoolArray, FloatArray
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore", UserWarning)  # about extras that aren't used here

@@ -10,7 +10,7 @@ from crowdmpc.agents.mpc.checker import Checker, Plan, Plans, Situation
 from crowdmpc.agents.mpc.library import Library
 from crowdmpc.agents.mpc.model import Model, Program, Solver
 from crowdmpc.agents.mpc.problem import Problem
-from crowdmpc.envs.arrays import BoolArray, FloatArray, IntArray
+from crowdmpc.common.arrays import BoolArray, FloatArray, IntArray
 
 FEWEST_SLOTS = 3
 GUIDES, GUIDES_ONCE_FOUND = 6, 3

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crowdmpc.agents.mpc.constraints import Avoid, Constraint
-from crowdmpc.envs.arrays import FloatArray
+from crowdmpc.common.arrays import FloatArray
 
 Bounds = tuple[ArrayLike, ArrayLike]
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from crowdmpc.agents.mpc.constraints import Avoid
 from crowdmpc.agents.mpc.problem import Problem
-from crowdmpc.envs.arrays import FloatArray
+from crowdmpc.common.arrays import FloatArray
 from crowdmpc.envs.robots import Robot
 from crowdmpc.envs.scenario import Scenario
 

@@ -16,11 +16,11 @@ from crowdmpc.agents.interface import checked
 from crowdmpc.agents.rl.network import CrowdExtractor
 from crowdmpc.agents.rl.view import forward_axis, robot_view, to_world, view_space
 from crowdmpc.agents.rl.wrappers import as_batch
-from crowdmpc.agents.storage import StoredFileError, opened
-from crowdmpc.envs.arrays import Action, Observation
+from crowdmpc.common.arrays import Action, Observation
+from crowdmpc.common.storage import StoredFileError, opened
+from crowdmpc.common.threads import one_thread
 from crowdmpc.envs.scenario import Scenario
-from crowdmpc.envs.simulator import Simulator, action_space
-from crowdmpc.predictors.social_lstm import one_thread
+from crowdmpc.envs.simulation.simulator import Simulator, action_space
 
 POLICY_CLASSES: dict[str, Any] = {"ppo": ActorCriticPolicy, "sac": SACPolicy}
 

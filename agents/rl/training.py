@@ -14,9 +14,9 @@ from stable_baselines3.common.callbacks import BaseCallback
 
 from crowdmpc.agents.rl.policy import policy_settings
 from crowdmpc.agents.rl.wrappers import make_training_env
-from crowdmpc.agents.storage import Arrays, StoredFileError, opened, store
+from crowdmpc.common.storage import Arrays, StoredFileError, opened, store
+from crowdmpc.common.threads import one_thread
 from crowdmpc.envs.registry import make_scenario
-from crowdmpc.predictors.social_lstm import one_thread
 
 LAYERS = [128, 128]
 STAGES = 40  # A checkpoint and a point of the learning curve follow each.

@@ -9,10 +9,10 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import NDArray
 
-from crowdmpc.envs.arrays import Action, BoolArray, FloatArray, Observation
+from crowdmpc.common.arrays import Action, BoolArray, FloatArray, Observation
+from crowdmpc.common.geometry import ComplexArray, as_complex
 from crowdmpc.envs.scenario import Scenario
 from crowdmpc.predictors.constant_velocity import last_steps
-from crowdmpc.predictors.features import ComplexArray, as_complex
 
 OWN_FEATURES, PEDESTRIAN_FEATURES, NEAREST = 10, 12, 8
 _BOUND = 10.0

@@ -16,10 +16,10 @@ from crowdmpc.agents.rl.view import (
     training_reward,
     view_space,
 )
-from crowdmpc.envs.arrays import Action, Observation
+from crowdmpc.common.arrays import Action, Observation
 from crowdmpc.envs.env import scenario_of
 from crowdmpc.envs.sb3 import SB3VecEnv, make_sb3_env
-from crowdmpc.envs.simulator import as_actions
+from crowdmpc.envs.simulation.simulator import as_actions
 
 View = NDArray[np.float32]
 

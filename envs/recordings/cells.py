@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from crowdmpc.envs.arrays import FloatArray
+from crowdmpc.common.arrays import FloatArray
 from crowdmpc.envs.recordings.recording import (
     LARGEST_NUMBER,
     RecordingError,

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from crowdmpc.envs.arrays import BoolArray, FloatArray
+from crowdmpc.common.arrays import BoolArray, FloatArray
 from crowdmpc.envs.recordings.cells import Cells, note_skipped, quoted
 from crowdmpc.envs.recordings.decoding import read_text
 from crowdmpc.envs.recordings.layout import FIXED_COLUMNS

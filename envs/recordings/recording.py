@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from crowdmpc.envs.arrays import FloatArray, IntArray
+from crowdmpc.common.arrays import FloatArray, IntArray
 
 DEFAULT_DT = 0.4
 SHORTEST_DT, LONGEST_DT = 1e-4, 5.0

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from crowdmpc.envs.files import write_whole
+from crowdmpc.common.files import write_whole
 from crowdmpc.envs.recordings.cells import as_number, quoted
 from crowdmpc.envs.recordings.recording import DEFAULT_DT, Recording, RecordingError
 

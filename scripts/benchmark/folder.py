@@ -10,10 +10,10 @@ from typing import Any
 
 import filelock
 
-from crowdmpc.agents.metrics import Row
-from crowdmpc.agents.storage import StoredFileError, blaming, check_stamp, stamp
-from crowdmpc.agents.summary import OVER_ALL, OVER_SUCCESSES
-from crowdmpc.envs.files import write_whole
+from crowdmpc.agents.evaluation.metrics import Row
+from crowdmpc.agents.evaluation.summary import OVER_ALL, OVER_SUCCESSES
+from crowdmpc.common.files import write_whole
+from crowdmpc.common.storage import StoredFileError, blaming, check_stamp, stamp
 from crowdmpc.scripts.benchmark.run import Run
 
 RUN, EPISODES, SUMMARY, REPORT = "run.json", "episodes.jsonl", "summary.json", "report.html"

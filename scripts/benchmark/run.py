@@ -10,7 +10,7 @@ from typing import Any
 import gymnasium as gym
 
 from crowdmpc.agents import make_agent
-from crowdmpc.agents.evaluation import check_seeds
+from crowdmpc.agents.evaluation.evaluate import check_seeds
 from crowdmpc.agents.factory import MPC_AGENTS, SHIELDED, is_shielded
 from crowdmpc.conformal.quantile import check_delta
 from crowdmpc.envs.registry import full_id, make_scenario

@@ -7,10 +7,10 @@ import uuid
 from pathlib import Path
 from typing import Any
 
-from crowdmpc.agents.metrics import Row
-from crowdmpc.agents.storage import stamp
-from crowdmpc.agents.summary import compare, summarize
-from crowdmpc.envs.files import write_whole
+from crowdmpc.agents.evaluation.metrics import Row
+from crowdmpc.agents.evaluation.summary import compare, summarize
+from crowdmpc.common.files import write_whole
+from crowdmpc.common.storage import stamp
 from crowdmpc.scripts.benchmark.folder import REPORT, SUMMARY, TABLES, ResultFolder
 from crowdmpc.scripts.benchmark.run import Run
 from crowdmpc.scripts.benchmark.workers import Batch, Cast, agent_for, results_of

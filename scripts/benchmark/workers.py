@@ -9,8 +9,8 @@ from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
 from typing import Any, NamedTuple, TypeVar
 
-from crowdmpc.agents.evaluation import scored_episode
-from crowdmpc.agents.metrics import Row
+from crowdmpc.agents.evaluation.evaluate import scored_episode
+from crowdmpc.agents.evaluation.metrics import Row
 from crowdmpc.scripts.benchmark.run import Entrant, Run
 
 _RESUME = "Finished episodes are kept: the same command resumes."

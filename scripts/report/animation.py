@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle, Rectangle
 from PIL import Image
 
-from crowdmpc.envs.files import write_whole
+from crowdmpc.common.files import write_whole
 from crowdmpc.scripts.report.scenes import Scene, view_of
 
 COLOURS = {

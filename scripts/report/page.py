@@ -6,7 +6,7 @@ from typing import Any
 
 import jinja2
 
-from crowdmpc.agents.metrics import Row
+from crowdmpc.agents.evaluation.metrics import Row
 from crowdmpc.envs.env import scenario_of
 from crowdmpc.scripts.benchmark.run import Run
 from crowdmpc.scripts.benchmark.workers import Cast

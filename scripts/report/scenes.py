@@ -5,10 +5,10 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from crowdmpc.agents.episode import Episode, run_episode
-from crowdmpc.agents.keep_out import KeepOut
-from crowdmpc.agents.metrics import Row
-from crowdmpc.envs.arrays import Action, FloatArray, Observation
+from crowdmpc.agents.evaluation.episode import Episode, run_episode
+from crowdmpc.agents.evaluation.metrics import Row
+from crowdmpc.agents.mpc.keep_out import KeepOut
+from crowdmpc.common.arrays import Action, FloatArray, Observation
 
 Scene = dict[str, Any]
 SHOWN_SHARES = (1.0, 0.75, 0.5)  # of a mission: the moments whose keep-out sets are drawn

@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from crowdmpc.agents.metrics import Row
+from crowdmpc.agents.evaluation.metrics import Row
 
 Summary = dict[str, Any]
 Cells = list[list[str]]  # The first row is the header.

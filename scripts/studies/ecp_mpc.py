@@ -8,9 +8,9 @@ import gymnasium as gym
 import numpy as np
 
 from crowdmpc.agents import calibrate, make_agent
-from crowdmpc.agents.episode import run_episode
+from crowdmpc.agents.evaluation.episode import run_episode
+from crowdmpc.common.arrays import Action, Observation
 from crowdmpc.envs import Recording, read_recording
-from crowdmpc.envs.arrays import Action, Observation
 from crowdmpc.scripts.report.tables import Cells
 from crowdmpc.scripts.studies.recordings import REPLAY
 

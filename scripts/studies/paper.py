@@ -8,19 +8,19 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
 from crowdmpc.agents import make_agent
-from crowdmpc.agents.calibration import find_calibrator
-from crowdmpc.agents.crowd_data import (
+from crowdmpc.agents.calibration.crowd_data import (
     CALIBRATION_EPISODES,
     TRAINING_EPISODES,
     prediction_errors,
     tracks_of,
     with_progress,
 )
-from crowdmpc.agents.episode import Episode, run_episode
-from crowdmpc.agents.metrics import Row, row_of
-from crowdmpc.agents.predictors import find_predictor
+from crowdmpc.agents.calibration.fitting import find_calibrator
+from crowdmpc.agents.calibration.predictor_choice import find_predictor
+from crowdmpc.agents.evaluation.episode import Episode, run_episode
+from crowdmpc.agents.evaluation.metrics import Row, row_of
+from crowdmpc.envs.recordings.tracks import Tracks
 from crowdmpc.envs.registry import make_scenario
-from crowdmpc.envs.tracks import Tracks
 from crowdmpc.scripts.benchmark.run import Entrant, Run
 from crowdmpc.scripts.benchmark.runner import run_benchmark
 from crowdmpc.scripts.report.animation import panels, save_animation, save_figure

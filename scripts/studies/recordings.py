@@ -6,11 +6,11 @@ import gymnasium as gym
 import numpy as np
 
 from crowdmpc.agents import make_agent
-from crowdmpc.agents.episode import run_episode
-from crowdmpc.agents.metrics import coverage
+from crowdmpc.agents.evaluation.episode import run_episode
+from crowdmpc.agents.evaluation.metrics import coverage
 from crowdmpc.envs import read_recording
 from crowdmpc.envs.env import scenario_of
-from crowdmpc.envs.timeline import Timeline
+from crowdmpc.envs.recordings.timeline import Timeline
 from crowdmpc.scripts.benchmark.run import Entrant, Run
 from crowdmpc.scripts.benchmark.runner import run_benchmark
 from crowdmpc.scripts.report.tables import COLUMNS, Cells

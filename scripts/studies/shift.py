@@ -6,9 +6,9 @@ import gymnasium as gym
 import numpy as np
 
 from crowdmpc.agents import make_agent
-from crowdmpc.agents.episode import run_episode
-from crowdmpc.agents.metrics import misses, row_of
-from crowdmpc.agents.summary import summarize
+from crowdmpc.agents.evaluation.episode import run_episode
+from crowdmpc.agents.evaluation.metrics import misses, row_of
+from crowdmpc.agents.evaluation.summary import summarize
 from crowdmpc.scripts.benchmark.workers import in_processes
 from crowdmpc.scripts.options import progress_bar
 from crowdmpc.scripts.report.tables import COLUMNS, Cells

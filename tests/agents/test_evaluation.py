@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from crowdmpc.agents import evaluate
-from crowdmpc.agents.summary import compare, summarize
+from crowdmpc.agents.evaluation.summary import compare, summarize
 from crowdmpc.envs import Recording
 from support import make
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from crowdmpc.agents import evaluate, make_agent
-from crowdmpc.agents.episode import run_episode
-from crowdmpc.agents.mpc.sqp import SqpSolver
+from crowdmpc.agents.evaluation.episode import run_episode
+from crowdmpc.agents.mpc.solvers.sqp import SqpSolver
 from crowdmpc.conformal import AdaptiveCalibrator, Regions
 from support import make
 

@@ -6,12 +6,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from crowdmpc.agents import make_agent
-from crowdmpc.agents.keep_out import KeepOut
 from crowdmpc.agents.mpc import Avoid, Constraint, Controller, task_of
 from crowdmpc.agents.mpc.checker import Situation
 from crowdmpc.agents.mpc.forecast import Forecaster
+from crowdmpc.agents.mpc.keep_out import KeepOut
 from crowdmpc.agents.mpc.planner import Planner
-from crowdmpc.agents.mpc.sqp import SqpSolver
+from crowdmpc.agents.mpc.solvers.sqp import SqpSolver
 from crowdmpc.conformal import Regions
 from crowdmpc.envs import make_scenario
 from crowdmpc.predictors.interface import as_predictor

@@ -10,7 +10,7 @@ from crowdmpc.agents.rl import CrowdExtractor, RobotCentred, make_training_env
 from crowdmpc.agents.rl.training import PolicyRun, train_policy
 from crowdmpc.agents.rl.view import OWN_FEATURES, PEDESTRIAN_FEATURES
 from crowdmpc.agents.shipped import PRETRAINED
-from crowdmpc.agents.storage import opened
+from crowdmpc.common.storage import opened
 from support import EVERY_ID, make
 
 

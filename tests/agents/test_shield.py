@@ -5,7 +5,7 @@ import pytest
 from gymnasium.utils.env_checker import check_env
 
 from crowdmpc.agents import evaluate, make_agent
-from crowdmpc.agents.episode import run_episode
+from crowdmpc.agents.evaluation.episode import run_episode
 from crowdmpc.agents.shield import Shield, ShieldWrapper
 from crowdmpc.conformal import Regions
 from support import make

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from crowdmpc.agents import evaluate, make_agent
-from crowdmpc.agents.mpc.condensing import condense, lagrange_weights
-from crowdmpc.agents.mpc.sqp import SqpSolver
+from crowdmpc.agents.mpc.solvers.condensing import condense, lagrange_weights
+from crowdmpc.agents.mpc.solvers.sqp import SqpSolver
 from support import make
 
 

@@ -9,10 +9,10 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from crowdmpc.agents import Calibration, make_agent
-from crowdmpc.agents.predictors import load_predictor
 from crowdmpc.agents.rl.training import PolicyRun, train_policy
 from crowdmpc.agents.shipped import PRETRAINED
-from crowdmpc.agents.storage import StoredFileError, opened, store
+from crowdmpc.common.storage import StoredFileError, opened, store
+from crowdmpc.predictors.loading import load_predictor
 from support import FIXTURES, make
 
 STORED = FIXTURES / "version-1"

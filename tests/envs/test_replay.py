@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from crowdmpc.envs import Recording, read_recording, record_crowd, write_recording
-from crowdmpc.envs.timeline import SPLITS, Timeline
-from crowdmpc.envs.tracks import recorded_tracks
+from crowdmpc.envs.recordings.timeline import SPLITS, Timeline
+from crowdmpc.envs.recordings.tracks import recorded_tracks
 from support import DATA, hallway, make, needs_data
 
 FAR_AWAY = {"start": (50, 50), "goal": (90, 50)}

@@ -4,12 +4,12 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from crowdmpc.agents.predictors import find_predictor
+from crowdmpc.agents.calibration.predictor_choice import find_predictor
 from crowdmpc.envs import make_scenario
 from crowdmpc.predictors import ConstantVelocity
 from crowdmpc.predictors.interface import as_predictor, checked_prediction
-from crowdmpc.predictors.social_lstm import LSTMSettings
-from crowdmpc.predictors.training import train_social_lstm
+from crowdmpc.predictors.social_lstm.network import LSTMSettings
+from crowdmpc.predictors.social_lstm.training import train_social_lstm
 
 PREDICTORS = [ConstantVelocity(), find_predictor("social-lstm", make_scenario("DenseCrowd-v0"))]
 

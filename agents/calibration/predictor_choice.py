@@ -1,0 +1,37 @@
+"""Predictors by name: finding and storing them."""
+
+from pathlib import Path
+
+from crowdmpc.agents.shipped import shipped_file
+from crowdmpc.envs.scenario import Scenario
+from crowdmpc.predictors import ConstantVelocity, Predictor
+from crowdmpc.predictors.interface import as_predictor
+from crowdmpc.predictors.loading import load_predictor
+
+
+def find_predictor(predictor: object, scenario: Scenario) -> Predictor:
+    """None stands for the shipped social LSTM where there is one, else for constant velocity."""
+    if not isinstance(predictor, str | Path | None):
+        return as_predictor(predictor)
+    shipped = shipped_file(scenario, "social-lstm")
+    if predictor == "constant-velocity" or (predictor is None and shipped is None):
+        return ConstantVelocity()
+    from crowdmpc.predictors.social_lstm.kernel import CompiledLSTM  # loads torch
+
+    if predictor is None or predictor == "social-lstm":
+        if shipped is None:
+            raise ValueError(
+                "no social LSTM is shipped for this crowd: make one with `crowdmpc train`"
+            )
+        return CompiledLSTM(load_predictor(shipped))
+    if not Path(predictor).suffix and not Path(predictor).exists():
+        raise ValueError(
+            f"unknown predictor {str(predictor)!r}; known: constant-velocity, social-lstm, "
+            "or a file from `crowdmpc train`"
+        )
+    network = load_predictor(predictor)
+    if network.settings.dt != scenario.dt:
+        raise ValueError(
+            f"{predictor} predicts steps of {network.settings.dt} s, not of {scenario.dt} s"
+        )
+    return CompiledLSTM(network)

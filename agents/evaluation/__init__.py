@@ -1,0 +1,1 @@
+"""Running agents on seeded episodes, and measuring and comparing them."""

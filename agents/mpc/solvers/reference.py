@@ -1,0 +1,86 @@
+"""The reference solver: do-mpc's own controller on IPOPT."""
+
+import warnings
+
+import casadi as ca
+import numpy as np
+
+from crowdmpc.agents.mpc.model import Model, Program, do_mpc
+from crowdmpc.common.arrays import FloatArray
+
+IPOPT_OPTIONS = {
+    "ipopt.max_iter": 100,
+    # Start near the guess, which is mostly the last solution, and not deep inside the bounds.
+    "ipopt.mu_init": 1e-3,
+    "ipopt.tol": 1e-6,
+    "show_eval_warnings": False,
+}
+
+
+class DoMpcSolver:
+    """do-mpc fixes the horizon at set-up, so there is one controller for each, built once.
+
+    A solve is not interrupted: a time budget only keeps the next one from starting.
+    """
+
+    def __init__(self) -> None:
+        self._horizons: dict[tuple[Model, int], _Horizon] = {}
+
+    def solve(self, program: Program) -> FloatArray:
+        key = (program.model, len(program.low))
+        if key not in self._horizons:
+            with warnings.catch_warnings():
+                warnings.simplefilter(
+                    "ignore", FutureWarning
+                )  # CasADi's, about do-mpc's use of NumPy
+                self._horizons[key] = _Horizon(*key)
+        return self._horizons[key].solve(program)
+
+
+class _Horizon:
+    def __init__(self, model: Model, steps: int) -> None:
+        self._mpc = mpc = do_mpc.controller.MPC(model.do_mpc)
+        mpc.settings.n_horizon, mpc.settings.t_step = steps, 1.0
+        mpc.settings.supress_ipopt_output()
+        mpc.settings.nlpsol_opts.update(IPOPT_OPTIONS)
+        mpc.set_objective(model.expression("terminal_cost"), model.expression("stage_cost"))
+        mpc.set_rterm(u=np.zeros(model.problem.input_size))
+        limits = model.expression("limits")
+        margins = ca.DM([model.problem.margin] * model.own_limits + [0.0] * model.slots)
+        mpc.set_nl_cons("limits", margins - limits, ub=0.0)
+        template = mpc.get_tvp_template()
+        mpc.set_tvp_fun(lambda _: template)
+
+        mpc.prepare_nlp()
+        x, _, stage = model.symbols()
+        arrival = ca.Function("arrival", [x, stage], [model.expression("arrival")])
+        last_stage = mpc.opt_p["_tvp", steps, "stage"]
+        mpc.nlp_cons.append(arrival(mpc.opt_x["_x", steps, 0, -1], last_stage))
+        mpc.nlp_cons_lb.append(np.zeros((model.arrival_size, 1)))
+        mpc.nlp_cons_ub.append(np.full((model.arrival_size, 1), np.inf))
+        mpc.create_nlp()
+
+        # Flat indices, found once: going through do-mpc's structures costs milliseconds.
+        self._states, self._inputs = np.array(mpc.opt_x.f["_x"]), np.array(mpc.opt_x.f["_u"])
+        self._start, self._stages = np.array(mpc.opt_p.f["_x0"]), np.array(mpc.opt_p.f["_tvp"])
+
+    def solve(self, program: Program) -> FloatArray:
+        mpc, model = self._mpc, program.model
+        guess, low, high = (np.full(mpc.n_opt_x, value) for value in (0.0, -np.inf, np.inf))
+        guess[self._states], guess[self._inputs] = (
+            program.guess_states.flat,
+            program.guess_inputs.flat,
+        )
+        low[self._inputs], high[self._inputs] = program.low.flat, program.high.flat
+        parameters = np.zeros(mpc.n_opt_p)
+        parameters[self._start] = program.state
+        parameters[self._stages] = np.vstack([program.parameters, program.parameters[-1]]).flat
+        mpc.opt_x_num.master, mpc.opt_p_num.master = ca.DM(guess), ca.DM(parameters)
+        mpc._lb_opt_x.master, mpc._ub_opt_x.master = ca.DM(low), ca.DM(high)
+        if model.arrival_size:
+            floor = model.problem.margin if program.must_arrive else -np.inf
+            mpc.nlp_cons_lb[-model.arrival_size :] = floor
+        # Not `make_step`: it logs every call without limit, and returns the first input only.
+        mpc.solve()
+        solution: FloatArray = mpc.opt_x_num.master.full().ravel()[self._inputs]
+        return solution.reshape(program.low.shape)

@@ -1,0 +1,166 @@
+"""The fast solver: sequential quadratic programming on the condensed problem, with DAQP."""
+
+import math
+import time
+
+import casadi as ca
+import daqp
+import numpy as np
+
+from crowdmpc.agents.mpc.compiled import InPlace, dense_function
+from crowdmpc.agents.mpc.model import Model, Program
+from crowdmpc.agents.mpc.solvers.condensing import condense, convexify, lagrange_weights
+from crowdmpc.common.arrays import FloatArray
+
+MOST_ITERATIONS = 25
+COST_TOLERANCE = 5e-5  # relative
+DAMPING = 1e-6  # relative; some inputs, such as a bicycle's last, have no effect at all
+SLACK_PRICE = 100.0  # relative; far above what any limit is worth
+_NO_BOUND = 1e30  # DAQP's infinity
+
+
+class SqpSolver:
+    """Exact Hessians, and one slack on all limits so that every subproblem has a solution.
+
+    A guess that is still optimal costs a single subproblem.
+    """
+
+    def __init__(self) -> None:
+        self._derivatives: dict[Model, _Derivatives] = {}
+
+    def solve(self, program: Program) -> FloatArray:
+        if program.model not in self._derivatives:
+            self._derivatives[program.model] = _Derivatives(program.model)
+        return _minimise(_Shooting(program, self._derivatives[program.model]), program)
+
+
+class _Derivatives:
+    """The model's stage over a few lengths of horizon. A shorter one ignores the tail."""
+
+    def __init__(self, model: Model) -> None:
+        x, u, stage = model.symbols()
+        successor, stage_cost, limits, terminal_cost, arrival = model.stage()
+        is_last, both = ca.SX.sym("is_last"), ca.vertcat(x, u)
+        cost = stage_cost + ca.if_else(is_last, terminal_cost, 0)
+        rows = ca.vertcat(successor, cost, limits, arrival)
+        weights = ca.SX.sym("weights", rows.numel())
+        hessian = ca.hessian(ca.dot(weights, rows), both)[0]
+        first = dense_function(
+            "first", [x, u, stage, is_last], [successor, rows, ca.jacobian(rows, both).T]
+        )
+        second = dense_function("second", [x, u, stage, is_last, weights], [hessian])
+        longest = model.problem.steps
+        self._by_length = {
+            steps: (
+                InPlace(first.mapaccum("first", steps, 1, {"base": -1})),
+                InPlace(second.map(steps)),
+            )
+            for steps in sorted({-(-longest * tenths // 10) for tenths in range(1, 11)})
+        }
+
+    def over(self, horizon: int) -> tuple[InPlace, InPlace]:
+        """The functions for first and for second derivatives."""
+        return next(pair for steps, pair in self._by_length.items() if steps >= horizon)
+
+
+class _Shooting:
+    """A program as a function of its inputs alone."""
+
+    def __init__(self, program: Program, derivatives: _Derivatives) -> None:
+        model, horizon = program.model, len(program.low)
+        self._first, self._second = derivatives.over(horizon)
+        self._horizon, self._n = horizon, len(program.state)
+        for function in (self._first, self._second):
+            function.inputs[0][0] = program.state
+            function.inputs[2][:horizon] = program.parameters
+            function.inputs[3][:] = 0.0
+            function.inputs[3][horizon - 1] = 1.0
+        self._rows = self._first.outputs[1][:horizon]
+        width = self._n + program.low.shape[1]
+        self._jacobians = self._first.outputs[2].reshape(-1, self._rows.shape[1], width)[:horizon]
+        self._hessians = self._second.outputs[0].reshape(-1, width, width)[:horizon]
+
+        sides = slice(self._n + 1 + model.own_limits, self._n + 1 + model.own_limits + model.slots)
+        in_force = np.zeros(self._rows.shape, bool)
+        in_force[:, self._n + 1 : sides.start] = True
+        in_force[:, sides] = model.slots_of(program.parameters)[..., -1]
+        in_force[-1, sides.stop :] = program.must_arrive
+        self._where = np.divmod(in_force.ravel().nonzero()[0], len(in_force[0]))
+        is_side = (sides.start <= self._where[1]) & (self._where[1] < sides.stop)
+        self._margins = np.where(is_side, 0.0, model.problem.margin)  # Sides bring their own.
+
+    def evaluate(self, inputs: FloatArray) -> tuple[float, FloatArray, float]:
+        """The cost, the limits' values, and the largest violation."""
+        self._first.inputs[1][: self._horizon] = inputs
+        self._first.run()
+        values = self._rows[self._where] - self._margins
+        return float(self._rows[:, self._n].sum()), values, -float(values.min(initial=0.0))
+
+    def linearise(
+        self, prices: FloatArray, scale: FloatArray
+    ) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """At the inputs that were evaluated last."""
+        first, second, (steps, rows) = self._first, self._second, self._where
+        second.inputs[0][1:], second.inputs[1][:] = first.outputs[0][:-1], first.inputs[1]
+        second.inputs[4][: self._horizon] = lagrange_weights(
+            self._jacobians, self._n, steps, rows, prices
+        )
+        second.run()
+        return condense(self._jacobians, self._hessians, scale, steps, rows)
+
+
+def _minimise(shooting: _Shooting, program: Program) -> FloatArray:
+    inputs, size = program.guess_inputs, program.low.size
+    scale = np.maximum((program.high - program.low) / 2, 1e-9)
+    cost, values, violation = shooting.evaluate(inputs)
+    tolerance = 0.02 * program.model.problem.margin + 1e-9
+    worth = 1.0 + abs(cost)
+
+    # The variables are the scaled steps and the slack; their bounds come before the limits'.
+    lower, upper = np.zeros(size + 1 + len(values)), np.full(size + 1 + len(values), _NO_BOUND)
+    duals = np.zeros(len(lower))
+    before = (cost, violation)
+    for iteration in range(MOST_ITERATIONS):
+        hessian, gradient, limits = shooting.linearise(-duals[size + 1 :], scale)
+        lower[:size] = ((program.low - inputs) / scale).flat
+        upper[:size] = ((program.high - inputs) / scale).flat
+        lower[size + 1 :] = -values
+        binds = (lower > -1e-4) | (upper < 1e-4)
+        if iteration:
+            binds &= duals != 0.0
+        else:
+            duals[:size] = (upper[:size] < 1e-4) * 1.0 - (lower[:size] > -1e-4)
+            duals[size] = -1.0
+        slope = gradient.copy()
+        convexify(hessian, gradient, limits, values, binds, DAMPING * worth)
+        hessian[size, size] = gradient[size] = SLACK_PRICE * worth
+        limits[:, size] = 1.0
+        if not math.isfinite(hessian.sum() + gradient.sum()):
+            break
+        step, _, exit_flag, info = daqp.solve(
+            hessian, gradient, limits, upper, lower, dual_start=duals
+        )
+        if exit_flag < 1:
+            break
+        duals = info["lam"]
+
+        price = 1e-3 * worth - 1.5 * duals[size + 1 :].sum()
+        gain, repair = -float(slope @ step), violation - step[size]
+        if violation <= tolerance and gain <= COST_TOLERANCE * worth:
+            break
+        if step[size] > tolerance and repair < 0.03 * violation:
+            break  # With these sides there is no plan nearby.
+
+        # A good step along a curved limit can raise the merit, so the last two points both count.
+        merit = max(cost + price * violation, before[0] + price * before[1])
+        before, move = (cost, violation), step[:size].reshape(scale.shape) * scale
+        for share in (1.0, 0.5, 0.2, 0.05, 0.01):
+            cost, values, violation = shooting.evaluate(inputs + share * move)
+            if cost + price * violation <= merit - 0.01 * share * (gain + price * repair):
+                break
+        else:
+            break
+        inputs = inputs + share * move
+        if time.perf_counter() > program.deadline:
+            break
+    return inputs

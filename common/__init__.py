@@ -1,0 +1,1 @@
+"""What every layer uses: array types, the kernel cache, stored files and checks of names."""

@@ -1,0 +1,1 @@
+"""Where pedestrians start and how they walk: simulated, or replayed from a recording."""

@@ -1,0 +1,109 @@
+"""Where simulated pedestrians start and where they head. Every search here is bounded."""
+
+import math
+
+from crowdmpc.common.jit import kernel
+from crowdmpc.envs.bodies import ABSENT, Record, Records, uniform
+
+_TRIES = 1000  # for one body
+_RESTARTS = 20  # for a whole crowd
+
+
+@kernel
+def place_crowd(bodies: Records, clock: Record, rule: Record) -> bool:
+    """Place all pedestrians of one scene, after its robots. False if they don't fit."""
+    # In a mission the crowd has moved on before the robot starts.
+    heeded = rule.num_pedestrians if rule.mission else len(bodies)
+    for _ in range(_RESTARTS):
+        for slot in range(rule.num_pedestrians):
+            bodies[slot].identity = ABSENT
+        placed = 0
+        while placed < rule.num_pedestrians and place_one(bodies, placed, heeded, clock, rule):
+            placed += 1
+        if placed == rule.num_pedestrians:
+            return True
+    return False
+
+
+@kernel
+def place_one(bodies: Records, slot: int, heeded: int, clock: Record, rule: Record) -> bool:
+    """Put a new pedestrian in `slot`, clear of the first `heeded` bodies, if there is room."""
+    radius = uniform(clock, rule.least_radius, rule.most_radius)
+    speed = uniform(clock, rule.least_speed, rule.most_speed)
+    room = radius + rule.placement_gap
+    half = rule.square_width / 2
+    side = 1.0 if uniform(clock, 0.0, 1.0) < 0.5 else -1.0
+    for _ in range(_TRIES):
+        if rule.square:
+            x, y = side * uniform(clock, 0.0, half), uniform(clock, -half, half)
+            goal_x, goal_y = -side * uniform(clock, 0.0, half), uniform(clock, -half, half)
+        else:
+            x, y = _on_circle(clock, rule, rule.least_noise, rule.most_noise)
+            goal_x, goal_y = -x, -y
+        # On the circle a start keeps clear of starts and goals; in the square, like of like.
+        check_x, check_y = (goal_x, goal_y) if rule.square else (x, y)
+        if _is_clear(bodies, slot, heeded, x, y, check_x, check_y, room):
+            body = bodies[slot]
+            body.x, body.y, body.last_x, body.last_y = x, y, x, y
+            body.goal_x, body.goal_y, body.vx, body.vy = goal_x, goal_y, 0.0, 0.0
+            body.radius, body.speed, body.steered = radius, speed, False
+            body.identity = clock.next_identity
+            clock.next_identity += 1
+            return True
+    return False
+
+
+@kernel
+def change_goal(bodies: Records, slot: int, clock: Record, rule: Record) -> None:
+    """Send a pedestrian to a free place on the circle. If there is none, its goal stays."""
+    body = bodies[slot]
+    for _ in range(_TRIES):
+        x, y = _on_circle(clock, rule, -body.speed / 2, body.speed / 2)
+        room = body.radius + rule.placement_gap
+        if _is_clear(bodies, slot, rule.num_pedestrians, x, y, x, y, room):
+            body.goal_x, body.goal_y = x, y
+            return
+
+
+@kernel
+def draw_trip(bodies: Records, slot: int, clock: Record, rule: Record) -> bool:
+    """Draw a robot's start and goal from the arena, clear of the robots before it."""
+    half, robot = rule.arena_width / 2, bodies[slot]
+    for _ in range(_TRIES * _RESTARTS):
+        x, y = uniform(clock, -half, half), uniform(clock, -half, half)
+        goal_x, goal_y = uniform(clock, -half, half), uniform(clock, -half, half)
+        is_long = math.hypot(goal_x - x, goal_y - y) >= rule.shortest_trip
+        room = robot.radius + rule.placement_gap
+        if is_long and _is_clear(bodies, slot, slot, x, y, goal_x, goal_y, room):
+            robot.x, robot.y, robot.goal_x, robot.goal_y = x, y, goal_x, goal_y
+            return True
+    return False
+
+
+@kernel
+def _on_circle(clock: Record, rule: Record, low: float, high: float) -> tuple[float, float]:
+    angle = uniform(clock, 0.0, 2.0 * math.pi)
+    x = rule.circle_radius * math.cos(angle) + uniform(clock, low, high)
+    return x, rule.circle_radius * math.sin(angle) + uniform(clock, low, high)
+
+
+@kernel
+def _is_clear(
+    bodies: Records,
+    own: int,
+    heeded: int,
+    x: float,
+    y: float,
+    goal_x: float,
+    goal_y: float,
+    room: float,
+) -> bool:
+    """Whether (x, y) has room among the others' positions, and the goal among their goals."""
+    for index in range(heeded):
+        other = bodies[index]
+        if index != own and other.identity != ABSENT:
+            from_position = (other.x - x) ** 2 + (other.y - y) ** 2
+            from_goal = (other.goal_x - goal_x) ** 2 + (other.goal_y - goal_y) ** 2
+            if min(from_position, from_goal) < (room + other.radius) ** 2:
+                return False
+    return True

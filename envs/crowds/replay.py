@@ -1,0 +1,120 @@
+"""A crowd of recorded people, who enter and leave as they did."""
+
+import math
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from crowdmpc.common.arrays import FloatArray, IntArray
+from crowdmpc.common.jit import kernel
+from crowdmpc.envs.bodies import ABSENT, Records, Stream
+from crowdmpc.envs.recordings import Recording, read_recording
+from crowdmpc.envs.recordings.timeline import Timeline
+from crowdmpc.envs.scenario import Scenario
+
+START_GAP = 1.0  # m between a drawn start and everyone
+_TRIES = 1000
+
+
+class RecordedCrowd:
+    """Seeds pick their first frame from the split of the stream's name."""
+
+    def __init__(self, scenario: Scenario, stream: Stream) -> None:
+        source = scenario.recording
+        if not isinstance(source, Recording):
+            source = read_recording(str(source), scenario.recording_dt)
+        self.recording = source
+        self.timeline = timeline = Timeline.of(self.recording, scenario.dt)
+        self.scenario = scenario.changed(
+            num_pedestrians=timeline.identities.shape[1],
+            pedestrian_speed=max(_top_speed(timeline), 0.1),
+            recording=self.recording,
+        )
+        self.head_start = scenario.history - 1
+        self.options = ("start", "goal", "frame")
+
+        # Past the recording's end the scene is empty, so leave time for a whole episode.
+        span = timeline.span(stream)
+        steps = np.array(span[: max(len(span) - scenario.steps, len(span) // 2, 1)] or [span.start])
+        peopled = steps[(timeline.identities[steps] != ABSENT).any(axis=1)]
+        self._first_steps = peopled if len(peopled) else steps
+        low, high = np.percentile(self.recording.positions, [5, 95], axis=0)
+        self._centre, self._half_size = (low + high) / 2, np.maximum((high - low) / 2, 1e-9)
+
+    def place(
+        self, bodies: Records, clocks: Records, scenes: IntArray, options: Mapping[str, Any]
+    ) -> None:
+        """Pick each scene's first frame, and its robots' starts and goals."""
+        count = self.scenario.num_pedestrians
+        task = self.scenario.changed(**{k: v for k, v in options.items() if k != "frame"})
+        if task.start is not None and bodies.shape[1] > count + 1:
+            raise ValueError("several robots can't share one start: leave start and goal out")
+        for scene in scenes:
+            random = np.random.default_rng([clocks[scene][k] for k in ("crowd_random", "stride")])
+            first = self._first_step(options.get("frame"), random)
+            taken = list(self.timeline.positions[first, self.timeline.identities[first] != ABSENT])
+            for robot in bodies[scene, count:]:
+                ends = (task.start, task.goal) if task.start else self._draw_trip(random, taken)
+                (robot["x"], robot["y"]), (robot["goal_x"], robot["goal_y"]) = ends  # type: ignore[misc]
+                taken.append(np.array(ends[0]))
+            bodies["identity"][scene, :count] = ABSENT
+            bodies["radius"][scene, :count] = random.uniform(*task.radius_range, count)
+            clocks["frame"][scene] = first - self.head_start - 1
+        self.walk(bodies, clocks, scenes)
+
+    def walk(self, bodies: Records, clocks: Records, scenes: IntArray) -> None:
+        _replay(bodies, clocks, scenes, self.timeline.positions, self.timeline.identities)
+
+    def _first_step(self, frame: object, random: np.random.Generator) -> int:
+        drawn = int(random.choice(self._first_steps))
+        if frame is None:
+            return drawn
+        frames, times = self.recording.frames, self.recording.times
+        if not isinstance(frame, Real) or not frames[0] <= frame <= frames[-1]:
+            raise ValueError(f"frame must lie between {frames[0]} and {frames[-1]}, not {frame!r}")
+        seconds = float(np.interp(float(frame), frames, times)) - self.timeline.first_time
+        return min(round(seconds / self.timeline.dt), len(self.timeline.identities) - 1)
+
+    def _draw_trip(
+        self, random: np.random.Generator, taken: list[FloatArray]
+    ) -> tuple[FloatArray, FloatArray]:
+        """From one edge of the walked area, through its centre, to the other."""
+        scenario = self.scenario
+        room = scenario.robot_radius + scenario.radius_range[1] + START_GAP
+        longest = max(scenario.max_speed * scenario.time_limit / 2, scenario.shortest_trip)
+        for attempt in range(_TRIES):
+            angle = random.uniform(0, 2 * math.pi)
+            direction = np.array([math.cos(angle), math.sin(angle)])
+            to_edge = 1 / np.max(np.abs(direction) / self._half_size)
+            # Where the edge is packed, start farther and farther out.
+            half_trip = np.clip(to_edge, scenario.shortest_trip / 2, longest / 2) + attempt / 100
+            start = self._centre + half_trip * direction
+            if all(math.dist(start, place) >= room for place in taken):
+                return start, self._centre - half_trip * direction
+        raise ValueError("found no start clear of everyone; give start and goal as options")
+
+
+def _top_speed(timeline: Timeline) -> float:
+    identities = timeline.identities
+    stays = (identities[1:] == identities[:-1]) & (identities[1:] != ABSENT)
+    strides = np.linalg.norm(np.diff(timeline.positions, axis=0)[stays], axis=-1)
+    return float(strides.max(initial=0.0)) / timeline.dt
+
+
+@kernel
+def _replay(
+    bodies: Records, clocks: Records, scenes: IntArray, positions: FloatArray, identities: IntArray
+) -> None:
+    for scene in scenes:
+        clocks[scene].frame += 1
+        step = clocks[scene].frame
+        for slot in range(identities.shape[1]):
+            body = bodies[scene, slot]
+            identity = identities[step, slot] if 0 <= step < len(identities) else ABSENT
+            if identity != ABSENT:
+                x, y = positions[step, slot, 0], positions[step, slot, 1]
+                body.last_x, body.last_y = (body.x, body.y) if identity == body.identity else (x, y)
+                body.x, body.y = x, y
+            body.identity = identity

@@ -1,0 +1,1 @@
+"""The one simulator behind every env, with its sensors and its referee."""

@@ -1,0 +1,49 @@
+import os
+import subprocess
+import sys
+
+import pytest
+
+PROGRAM = """
+from crowdmpc.common.jit import kernel
+
+@kernel
+def double(x):
+    return 2 * x
+
+print(double(21), sum(double.stats.cache_hits.values()))
+"""
+
+
+def run(folder, cache):
+    program = folder / "package" / "program.py"
+    if not program.exists():
+        program.parent.mkdir()
+        program.write_text(PROGRAM)
+    environment = os.environ | {"CROWDMPC_CACHE": str(cache)}
+    result = subprocess.run(
+        [sys.executable, program], env=environment, capture_output=True, text=True
+    )
+    assert result.stderr == ""
+    assert list(program.parent.iterdir()) == [program]
+    return result.stdout.split()
+
+
+@pytest.mark.parametrize(
+    ("suffix", "damage"),
+    [
+        ("nbi", lambda content: content[:40]),
+        ("nbc", lambda content: content[:900] + bytes(200) + content[1100:]),
+    ],
+)
+def test_a_damaged_cache_is_compiled_again(tmp_path, suffix, damage):
+    assert run(tmp_path, tmp_path / "cache") == ["42", "0"]
+    (entry,) = (tmp_path / "cache").rglob(f"*.{suffix}")
+    entry.write_bytes(damage(entry.read_bytes()))
+    assert run(tmp_path, tmp_path / "cache") == ["42", "0"]
+    assert run(tmp_path, tmp_path / "cache") == ["42", "1"]
+
+
+def test_an_unwritable_cache_is_done_without(tmp_path):
+    (tmp_path / "file").touch()
+    assert run(tmp_path, tmp_path / "file" / "cache") == ["42", "0"]
