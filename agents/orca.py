@@ -1,7 +1,5 @@
 """The classical baseline: a robot that moves as an ORCA pedestrian would."""
 
-import math
-
 import numpy as np
 
 from crowdmpc.agents.interface import checked
@@ -45,15 +43,4 @@ class OrcaAgent:
         bodies["goal_x"], bodies["goal_y"] = seen["goal"]
         bodies["speed"] = scenario.max_speed
         velocity = velocity_of_first(bodies, self._rules)
-        return scenario.dynamics.action(self._input_for(velocity, state))
-
-    def _input_for(self, velocity: tuple[float, float], state: FloatArray) -> FloatArray:
-        scenario = self._scenario
-        if scenario.robot == "holonomic":
-            return np.array(velocity)
-        turn = math.remainder(math.atan2(velocity[1], velocity[0]) - state[2], math.tau)
-        speed = math.hypot(*velocity)
-        if scenario.robot == "unicycle":
-            return np.array([speed * math.cos(turn), turn / scenario.dt])
-        steering = math.atan2(turn * scenario.wheelbase, max(abs(state[3]), 0.1) * scenario.dt)
-        return np.array([steering, (speed - state[3]) / scenario.dt])
+        return scenario.dynamics.action(scenario.dynamics.input_for(velocity, state))

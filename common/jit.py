@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numba.extending
 from numba.core.caching import FunctionCache
 
 from crowdmpc.common.files import cache_folder
@@ -37,6 +38,11 @@ def kernel(function: Function) -> Function:
 def inlined(function: Function) -> Function:
     """A helper of kernels, pasted into its callers so that its arrays cost nothing to pass."""
     return cast(Function, numba.njit(error_model="numpy", inline="always")(function))
+
+
+def also_in_kernels(function: Function) -> Function:
+    """A plain Python function, which kernels may call too."""
+    return cast(Function, numba.extending.register_jitable(error_model="numpy")(function))
 
 
 @functools.cache

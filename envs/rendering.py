@@ -92,7 +92,7 @@ class Renderer:
             else:
                 colour = _CRASHED if simulator.verdicts["clearance"][scene, robot] < 0 else _ROBOT
             draw.circle(canvas, colour, pixel(places[index]), max(body["radius"] * scale, 2))
-            if robot >= 0 and scenario.robot != "holonomic":
+            if robot >= 0 and scenario.dynamics.has_heading:
                 heading = simulator.states[scene, robot, 2]
                 nose = places[index] + body["radius"] * np.array([np.cos(heading), np.sin(heading)])
                 draw.line(canvas, _GROUND, pixel(places[index]), pixel(nose), 3)

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ import numpy as np
 from crowdmpc.common.names import check_name
 from crowdmpc.envs.bodies import Records
 from crowdmpc.envs.recordings import Recording
-from crowdmpc.envs.robots import STATE_NAMES, Robot
+from crowdmpc.envs.robots import ROBOTS, Robot
 
 Pair = tuple[float, float]
 
@@ -105,7 +106,7 @@ class Scenario:
         for name, most in _AT_MOST.items():
             if getattr(self, name) > most:
                 raise ValueError(f"{name} must be at most {most:g}, not {getattr(self, name)}")
-        check_name("robot", self.robot, STATE_NAMES)
+        check_name("robot", self.robot, ROBOTS)
         check_name("pedestrian_model", self.pedestrian_model, ("orca", "social-force"))
         check_name("layout", self.layout, ("circle", "square", "recording"))
         check_name("norm", self.norm, (2.0, math.inf))
@@ -139,14 +140,11 @@ class Scenario:
     def goal_change_steps(self) -> int:
         return max(round(self.goal_change_period / self.dt), 1)
 
-    @property
+    @cached_property
     def dynamics(self) -> Robot:
-        limits = {
-            "bicycle": (self.max_steering, self.max_acceleration),
-            "holonomic": (self.max_speed, self.max_speed),
-            "unicycle": (self.max_speed, self.max_turn_rate),
-        }
-        return Robot(self.robot, limits[self.robot], self.dt, self.wheelbase)
+        """The robot's model."""
+        robot = ROBOTS[self.robot]
+        return robot(**{f.name: getattr(self, f.name) for f in dataclasses.fields(robot)})
 
     @property
     def radius_range(self) -> Pair:
@@ -170,7 +168,7 @@ class Scenario:
             **{name: pair[i] for names, pair in pairs.items() for i, name in enumerate(names)},
             "steps": self.steps,
             "goal_change_steps": self.goal_change_steps,
-            "robot_code": self.dynamics.code,
+            "robot_code": list(ROBOTS).index(self.robot),
             "square": self.layout == "square",
             "social_force": self.pedestrian_model == "social-force",
         }

@@ -61,7 +61,7 @@ def task_of(scenario: Scenario, horizon: int) -> Task:
         return ca.vertcat(tolerance - (x[:2] - goal), tolerance + (x[:2] - goal))
 
     # The bicycle has no top speed, but a swept margin needs one, and so does a fair race.
-    caps_speed = robot.kind == "bicycle" and (scenario.swept or not scenario.mission)
+    caps_speed = scenario.swept or not scenario.mission
     closing = scenario.swept * scenario.dt * (top_speed + scenario.speed_range[1])
     return Task(
         robot=robot,
@@ -70,8 +70,8 @@ def task_of(scenario: Scenario, horizon: int) -> Task:
         goal_size=2,
         dynamics=lambda x, u: robot.successor(x, u, ca),
         input_bounds=(-limits, limits),
-        input_set=lambda u, t: [1 - ca.sumsqr(u / limits)] if robot.kind == "holonomic" else [],
-        state_set=lambda x, t: [top_speed - x[3], top_speed + x[3]] if caps_speed else [],
+        input_set=lambda u, t: robot.input_set(u),
+        state_set=lambda x, t: robot.speed_limit(x) if caps_speed else [],
         stage_cost=stage_cost,
         terminal_cost=squared_distance if scenario.mission else lateness,
         terminal_set=at_goal,

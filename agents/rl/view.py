@@ -25,14 +25,14 @@ def view_space(scenario: Scenario) -> spaces.Space[Any]:
 
 def forward_axis(seen: Observation, scenario: Scenario) -> ComplexArray:
     """The robot's heading or, for a holonomic one, which has none, the direction to its goal."""
-    if scenario.robot != "holonomic":
+    if scenario.dynamics.has_heading:
         return np.asarray(np.exp(1j * seen["robot"][:, 2]))
     return np.asarray(np.exp(1j * np.angle(as_complex(seen["goal"] - seen["robot"]))))
 
 
 def to_world(actions: Action, axis: ComplexArray, scenario: Scenario) -> Action:
     """A holonomic robot's policy gives its velocity along and across the forward axis."""
-    if scenario.robot != "holonomic":
+    if scenario.dynamics.has_heading:
         return actions
     velocity = as_complex(np.clip(actions, -1.0, 1.0).astype(np.float64)) * axis
     velocity /= np.maximum(np.abs(velocity), 1.0)
@@ -43,7 +43,7 @@ def robot_view(seen: Observation, scenario: Scenario) -> NDArray[np.float32]:
     """The robot's own features, then those of the nearest pedestrians (all 0 if there is none)."""
     turn, here = forward_axis(seen, scenario).conj(), as_complex(seen["robot"][:, :2])
     goal = (as_complex(seen["goal"]) - here) * turn
-    speed = seen["robot"][:, 3] if scenario.robot == "bicycle" else np.zeros(len(here))
+    speed = scenario.dynamics.speed(seen["robot"])
     step = seen["step"][:, 0]
     left = scenario.dt * (scenario.steps - step)
     # Only a mission shows the time left. At a truncation the value is bootstrapped, from a time

@@ -15,7 +15,7 @@ from crowdmpc.common.names import check_name
 from crowdmpc.envs.bodies import ABSENT, BODY, CLOCK, STRIDES, Records, Stream, places_of
 from crowdmpc.envs.crowds.replay import RecordedCrowd
 from crowdmpc.envs.crowds.simulated import SimulatedCrowd
-from crowdmpc.envs.robots import drive, saturated
+from crowdmpc.envs.robots.drive import drive, saturated
 from crowdmpc.envs.scenario import Scenario
 from crowdmpc.envs.simulation.referee import OUTCOMES, SUCCESS, VERDICT, judge
 from crowdmpc.envs.simulation.sensor import sense

@@ -1,0 +1,63 @@
+"""The kinematic bicycle of the paper's case study: a car-like robot."""
+
+import math
+from dataclasses import dataclass
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from crowdmpc.common.arrays import FloatArray
+from crowdmpc.common.jit import also_in_kernels
+from crowdmpc.envs.robots.robot import Robot, clipped, turn_towards
+
+
+@dataclass(frozen=True)
+class Bicycle(Robot):
+    """State: x, y, heading, speed. Input: steering angle in radians, and acceleration in m/s².
+
+    Nothing in its dynamics holds it to `max_speed`: that is up to whoever drives it.
+    """
+
+    kind = "bicycle"
+    state_names = ("x", "y", "heading", "speed")
+
+    max_steering: float
+    max_acceleration: float
+    wheelbase: float
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        return self.max_steering, self.max_acceleration
+
+    def successor(self, state: Any, control: Any, trig: ModuleType = np) -> list[Any]:
+        return list(step(self, state, control, trig))
+
+    def input_for(self, velocity: tuple[float, float], state: FloatArray) -> FloatArray:
+        turn, speed = turn_towards(velocity, state[2]), state[3]
+        steering = math.atan2(turn * self.wheelbase, max(abs(speed), 0.1) * self.dt)
+        return np.array([steering, (math.hypot(*velocity) - speed) / self.dt])
+
+    def speed_limit(self, state: Any) -> list[Any]:
+        return [self.max_speed - state[3], self.max_speed + state[3]]
+
+    def reach(self, state: FloatArray, steps: int) -> FloatArray:
+        speeds = abs(state[3]) + self.dt * self.max_acceleration * np.arange(steps)
+        return np.asarray(self.dt * speeds.cumsum())
+
+    def brake(self, state: Any, trig: ModuleType = np) -> list[Any]:
+        return [0.0, clipped(-state[3] / self.dt, self.max_acceleration, trig)]
+
+
+@also_in_kernels
+def step(robot: Any, state: Any, control: Any, trig: ModuleType) -> tuple[Any, Any, Any, Any]:
+    """One Euler step."""
+    x, y, heading, speed = state[0], state[1], state[2], state[3]
+    steering, acceleration = control[0], control[1]
+    turn_rate = speed / robot.wheelbase * trig.tan(steering)
+    return (
+        x + robot.dt * speed * trig.cos(heading),
+        y + robot.dt * speed * trig.sin(heading),
+        heading + robot.dt * turn_rate,
+        speed + robot.dt * acceleration,
+    )

@@ -1,0 +1,44 @@
+"""A robot that can move in any direction at once."""
+
+from dataclasses import dataclass
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from crowdmpc.common.arrays import FloatArray
+from crowdmpc.common.jit import also_in_kernels
+from crowdmpc.envs.robots.robot import Robot
+
+
+@dataclass(frozen=True)
+class Holonomic(Robot):
+    """State: x, y. Input: the velocity in m/s, at most `max_speed` long."""
+
+    kind = "holonomic"
+    state_names = ("x", "y")
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        return self.max_speed, self.max_speed
+
+    def successor(self, state: Any, control: Any, trig: ModuleType = np) -> list[Any]:
+        return list(step(self, state, control))
+
+    def input_for(self, velocity: tuple[float, float], state: FloatArray) -> FloatArray:
+        return np.array(velocity)
+
+    def input_set(self, control: Any) -> list[Any]:
+        action = control / np.array(self.limits)
+        return [1 - (action[0] ** 2 + action[1] ** 2)]
+
+    def _allowed(self, actions: FloatArray) -> FloatArray:
+        # Just inside the disc, so that rounding can't carry an action over its edge.
+        length = np.hypot(actions[..., :1], actions[..., 1:])
+        return np.asarray(actions / np.where(length > 1.0 - 1e-7, length * (1.0 + 3e-7), 1.0))
+
+
+@also_in_kernels
+def step(robot: Any, state: Any, velocity: Any) -> tuple[Any, Any]:
+    """One Euler step."""
+    return state[0] + robot.dt * velocity[0], state[1] + robot.dt * velocity[1]

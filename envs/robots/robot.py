@@ -1,0 +1,106 @@
+"""What every robot has: dynamics, input limits, a reach and brakes."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from types import ModuleType
+from typing import Any, ClassVar
+
+import numpy as np
+
+from crowdmpc.common.arrays import Action, FloatArray
+
+
+@dataclass(frozen=True)
+class Robot(ABC):
+    """A robot's model. Its fields are the `Scenario` settings of the same names.
+
+    A state begins with x and y in metres, followed by the heading in radians if there is one. An
+    input is two numbers in the robot's own units: an action in [-1, 1]² times `limits`.
+
+    Methods that take `trig` work on numbers with NumPy, and on symbols with CasADi.
+    """
+
+    kind: ClassVar[str]
+    state_names: ClassVar[tuple[str, ...]]
+
+    dt: float
+    max_speed: float
+
+    @property
+    def state_size(self) -> int:
+        """The number of entries in a state."""
+        return len(self.state_names)
+
+    @property
+    def has_heading(self) -> bool:
+        """Whether the robot faces one way, and can only move along it."""
+        return "heading" in self.state_names
+
+    @property
+    @abstractmethod
+    def limits(self) -> tuple[float, float]:
+        """The largest size of each of the two inputs."""
+
+    @abstractmethod
+    def successor(self, state: Any, control: Any, trig: ModuleType = np) -> list[Any]:
+        """The state one step after `state`, under the input `control`."""
+
+    @abstractmethod
+    def input_for(self, velocity: tuple[float, float], state: FloatArray) -> FloatArray:
+        """The input (2,) that turns the robot towards a `velocity` (m/s) as fast as it can."""
+
+    def input_set(self, control: Any) -> list[Any]:
+        """Numbers that are all ≥ 0 for an input that the robot can follow, within its `limits`."""
+        return []
+
+    def speed_limit(self, state: Any) -> list[Any]:
+        """Numbers that are all ≥ 0 up to `max_speed`. None if the robot can't go faster anyway."""
+        return []
+
+    def speed(self, states: FloatArray) -> FloatArray:
+        """The forward speed (...) that states (..., n) carry: 0 for a robot without inertia."""
+        if "speed" in self.state_names:
+            return states[..., self.state_names.index("speed")]
+        return np.zeros(states.shape[:-1])
+
+    def reach(self, state: FloatArray, steps: int) -> FloatArray:
+        """(steps,) metres: no inputs take the robot farther than this in 1 … `steps` steps."""
+        return np.asarray(self.dt * np.full(steps, self.max_speed).cumsum())
+
+    def brake(self, state: Any, trig: ModuleType = np) -> list[Any]:
+        """The input that stops the robot soonest."""
+        return [0.0, 0.0]
+
+    def braking(self, state: FloatArray, steps: int) -> FloatArray:
+        """The inputs (steps, 2) of a robot that brakes from `state` on."""
+        inputs = np.zeros((steps, 2))
+        for step in range(steps):
+            inputs[step] = self.brake(state)
+            state = np.array(self.successor(state, inputs[step]))
+        return inputs
+
+    def action(self, control: FloatArray) -> Action:
+        """The action (2,) that asks for the input `control`."""
+        return (control / self.limits).clip(-1.0, 1.0).astype(np.float32)
+
+    def received(self, controls: FloatArray) -> FloatArray:
+        """The nearest inputs (..., 2) that reach the robot unchanged through a float32 action."""
+        limits = np.array(self.limits)
+        actions = self._allowed(np.minimum(np.maximum(controls / limits, -1.0), 1.0))
+        received: FloatArray = actions.astype(np.float32) * limits
+        return received
+
+    def _allowed(self, actions: FloatArray) -> FloatArray:
+        """Actions in [-1, 1]², moved into the `input_set`."""
+        return actions
+
+
+def turn_towards(velocity: tuple[float, float], heading: float) -> float:
+    """The angle in [-π, π] from a heading to the direction of a velocity."""
+    return math.remainder(math.atan2(velocity[1], velocity[0]) - heading, math.tau)
+
+
+def clipped(value: Any, limit: Any, trig: ModuleType) -> Any:
+    """A number or a symbol, held within ±`limit`."""
+    return trig.fmin(trig.fmax(value, -limit), limit)
