@@ -6,14 +6,15 @@ from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral, Real
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
 from crowdmpc.common.names import check_name
 from crowdmpc.envs.bodies import Records
 from crowdmpc.envs.recordings import Recording
-from crowdmpc.envs.robots import ROBOTS, Robot
+from crowdmpc.envs.robots import ROBOTS
+from crowdmpc.envs.robots.robot import Robot
 
 Pair = tuple[float, float]
 
@@ -39,7 +40,7 @@ class Scenario:
     swept: bool = True
     end_on_collision: bool = True
 
-    # The robot. The bicycle has no speed limit of its own.
+    # The robot. Each class in `robots` says which of these it heeds.
     robot: str = "holonomic"
     robot_radius: float = 0.3
     max_speed: float = 1.0
@@ -47,6 +48,9 @@ class Scenario:
     max_steering: float = math.pi / 6
     max_acceleration: float = 5.0
     wheelbase: float = 0.5
+    max_deceleration: float | None = None
+    max_turn_acceleration: float = 3.0
+    half_track: float = 0.0
 
     # What it sees.
     history: int = 8
@@ -94,7 +98,7 @@ class Scenario:
 
     def _check_ranges(self) -> None:
         for name in _POSITIVE:
-            if np.min(getattr(self, name)) <= 0:
+            if getattr(self, name) is not None and np.min(getattr(self, name)) <= 0:
                 raise ValueError(f"{name} must be positive, not {getattr(self, name)}")
         for name in _NOT_NEGATIVE:
             if getattr(self, name) < 0:
@@ -165,6 +169,8 @@ class Scenario:
         }
         rules: dict[str, Any] = {
             **figures,
+            "max_deceleration": 0.0,  # Every robot's rules must have one layout.
+            **vars(self.dynamics),
             **{name: pair[i] for names, pair in pairs.items() for i, name in enumerate(names)},
             "steps": self.steps,
             "goal_change_steps": self.goal_change_steps,
@@ -179,13 +185,14 @@ class Scenario:
 _POSITIVE = (
     *("dt", "time_limit", "arena_width", "goal_tolerance", "max_speed", "max_turn_rate"),
     *("max_steering", "max_acceleration", "wheelbase", "history", "sensor_range"),
+    *("max_deceleration", "max_turn_acceleration"),
     *("pedestrian_radius", "pedestrian_speed", "circle_radius", "square_width"),
     *("goal_change_period", "orca_time_horizon", "recording_dt", "slowing_distance"),
 )
 _NOT_NEGATIVE = (
     *("shortest_trip", "robot_radius", "sensor_noise", "num_pedestrians", "placement_gap"),
     *("head_start", "goal_change_probability", "orca_margin", "orca_neighbor_distance"),
-    *("orca_max_neighbors", "discomfort_distance"),
+    *("orca_max_neighbors", "discomfort_distance", "half_track"),
 )
 _AT_MOST = {
     "num_pedestrians": MOST_PEDESTRIANS,
@@ -211,8 +218,10 @@ def _as_declared(name: str, declared: Any, value: Any) -> Any:
             and (math.isfinite(number) or may_be_infinite)
         )
 
-    if name == "recording" or declared is str or (value is None and declared == Pair | None):
+    if name == "recording" or declared is str:
         return value
+    if declared in (Pair | None, float | None):
+        return value if value is None else _as_declared(name, get_args(declared)[0], value)
     if declared is bool and isinstance(value, bool | np.bool_):
         return bool(value)
     if declared is int and isinstance(value, Integral) and not isinstance(value, bool):

@@ -9,7 +9,7 @@ import numpy as np
 from crowdmpc.agents.mpc.constraints import Avoid
 from crowdmpc.agents.mpc.problem import Problem
 from crowdmpc.common.arrays import FloatArray
-from crowdmpc.envs.robots import Robot
+from crowdmpc.envs.robots.robot import Robot
 from crowdmpc.envs.scenario import Scenario
 
 LONG_TASK_RISK_WEIGHT = 30.0

@@ -10,12 +10,13 @@ from crowdmpc.common.jit import inlined, kernel
 from crowdmpc.envs.bodies import ABSENT, Records
 from crowdmpc.envs.robots import ROBOTS
 from crowdmpc.envs.robots.bicycle import step as bicycle_step
+from crowdmpc.envs.robots.differential import step as differential_step
 from crowdmpc.envs.robots.holonomic import step as holonomic_step
 from crowdmpc.envs.robots.unicycle import step as unicycle_step
 
 # A kernel can't look a class up, so it is given the robot's place in ROBOTS. A robot that is added
 # there makes this line fail until `drive` knows it too.
-_BICYCLE, _HOLONOMIC, _UNICYCLE = range(len(ROBOTS))
+_BICYCLE, _HOLONOMIC, _UNICYCLE, _DIFFERENTIAL = range(len(ROBOTS))
 
 
 @kernel
@@ -37,6 +38,8 @@ def drive(
                 _write(state, holonomic_step(rule, state, control))
             elif rule.robot_code == _UNICYCLE:
                 _write(state, unicycle_step(rule, state, control, np))
+            elif rule.robot_code == _DIFFERENTIAL:
+                _write(state, differential_step(rule, state, control, np))
             body.last_x, body.last_y = body.x, body.y
             body.x, body.y = state[0], state[1]
             body.vx, body.vy = (body.x - body.last_x) / rule.dt, (body.y - body.last_y) / rule.dt

@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from crowdmpc.common.arrays import Action, FloatArray
+from crowdmpc.common.jit import also_in_kernels
 
 
 @dataclass(frozen=True)
@@ -101,6 +102,7 @@ def turn_towards(velocity: tuple[float, float], heading: float) -> float:
     return math.remainder(math.atan2(velocity[1], velocity[0]) - heading, math.tau)
 
 
+@also_in_kernels
 def clipped(value: Any, limit: Any, trig: ModuleType) -> Any:
     """A number or a symbol, held within ±`limit`."""
     return trig.fmin(trig.fmax(value, -limit), limit)

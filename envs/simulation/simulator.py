@@ -196,14 +196,9 @@ def _ready(
             if not body.steered:
                 body.last_x, body.last_y, body.vx, body.vy = body.x, body.y, 0.0, 0.0
                 body.identity = _ROBOT_IDENTITY + actor
-                state = (
-                    body.x,
-                    body.y,
-                    math.atan2(body.goal_y - body.y, body.goal_x - body.x),
-                    0.0,
-                )
+                pose = body.x, body.y, math.atan2(body.goal_y - body.y, body.goal_x - body.x)
                 for entry in range(states.shape[2]):
-                    states[scene, actor, entry] = state[entry]
+                    states[scene, actor, entry] = pose[entry] if entry < len(pose) else 0.0
 
 
 @kernel

@@ -47,3 +47,24 @@ def test_a_moving_bicycle_brakes_to_rest_and_stays_there(direction):
     states = driven(robot, start, robot.braking(np.array(start), 5))
     np.testing.assert_allclose(states[:, 3] * direction, [1.2, 0.7, 0.2, 0, 0, 0], atol=1e-12)
     np.testing.assert_allclose(states[-1], [0.25 * 2.1 * direction, 0, 0, 0], atol=1e-12)
+
+
+def test_a_differential_drive_keeps_all_its_limits():
+    robot = robot_of(
+        "differential", dt=0.1, max_speed=0.4, max_turn_rate=1.0, half_track=0.115,
+        max_acceleration=0.5, max_deceleration=1.5, max_turn_acceleration=1.0,
+    )  # fmt: skip
+    held = np.random.default_rng(0).normal(0, 2, (300, 2)).repeat(12, axis=0)
+    speed, turn_rate = driven(robot, np.zeros(5), robot.received(held))[:, 3:].T
+    assert np.abs(turn_rate).max() == pytest.approx(1.0)
+    assert (np.abs(speed) + 0.115 * np.abs(turn_rate)).max() == pytest.approx(0.4)
+    assert np.abs(np.diff(turn_rate)).max() == pytest.approx(0.1 * 1.0)
+    assert np.diff(np.abs(speed)).max() == pytest.approx(0.1 * 0.5)
+    assert np.abs(np.diff(speed)).max() == pytest.approx(0.1 * 1.5)
+
+
+def test_a_differential_drive_brakes_both_its_speeds():
+    robot, start = robot_of("differential", max_acceleration=1.5), np.array([0, 0, 0, 1.0, -1.0])
+    states = driven(robot, start, robot.braking(start, 4))
+    expected = [[1, 0.625, 0.25, 0, 0], [-1, -0.25, 0, 0, 0]]
+    np.testing.assert_allclose(states[:, 3:].T, expected, atol=1e-12)

@@ -1,0 +1,90 @@
+"""A differential drive with inertia, as most indoor robots are."""
+
+import math
+from dataclasses import dataclass
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from crowdmpc.common.arrays import FloatArray
+from crowdmpc.common.jit import also_in_kernels
+from crowdmpc.envs.robots.robot import Robot, clipped, turn_towards
+
+
+@dataclass(frozen=True)
+class Differential(Robot):
+    """State: x, y, heading, speed, turn rate. Input: their accelerations, in m/s² and rad/s².
+
+    It speeds up at `max_acceleration` at most, and slows at `max_deceleration` (by default the
+    same). An input that asks for more, or for more than the top speed or turn rate, saturates.
+    No wheel, `half_track` from the centre, runs faster than `max_speed`, so a turn costs speed.
+    """
+
+    kind = "differential"
+    state_names = ("x", "y", "heading", "speed", "turn_rate")
+
+    max_turn_rate: float
+    max_acceleration: float
+    max_deceleration: float
+    max_turn_acceleration: float
+    half_track: float
+
+    def __post_init__(self) -> None:
+        resolved = {"max_deceleration": self.max_deceleration or self.max_acceleration}
+        if self.half_track > 0:  # The wheels' limits bound those of turning on the spot.
+            resolved["max_turn_rate"] = min(self.max_turn_rate, self.max_speed / self.half_track)
+            resolved["max_turn_acceleration"] = min(
+                self.max_turn_acceleration, resolved["max_deceleration"] / self.half_track
+            )
+        for name, value in resolved.items():
+            object.__setattr__(self, name, value)
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        return max(self.max_acceleration, self.max_deceleration), self.max_turn_acceleration
+
+    def successor(self, state: Any, control: Any, trig: ModuleType = np) -> list[Any]:
+        return list(step(self, state, control, trig))
+
+    def input_for(self, velocity: tuple[float, float], state: FloatArray) -> FloatArray:
+        turn = turn_towards(velocity, state[2])
+        # No faster than lets the turn end in time.
+        rate = min(abs(turn) / self.dt, math.sqrt(self.max_turn_acceleration * abs(turn)))
+        wanted = np.array([math.hypot(*velocity) * math.cos(turn), math.copysign(rate, turn)])
+        return np.asarray((wanted - state[3:]) / self.dt)
+
+    def reach(self, state: FloatArray, steps: int) -> FloatArray:
+        speeds = abs(state[3]) + self.dt * self.max_acceleration * np.arange(1, steps + 1)
+        return np.asarray(self.dt * np.minimum(speeds, self.max_speed).cumsum())
+
+    def brake(self, state: Any, trig: ModuleType = np) -> list[Any]:
+        return [
+            clipped(-state[3] / self.dt, self.max_deceleration, trig),
+            clipped(-state[4] / self.dt, self.max_turn_acceleration, trig),
+        ]
+
+
+@also_in_kernels
+def step(robot: Any, state: Any, control: Any, trig: ModuleType) -> tuple[Any, Any, Any, Any, Any]:
+    """The speeds change first. The robot then moves along the chord of their arc."""
+    dt, heading, speed = robot.dt, state[2], state[3]
+    turn_rate = clipped(state[4] + dt * control[1], robot.max_turn_rate, trig)
+
+    # Away from rest the speed changes by `gain` at most, and towards it by `loss`.
+    gain, loss = dt * robot.max_acceleration, dt * robot.max_deceleration
+    up = gain * (speed >= 0) + loss * (speed < 0)
+    down = gain * (speed <= 0) + loss * (speed > 0)
+    highest = trig.fmin(speed + up, trig.fmax(speed, 0.0) + gain)
+    lowest = trig.fmax(speed - down, trig.fmin(speed, 0.0) - gain)
+    speed = trig.fmin(trig.fmax(speed + dt * control[0], lowest), highest)
+    speed = clipped(speed, robot.max_speed - robot.half_track * trig.fabs(turn_rate), trig)
+
+    course = heading + dt * turn_rate / 2
+    return (
+        state[0] + dt * speed * trig.cos(course),
+        state[1] + dt * speed * trig.sin(course),
+        heading + dt * turn_rate,
+        speed,
+        turn_rate,
+    )
