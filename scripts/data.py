@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import sys
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -14,7 +15,7 @@ from crowdmpc.scripts.options import DEFAULT_ENV, Env, Settings, chosen_env
 if TYPE_CHECKING:
     from crowdmpc.envs.recordings import Recording
 
-BRISK_WALK = 2.0  # m/s; a crowd whose median is faster has the wrong unit of time or length
+BRISK_WALK = 2.0  # m/s; a faster median is worth a note, even where it is too low for a warning
 
 app = typer.Typer(help="Inspect recorded crowds and export simulated ones.", no_args_is_help=True)
 
@@ -22,7 +23,7 @@ app = typer.Typer(help="Inspect recorded crowds and export simulated ones.", no_
 @app.command()
 def inspect(
     file: Annotated[
-        Path, typer.Argument(help="ETH/UCY text, ETH obsmat, TrajNet++ ndjson or CSV.")
+        Path, typer.Argument(help="ETH/UCY text, ETH obsmat, TrajNet++ ndjson, PeTrack or CSV.")
     ],
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
     plot: Annotated[
@@ -33,11 +34,13 @@ def inspect(
     ] = 0.4,
 ) -> None:
     """Print what was understood of a recording, and everything that was skipped."""
-    from crowdmpc.envs.recordings import read_recording
+    from crowdmpc.envs.recordings import RecordingWarning, read_recording
 
     if plot and plot.suffix.lower() != ".png":
         raise ValueError(f"--plot takes the name of a .png file, not {plot}")
-    recording = read_recording(file, dt)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RecordingWarning)  # it is printed among the notes
+        recording = read_recording(file, dt)
     if plot:
         _plot(recording, file.name, plot)
     summary = _summarise(recording)
@@ -81,8 +84,9 @@ def _summarise(recording: Recording) -> dict[str, Any]:
     notes = list(source.notes)
     if speed is None:
         notes.append("nobody is seen twice, so there are no tracks; check the id column")
-    elif speed > BRISK_WALK:
+    elif speed > BRISK_WALK and not any("too fast for walkers" in note for note in notes):
         notes.append("these people are too fast for walkers; check --dt, and that x, y are metres")
+    notes += _notes_on_splits(recording)
     return {
         "file": source.path,
         "format": source.format,
@@ -102,6 +106,18 @@ def _summarise(recording: Recording) -> dict[str, Any]:
         "median_speed": speed,
         "notes": notes,
     }
+
+
+def _notes_on_splits(recording: Recording) -> list[str]:
+    from crowdmpc.envs.recordings.timeline import LEAST_OWN_TIME, SHARED_PEOPLE, SPLITS, Timeline
+
+    if recording.times.max() - recording.times.min() < LEAST_OWN_TIME:
+        return []  # too short to calibrate on in any case
+    try:
+        timeline = Timeline.of(recording, dt=0.25)  # as in Replay-v0
+    except ValueError as too_large:
+        return [f"a replay would be refused: {too_large}"]
+    return [SHARED_PEOPLE] if any(map(timeline.shares_people, SPLITS)) else []
 
 
 def _describe(summary: dict[str, Any]) -> str:

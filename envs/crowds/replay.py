@@ -11,6 +11,7 @@ from crowdmpc.common.arrays import FloatArray, IntArray
 from crowdmpc.common.jit import kernel
 from crowdmpc.envs.bodies import ABSENT, Records, Stream
 from crowdmpc.envs.recordings import Recording, read_recording
+from crowdmpc.envs.recordings.speeds import warn_of_speeds
 from crowdmpc.envs.recordings.timeline import Timeline
 from crowdmpc.envs.scenario import Scenario
 
@@ -19,11 +20,24 @@ _TRIES = 1000
 
 
 class RecordedCrowd:
-    """Seeds pick their first frame from the split of the stream's name."""
+    """The people of a scenario's recording, who don't react to the robot.
+
+    Args:
+        scenario: its `recording` is a file or a `Recording`.
+        stream: the split of the recording from which seeds pick their first frame.
+
+    Raises:
+        RecordingError: the file is broken or ambiguous.
+
+    Warns:
+        RecordingWarning: the people are too fast or too slow for walkers.
+    """
 
     def __init__(self, scenario: Scenario, stream: Stream) -> None:
         source = scenario.recording
-        if not isinstance(source, Recording):
+        if isinstance(source, Recording):
+            warn_of_speeds(source)
+        else:
             source = read_recording(str(source), scenario.recording_dt)
         self.recording = source
         self.timeline = timeline = Timeline.of(self.recording, scenario.dt)
@@ -65,6 +79,7 @@ class RecordedCrowd:
         self.walk(bodies, clocks, scenes)
 
     def walk(self, bodies: Records, clocks: Records, scenes: IntArray) -> None:
+        """Move the people of these scenes to the recording's next step."""
         _replay(bodies, clocks, scenes, self.timeline.positions, self.timeline.identities)
 
     def _first_step(self, frame: object, random: np.random.Generator) -> int:

@@ -23,6 +23,7 @@ from crowdmpc.envs.recordings.recording import (
     usual_step,
     without_noise,
 )
+from crowdmpc.envs.recordings.speeds import speed_problem, warn_of_speeds
 from crowdmpc.envs.recordings.table import parse_table
 from crowdmpc.envs.recordings.trajnet import is_trajnet, parse_trajnet
 
@@ -40,9 +41,11 @@ def read_recording(path: str | Path, dt: float = DEFAULT_DT) -> Recording:
     """
     check_dt(dt)
     try:
-        return _read(Path(path), dt)
+        recording = _read(Path(path), dt)
     except RecordingError as error:
         raise RecordingError(f"{path}: {error}") from None
+    warn_of_speeds(recording)
+    return recording
 
 
 def _read(path: Path, assumed_dt: float) -> Recording:
@@ -78,6 +81,12 @@ def _read(path: Path, assumed_dt: float) -> Recording:
     if not math.isclose(dt, assumed_dt):
         notes.append(f"the file's own step of {dt:g} s is used, not dt = {assumed_dt:g}")
 
+    times = seconds
+    if times is None:
+        times = clock / (_frame_step(clock[kept], ids[kept]) or 1) * dt
+    if problem := speed_problem(times[kept], ids[kept], positions[kept], stated_dt is not None):
+        notes.append(problem)
+
     return Recording(
         (_steps(clock, dt) if frames is None else frames)[kept],
         ids[kept],
@@ -85,7 +94,13 @@ def _read(path: Path, assumed_dt: float) -> Recording:
         dt,
         seconds=None if seconds is None else seconds[kept],
         source=Source(
-            str(path), cells.format, text.encoding, cells.delimiter, cells.columns, tuple(notes)
+            str(path),
+            cells.format,
+            text.encoding,
+            cells.delimiter,
+            cells.columns,
+            tuple(notes),
+            stated_dt is not None,
         ),
     )
 

@@ -24,21 +24,44 @@ class RecordingError(ValueError):
     """A recording is broken, ambiguous or too large."""
 
 
+class RecordingWarning(UserWarning):
+    """A recording can be used, but results from it may mislead."""
+
+
 @dataclass(frozen=True)
 class Source:
-    """How a file was understood."""
+    """How a file was understood.
+
+    Attributes:
+        path: the file that was read.
+        format: "eth", "obsmat", "trajnet" or "csv" (any table with a header).
+        encoding: the text encoding, such as "utf-8".
+        delimiter: "tab", "semicolon", "bar", "comma" or "spaces"; None for trajnet.
+        columns: what each column was taken for, in the file's order.
+        notes: everything that was skipped, ignored, converted, assumed or found implausible.
+        dt_stated: whether the file itself says how long a step lasts.
+    """
 
     path: str
-    format: str  # eth, obsmat, trajnet or csv
+    format: str
     encoding: str
-    delimiter: str | None  # None for trajnet
-    columns: tuple[str, ...]  # what each column was taken for, in the file's order
-    notes: tuple[str, ...]  # everything that was skipped, ignored, converted or assumed
+    delimiter: str | None
+    columns: tuple[str, ...]
+    notes: tuple[str, ...]
+    dt_stated: bool = False
 
 
 @dataclass(frozen=True, init=False, eq=False)
 class Recording:
     """One row per observation of a pedestrian, sorted by frame and then by id.
+
+    Args:
+        frames: (rows,) frame numbers, in any order.
+        ids: (rows,) the pedestrian of each row: whole numbers or text.
+        positions: (rows, 2) metres.
+        dt: seconds of one frame step.
+        seconds: (rows,) measured times, if there are any.
+        source: how the file was understood; `read_recording` gives it.
 
     Attributes:
         frames: (rows,) frame numbers; int64 when all are whole.
@@ -48,6 +71,15 @@ class Recording:
         frame_step: the usual number of frames between two observations of one pedestrian.
         times: (rows,) seconds: `frames / frame_step * dt`, unless measured `seconds` were given.
         source: how the file was understood, if the recording was read from one.
+
+    Raises:
+        RecordingError: the shapes differ, a value is not finite, `dt` is out of range, or a
+            pedestrian is in one frame twice.
+
+    Example:
+        >>> recording = Recording([0, 10], [7, 7], [(0.0, 0.0), (0.5, 0.0)], dt=0.4)
+        >>> recording.frame_step, recording.times.tolist()
+        (10, [0.0, 0.4])
     """
 
     frames: NDArray[Any]
@@ -100,6 +132,7 @@ class Recording:
 
 
 def check_dt(dt: float) -> None:
+    """Raise `RecordingError` unless `dt` is from `SHORTEST_DT` to `LONGEST_DT` seconds."""
     if not SHORTEST_DT <= dt <= LONGEST_DT:
         raise RecordingError(
             f"a frame step must last from {SHORTEST_DT:g} to {LONGEST_DT:g} seconds, not {dt:g}"
@@ -107,7 +140,17 @@ def check_dt(dt: float) -> None:
 
 
 def canonical_ids(ids: ArrayLike) -> NDArray[Any]:
-    """Whole numbers if every id is one (`1`, `1.0`, `"1.0e+00"`), else the ids as text."""
+    """Give every pedestrian one spelling.
+
+    Args:
+        ids: (rows,) numbers or text.
+
+    Returns:
+        (rows,) int64 if every id is a whole number (`1`, `1.0`, `"1.0e+00"`), else text.
+
+    Raises:
+        RecordingError: there are no ids, or one has an `id_problem`.
+    """
     given = np.asarray(ids)
     if given.ndim != 1 or not given.size:
         raise RecordingError(f"ids must have shape (rows,) and a row or more, not {given.shape}")
@@ -124,7 +167,7 @@ def canonical_ids(ids: ArrayLike) -> NDArray[Any]:
 
 
 def id_problem(name: str) -> str | None:
-    """Why `name` can't stand for a pedestrian, if it can't."""
+    """Why `name` can't be an id (missing, too long or unprintable); None if it can."""
     if not name:
         return "the id is missing"
     if name.lower() in ("nan", "na", "n/a", "#n/a", "<na>", "null", "none", "-", "?"):
@@ -137,7 +180,7 @@ def id_problem(name: str) -> str | None:
 
 
 def whole_number(text: str) -> int | None:
-    """The int64 that `text` spells, exactly: as floats, long ids would run into each other."""
+    """The int64 that `text` spells, or None. Exact, as floats would merge ids above 2⁵³."""
     if not _SHORT_NUMBER.fullmatch(text):
         return None
     number = Decimal(text)
@@ -145,7 +188,15 @@ def whole_number(text: str) -> int | None:
 
 
 def successive_rows(clock: NDArray[Any], ids: NDArray[Any]) -> tuple[IntArray, IntArray]:
-    """The rows after which a pedestrian is seen again, and the rows in which that happens."""
+    """Pair each observation with the next one of the same pedestrian.
+
+    Args:
+        clock: (rows,) frames or seconds.
+        ids: (rows,) the pedestrian of each row.
+
+    Returns:
+        The earlier and the later row of each pair, both (pairs,), by pedestrian and then by time.
+    """
     order = np.lexsort((clock, ids))
     same = ids[order[:-1]] == ids[order[1:]]
     return order[:-1][same], order[1:][same]
@@ -163,6 +214,13 @@ def usual_step(clock: NDArray[Any], ids: NDArray[Any]) -> float | None:
 
     Gaps between the moments of the whole file would mislead: there are stretches with nobody in
     them, and tracks need not share a grid. They are used only if nobody is seen twice.
+
+    Args:
+        clock: (rows,) frames or seconds; the result is in the same unit.
+        ids: (rows,) the pedestrian of each row.
+
+    Raises:
+        RecordingError: two moments differ only by a rounding error.
     """
     earlier, later = successive_rows(clock, ids)
     gaps = np.sort(clock[later] - clock[earlier] if later.size else np.diff(np.unique(clock)))

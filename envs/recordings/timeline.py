@@ -10,29 +10,50 @@ from crowdmpc.common.arrays import FloatArray, IntArray
 from crowdmpc.envs.bodies import ABSENT, Stream
 from crowdmpc.envs.recordings import Recording
 
-# Shares of the recording's length. The later two splits each begin with a gap.
+# Where each split begins and ends, as shares of the recording's length.
 SPLITS: dict[Stream, tuple[float, float]] = {
     "training": (0.0, 0.3),
     "calibration": (0.3, 0.6),
     "test": (0.6, 1.0),
 }
-SPLIT_GAP = 4.0  # s
+SPLIT_GAP = 4.0  # s left out at the start of the later two splits, to set them apart
+LEAST_OWN_TIME = 30.0  # s; ten windows of 3 s, about the fewest that calibrate at delta = 0.1
 LONGEST_DROPOUT = 2.5  # frame steps; one missing sample is bridged, after more the person has left
 MOST_ENTRIES = 50_000_000  # steps × slots
+
+SHARED_PEOPLE = (
+    "the splits share people, since nearly everyone stays on into a later split; results hold "
+    "for these people, and may be too good for strangers"
+)
 
 
 @dataclass(frozen=True)
 class Timeline:
-    """Who is where at each step. A person holds one slot from entering to leaving."""
+    """Who is where at each step. A person holds one slot from entering to leaving.
 
-    positions: FloatArray  # (steps, slots, 2)
-    identities: IntArray  # (steps, slots); ABSENT in an empty slot
-    first_time: float  # s, on the recording's clock
+    Attributes:
+        positions: (steps, slots, 2) metres.
+        identities: (steps, slots) a number for each person; `ABSENT` in an empty slot.
+        first_time: seconds on the recording's clock at step 0.
+        dt: seconds between two steps.
+    """
+
+    positions: FloatArray
+    identities: IntArray
+    first_time: float
     dt: float
 
     @classmethod
     def of(cls, recording: Recording, dt: float) -> "Timeline":
-        """Resample every track linearly."""
+        """Resample every track of a recording linearly.
+
+        Args:
+            recording: the people to resample.
+            dt: the control period, in seconds.
+
+        Raises:
+            ValueError: steps times slots would exceed `MOST_ENTRIES`.
+        """
         first_time = float(recording.times.min())
         ticks = (recording.times - first_time) / dt
         steps = math.floor(ticks.max() + 1e-6) + 1
@@ -43,7 +64,7 @@ class Timeline:
                 visits.append((enters, leaves, person, rows))
         visits.sort(key=lambda visit: visit[:3])
 
-        free_from: list[int] = []
+        free_from: list[int] = []  # for each slot, the first step at which it is empty again
         slots = []
         for enters, leaves, _, _ in visits:
             slot = next((i for i, step in enumerate(free_from) if step <= enters), len(free_from))
@@ -73,13 +94,32 @@ class Timeline:
         return range(min(first + gap, steps - 1), last)
 
     def identities_in(self, split: Stream) -> IntArray:
-        """The split's rows of `identities`, without anyone who is in a later split too."""
+        """The split's rows of `identities`, (steps, slots).
+
+        Anyone who is seen after the split is `ABSENT` in them, unless it `shares_people`.
+        """
+        if self.shares_people(split):
+            return self.identities[self.span(split)]
+        return self._own_identities(split)
+
+    def shares_people(self, split: Stream) -> bool:
+        """Whether the split keeps the people who are seen after it too.
+
+        It does if too little would remain without them, as in a lab study whose few people stay
+        throughout: under half of the time in which anyone is there, and under `LEAST_OWN_TIME`.
+        """
+        peopled_steps = (self.identities[self.span(split)] != ABSENT).any(axis=1).sum()
+        own_steps = (self._own_identities(split) != ABSENT).any(axis=1).sum()
+        return bool(own_steps < min(peopled_steps / 2, LEAST_OWN_TIME / self.dt))
+
+    def _own_identities(self, split: Stream) -> IntArray:
         span = self.span(split)
         later = self.identities[span.stop :]
         own = self.identities[span.start : span.stop]
         return np.where(np.isin(own, later), ABSENT, own)
 
     def digest(self) -> str:
+        """A fingerprint of the tracks, by which a stored calibration knows its recording."""
         return hashlib.sha256(self.positions.tobytes() + self.identities.tobytes()).hexdigest()[:16]
 
 

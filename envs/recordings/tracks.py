@@ -1,30 +1,50 @@
 """Pedestrian tracks for training and calibration, as a passing robot would observe them."""
 
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
 
 from crowdmpc.common.arrays import BoolArray, FloatArray, IntArray
 from crowdmpc.envs.bodies import ABSENT, Stream
-from crowdmpc.envs.recordings.timeline import Timeline
+from crowdmpc.envs.recordings.recording import RecordingWarning
+from crowdmpc.envs.recordings.timeline import SHARED_PEOPLE, Timeline
 
 
 @dataclass(frozen=True)
 class Tracks:
-    """Episodes of a crowd. Time 0 is at index `history - 1` of the second axis."""
+    """Episodes of a crowd of N pedestrians. Time 0 is at index `history - 1` of the second axis.
 
-    observed: FloatArray  # (episodes, length, N, 2)
-    true: FloatArray  # the same without sensor noise
-    identities: IntArray  # (episodes, length, N); ABSENT where nobody is in view
-    durations: IntArray  # (episodes,): the robot acts at times 0 … duration - 1
-    first_times: IntArray  # (episodes,): the step of the env's clock that time 0 stands for
+    Attributes:
+        observed: (episodes, length, N, 2) metres, as the robot's sensor gives them.
+        true: the same without sensor noise.
+        identities: (episodes, length, N); `ABSENT` where nobody is in view.
+        durations: (episodes,) the robot acts at times 0 … duration - 1.
+        first_times: (episodes,) the step of the env's clock that time 0 stands for.
+        history: how many observations a predictor is given, the present one included.
+    """
+
+    observed: FloatArray
+    true: FloatArray
+    identities: IntArray
+    durations: IntArray
+    first_times: IntArray
     history: int
 
     @classmethod
     def of(
         cls, positions: FloatArray, history: int, identities: IntArray | None = None
     ) -> "Tracks":
-        """Episodes (episodes, history + steps, N, 2) of exact positions; NaN where absent."""
+        """Make tracks from positions that are observed without noise.
+
+        Args:
+            positions: (episodes, history + steps, N, 2) metres; NaN where a pedestrian is absent.
+            history: how many of the steps lie at or before time 0.
+            identities: (episodes, history + steps, N); by default each slot is one person.
+
+        Raises:
+            ValueError: `positions` has another shape, or is infinite.
+        """
         positions = np.asarray(positions, float)
         if positions.ndim != 4 or positions.shape[3] != 2 or not 1 <= history < positions.shape[1]:
             raise ValueError(
@@ -42,7 +62,12 @@ class Tracks:
         return len(self.durations)
 
     def stretches(self, steps: int, random: np.random.Generator) -> "Tracks":
-        """From each episode one stretch of `steps`, which begins at a random time."""
+        """Cut one stretch from each episode, with its history.
+
+        Args:
+            steps: the stretch's length. The tracks must reach that far beyond their durations.
+            random: draws the time at which each stretch begins.
+        """
         firsts = random.integers(self.durations)
         where = np.arange(len(self))[:, None], firsts[:, None] + np.arange(self.history + steps)
         arrays = self.observed[where], self.true[where], self.identities[where]
@@ -61,8 +86,15 @@ class Tracks:
     ) -> tuple[FloatArray, BoolArray, FloatArray]:
         """What the robot knew at each (episode, time), and what then happened.
 
-        Returns positions (moments, history, N, 2), their visibility (moments, history, N), and the
-        true future (moments, lookahead, N, 2), NaN for anyone who wasn't in view then and now.
+        Args:
+            episodes: (moments,) the episode of each moment.
+            times: (moments,) its time within that episode, in steps.
+            lookahead: how many steps of the future to return.
+
+        Returns:
+            The observed positions (moments, history, N, 2), their visibility (moments, history, N),
+            and the true future (moments, lookahead, N, 2). The future is NaN unless the same person
+            is in view both at the moment and at that later step.
         """
         length, history = self.identities.shape[1], self.history
         steps = times[:, None] + np.arange(history + lookahead)
@@ -81,10 +113,23 @@ class Tracks:
 def recorded_tracks(
     timeline: Timeline, split: Stream, history: int, steps: int, stride: int | None = None
 ) -> Tracks:
-    """Windows of `history + steps` from a split. By default no two share a step.
+    """Cut a split of a recording into windows, each of which becomes an episode.
 
-    A window counts only if it has someone to predict.
+    Args:
+        timeline: the recording on the control period's grid.
+        split: "training", "calibration" or "test".
+        history: observed steps in a window.
+        steps: steps to predict in a window.
+        stride: steps between the starts of two windows. By default no two share a step.
+
+    Returns:
+        The windows that have someone to predict.
+
+    Warns:
+        RecordingWarning: the split shares its people with a later one.
     """
+    if timeline.shares_people(split):
+        warnings.warn(SHARED_PEOPLE, RecordingWarning, stacklevel=1)
     span, identities = timeline.span(split), timeline.identities_in(split)
     length = history + steps
     firsts = np.arange(0, len(span) - length + 1, stride or length)
