@@ -1,6 +1,9 @@
 """Crowds, robots and scenarios. Importing this package registers the `CrowdMPC/…` ids."""
 
 from crowdmpc.envs.env import CrowdEnv, record_crowd
+from crowdmpc.envs.maps.floor import FloorMap
+from crowdmpc.envs.maps.outlines import MapError
+from crowdmpc.envs.maps.ros import read_map
 from crowdmpc.envs.parallel import parallel_env
 from crowdmpc.envs.recordings import Recording, RecordingError, read_recording, write_recording
 from crowdmpc.envs.registry import make_scenario
@@ -9,11 +12,14 @@ from crowdmpc.envs.scenario import Scenario
 
 __all__ = [
     "CrowdEnv",
+    "FloorMap",
+    "MapError",
     "Recording",
     "RecordingError",
     "Scenario",
     "make_scenario",
     "parallel_env",
+    "read_map",
     "read_recording",
     "record_crowd",
     "write_recording",

@@ -1,0 +1,1 @@
+"""Floor maps: their walls, their files, and the routes across them."""

@@ -1,0 +1,182 @@
+"""A floor: which places are free, and how far each is from a blocked one."""
+
+import hashlib
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from crowdmpc.common.arrays import BoolArray, FloatArray
+from crowdmpc.envs.bodies import Records
+from crowdmpc.envs.maps.outlines import polygon_outlines
+from crowdmpc.envs.maps.walls import segments_within, signed_distances, wall_tree
+
+Bounds = tuple[float, float, float, float]
+
+
+@dataclass(frozen=True)
+class MapSource:
+    """What `read_map` understood of a map's files.
+
+    Attributes:
+        path: The YAML file.
+        image: The image that it names.
+        pixels: The image's width and height.
+        resolution: Metres a pixel.
+        origin: x and y in metres, and yaw in radians, of the image's lower left corner.
+        mode: `trinary`, `scale` or `raw`.
+        free: The number of free pixels.
+        occupied: The number of occupied pixels.
+        unknown: The number of the others, which count as blocked too.
+    """
+
+    path: str
+    image: str
+    pixels: tuple[int, int]
+    resolution: float
+    origin: tuple[float, float, float]
+    mode: str
+    free: int
+    occupied: int
+    unknown: int
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FloorMap:
+    """The static obstacles of a floor, in metres. Make one with `from_polygons` or `read_map`.
+
+    It is immutable, and equal to any map of the same geometry. The simulator's collisions, scan
+    and pedestrians all use these very `segments`.
+
+    Attributes:
+        segments: (S, 4) rows of x1, y1, x2, y2: the boundary between free and blocked space.
+            Going from the first point to the second, the blocked side is on the left.
+        is_enclosed: Whether everything outside `bounds` is blocked. If not, it is free.
+        notes: What a reader of the map's file should know about how it was understood.
+        source: The facts of that file, or None.
+
+    Example:
+        >>> floor = FloorMap.from_polygons([[(0, 0), (2, 0), (2, 1), (0, 1)]])
+        >>> floor.clearance([(5, 5), (1, 0.75)]).tolist()
+        [5.0, -0.25]
+        >>> floor.segments_near((3, 0.5), reach=1.0).tolist()
+        [[2.0, 0.0, 2.0, 1.0]]
+    """
+
+    segments: FloatArray
+    is_enclosed: bool
+    notes: tuple[str, ...] = ()
+    source: MapSource | None = None
+
+    def __post_init__(self) -> None:
+        # One order and one sign of zero, so that equal geometry has one digest.
+        segments = np.asarray(self.segments, np.float64) + 0.0
+        segments = segments[np.lexsort(segments.T)]
+        segments.flags.writeable = False
+        object.__setattr__(self, "segments", segments)
+
+    @classmethod
+    def from_polygons(cls, polygons: Iterable[Any], room: Any = None) -> "FloorMap":
+        """A floor on which `polygons` are blocked.
+
+        Args:
+            polygons: Each is a list of (x, y) corners in either order, or a shapely polygon. They
+                may overlap. Two corners alone make a thin wall.
+            room: A polygon outside which everything is blocked. By default the outside is free.
+
+        Raises:
+            MapError: If a polygon is malformed or crosses itself, or nothing is left free.
+        """
+        return cls(polygon_outlines(polygons, room), is_enclosed=room is not None)
+
+    @cached_property
+    def bounds(self) -> Bounds:
+        """(xmin, ymin, xmax, ymax) of the segments."""
+        corners = self.segments.reshape(-1, 2)
+        (left, bottom), (right, top) = corners.min(axis=0).tolist(), corners.max(axis=0).tolist()
+        return left, bottom, right, top
+
+    @cached_property
+    def walls(self) -> Records:
+        """The segments as the tree that the kernels of `maps.walls` search. Don't write to it."""
+        return wall_tree(self.segments)
+
+    def clearance(self, points: ArrayLike) -> FloatArray:
+        """The exact distance from each point to the nearest blocked place.
+
+        Args:
+            points: (n, 2) metres, or any other shape (..., 2).
+
+        Returns:
+            (n,) metres. Where a point is blocked, minus its distance to free space.
+
+        Raises:
+            ValueError: If `points` has another shape, or isn't finite.
+        """
+        places = np.asarray(points, np.float64)
+        if places.shape[-1:] != (2,):
+            raise ValueError(f"points must have shape (n, 2), not {places.shape}")
+        if not np.isfinite(places).all():
+            raise ValueError("points must be finite")
+        rows = np.require(places.reshape(-1, 2), requirements="CW")
+        return signed_distances(self.walls, rows).reshape(places.shape[:-1])
+
+    def segments_near(self, point: Any, reach: float) -> FloatArray:
+        """The rows (s, 4) of `segments` that come within `reach` metres of `point` (x, y).
+
+        Raises:
+            ValueError: If `point` isn't finite, or `reach` is negative.
+        """
+        x, y = point
+        if not (math.isfinite(x + y) and reach >= 0):
+            raise ValueError(f"need a finite point and a reach of 0 or more, not {point}, {reach}")
+        found = np.empty((256, 4))
+        count = segments_within(self.walls, complex(x, y), float(reach), found)
+        if count > len(found):
+            found = np.empty((count, 4))
+            segments_within(self.walls, complex(x, y), float(reach), found)
+        return found[:count]
+
+    def picture(self, pixels: int = 600, bounds: Bounds | None = None) -> BoolArray:
+        """An image to draw the map from. Draw `segments` over it, or thin walls may not show.
+
+        Args:
+            pixels: The number along the longer side.
+            bounds: (xmin, ymin, xmax, ymax) of the image's edges; by default the map's own.
+
+        Returns:
+            (rows, columns), True where a pixel's centre is blocked. Row 0 is the top.
+        """
+        left, bottom, right, top = bounds or self.bounds
+        size = np.array([right - left, top - bottom])
+        columns, rows = np.maximum(np.round(pixels * size / size.max()), 1).astype(int)
+        xs = left + size[0] * (np.arange(columns) + 0.5) / columns
+        ys = top - size[1] * (np.arange(rows) + 0.5) / rows
+        return self.clearance(np.stack(np.meshgrid(xs, ys), axis=-1)) <= 0
+
+    def digest(self) -> str:
+        """A short text that differs between maps of different geometry, wherever they came from."""
+        return self._digest
+
+    @cached_property
+    def _digest(self) -> str:
+        return hashlib.sha256(self.segments.astype("<f8").tobytes()).hexdigest()[:16]
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, FloorMap) and self.digest() == other.digest()
+
+    def __hash__(self) -> int:
+        return hash(self.digest())
+
+    def __repr__(self) -> str:
+        return f"FloorMap({len(self.segments)} segments, digest {self.digest()})"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return FloorMap, (self.segments, self.is_enclosed, self.notes, self.source)
+
+    def __deepcopy__(self, memo: object) -> "FloorMap":
+        return self

@@ -1,0 +1,257 @@
+"""Reading ROS map files, a YAML file and an image, as Nav2's map server does."""
+
+import math
+import warnings
+from dataclasses import dataclass
+from pathlib import Path, PureWindowsPath
+from typing import Any
+
+import numpy as np
+import yaml
+from PIL import Image
+
+from crowdmpc.common.arrays import BoolArray, FloatArray
+from crowdmpc.envs.maps.floor import FloorMap, MapSource
+from crowdmpc.envs.maps.outlines import FARTHEST, MapError, pixel_outlines
+
+MOST_PIXELS = 64_000_000  # 400 m × 400 m at 5 cm
+LONGEST_SIDE = 5_000.0  # m
+FINEST_RESOLUTION = 1e-4  # m
+MAP_SUFFIXES = (".yaml", ".yml")
+IMAGE_SUFFIXES = (".pgm", ".png", ".bmp")
+
+_MOST_YAML_BYTES = 100_000
+_KEYS = ("image", "resolution", "origin", "negate", "occupied_thresh", "free_thresh")
+_MODES = ("trinary", "scale", "raw")
+_TRUTHS = {"0": False, "false": False, "no": False, "off": False}
+_TRUTHS |= {"1": True, "true": True, "yes": True, "on": True}
+_UNKNOWN_GREY = 205  # what ROS's map saver writes for a place that was never seen
+
+
+@dataclass(frozen=True)
+class _Header:
+    """The content of the YAML file."""
+
+    image: Path
+    resolution: float
+    origin: tuple[float, float, float]
+    negate: bool
+    occupied_thresh: float
+    free_thresh: float
+    mode: str
+
+
+def read_map(path: str | Path) -> FloorMap:
+    """Read a ROS map: a YAML file, and the PGM, PNG or BMP image that it names.
+
+    Every pixel that isn't free is a blocked square, and the outside of the image is blocked too.
+
+    Args:
+        path: The YAML file, with the keys `image`, `resolution`, `origin`, `negate`,
+            `occupied_thresh`, `free_thresh` and, if it isn't `trinary`, `mode`.
+
+    Returns:
+        The floor, in the map's frame. Its `notes` say what may surprise.
+
+    Raises:
+        FileNotFoundError: If there is no such YAML file.
+        MapError: If a key or the image is missing or malformed, the map has no free space, or it
+            is absurdly large.
+    """
+    path = Path(path)
+    notes: list[str] = []
+    try:
+        header = _read_header(path, notes)
+        is_free, is_occupied = _classify(header, notes)
+        segments = _placed(pixel_outlines(~is_free[::-1]), header)
+    except MapError as error:
+        raise MapError(f"{path}: {error}") from None
+    free, occupied = int(np.count_nonzero(is_free)), int(np.count_nonzero(is_occupied))
+    source = MapSource(
+        path=str(path),
+        image=str(header.image),
+        pixels=(is_free.shape[1], is_free.shape[0]),
+        resolution=header.resolution,
+        origin=header.origin,
+        mode=header.mode,
+        free=free,
+        occupied=occupied,
+        unknown=is_free.size - free - occupied,
+    )
+    return FloorMap(segments, is_enclosed=True, notes=tuple(notes), source=source)
+
+
+def _read_header(path: Path, notes: list[str]) -> _Header:
+    keys = _read_yaml(path)
+    if missing := [key for key in _KEYS if key not in keys]:
+        raise MapError(f"missing key {', '.join(missing)}; a map needs {', '.join(_KEYS)}")
+    if others := [key for key in keys if key not in (*_KEYS, "mode")]:
+        notes.append(f"ignored the key {', '.join(others)}")
+    resolution = _number("resolution", keys["resolution"], FINEST_RESOLUTION, LONGEST_SIDE)
+    occupied = _number("occupied_thresh", keys["occupied_thresh"], 0.0, 1.0)
+    free = _number("free_thresh", keys["free_thresh"], 0.0, 1.0)
+    if free > occupied:
+        raise MapError(f"free_thresh {free:g} must not be above occupied_thresh {occupied:g}")
+    negate = _text("negate", keys["negate"]).lower()
+    if negate not in _TRUTHS:
+        raise MapError(f"negate must be 0, 1, true or false, not {negate!r}")
+    mode = _text("mode", keys.get("mode", "trinary")).lower()
+    if mode not in _MODES:
+        raise MapError(f"mode must be one of {', '.join(_MODES)}, not {mode!r}")
+    return _Header(
+        image=_find_image(path, _text("image", keys["image"])),
+        resolution=resolution,
+        origin=_origin(keys["origin"], notes),
+        negate=_TRUTHS[negate],
+        occupied_thresh=occupied,
+        free_thresh=free,
+        mode=mode,
+    )
+
+
+def _read_yaml(path: Path) -> dict[str, Any]:
+    """The keys, with every value left as text: YAML's own typing takes `5e-2` for a word."""
+    if path.suffix.lower() in IMAGE_SUFFIXES:
+        raise MapError("this is a map's image; give the YAML file that names it and its resolution")
+    with path.open("rb") as file:
+        content = file.read(_MOST_YAML_BYTES + 1)
+    if len(content) > _MOST_YAML_BYTES:
+        raise MapError(f"over {_MOST_YAML_BYTES:,} bytes, which is too long for a map's YAML file")
+    try:
+        root = yaml.compose(content, yaml.BaseLoader)
+        keys = yaml.load(content, yaml.BaseLoader)
+    except (yaml.YAMLError, RecursionError) as error:
+        raise MapError(f"not valid YAML in UTF-8: {' '.join(str(error).split())}") from None
+    if not isinstance(keys, dict):
+        raise MapError(f"not a map's YAML file, which has the keys {', '.join(_KEYS)}")
+    names = [key.value for key, _ in root.value]
+    if repeated := [name for name in (*_KEYS, "mode") if names.count(name) > 1]:
+        raise MapError(f"the key {repeated[0]} is given twice")
+    return keys
+
+
+def _text(name: str, value: object) -> str:
+    if not isinstance(value, str) or not value.strip():
+        raise MapError(f"{name} must have one value")
+    return value.strip()
+
+
+def _number(name: str, value: object, least: float, most: float) -> float:
+    text = _text(name, value)
+    try:
+        number = float(text)
+    except ValueError:
+        number = math.nan
+    if not least <= number <= most:
+        raise MapError(f"{name} must be a number from {least:g} to {most:g}, not {text!r}")
+    return number
+
+
+def _origin(value: object, notes: list[str]) -> tuple[float, float, float]:
+    if not isinstance(value, list) or len(value) != 3:
+        raise MapError("origin must be a list of three numbers: [x, y, yaw]")
+    x = _number("the origin's x", value[0], -FARTHEST, FARTHEST)
+    y = _number("the origin's y", value[1], -FARTHEST, FARTHEST)
+    if _text("the origin's yaw", value[2]).lower().lstrip("+-.") == "nan":
+        notes.append(f"the origin's yaw is {value[2]}, which some tools write for 0; read as 0")
+        return x, y, 0.0
+    yaw = _number("the origin's yaw", value[2], -360.0, 360.0)
+    if yaw:
+        notes.append(
+            f"the map is turned by the origin's yaw of {yaw:g} rad, which some ROS tools ignore"
+        )
+    return x, y, yaw
+
+
+def _find_image(path: Path, name: str) -> Path:
+    image = path.parent / name
+    try:
+        if image.is_file():
+            return image
+        beside = path.parent / PureWindowsPath(name).name
+        hint = f"; to use the one beside it, write image: {beside.name}" if beside.is_file() else ""
+    except OSError as error:
+        raise MapError(f"can't look for its image: {error.strerror}") from None
+    raise MapError(f"its image {image} is missing{hint}")
+
+
+def _classify(header: _Header, notes: list[str]) -> tuple[BoolArray, BoolArray]:
+    """Which pixels are free, and which occupied."""
+    levels, white, is_opaque = _read_image(header)
+    # Judging each level once, and looking pixels up, keeps a large image small in memory.
+    shades = np.arange(white + 1) / white
+    if header.mode == "raw":
+        percent = np.round(255 * shades)
+        occupancy = np.where(percent <= 100, percent / 100, np.nan)
+    else:
+        occupancy = shades if header.negate else 1.0 - shades
+    occupied_levels = occupancy >= header.occupied_thresh
+    free_levels = (occupancy <= header.free_thresh) & ~occupied_levels
+    is_free, is_occupied = free_levels[levels], occupied_levels[levels]
+    if header.mode != "raw":
+        is_free, is_occupied = is_free & is_opaque, is_occupied & is_opaque
+    if not is_free.any():
+        raise MapError(
+            f"the map has no free space at free_thresh {header.free_thresh:g} in {header.mode} "
+            f"mode with negate {header.negate:d}"
+        )
+    unknown_level = _UNKNOWN_GREY * white // 255
+    if count := np.count_nonzero(is_free & (levels == unknown_level)):
+        notes.append(
+            f"{count:,} pixels of grey {_UNKNOWN_GREY}, which often means unknown, are free at "
+            f"free_thresh {header.free_thresh:g}; at 0.196 they would be blocked"
+        )
+    return is_free, is_occupied
+
+
+def _read_image(header: _Header) -> tuple[Any, int, BoolArray]:
+    """Each pixel's level of brightness, the level of white, and which pixels are opaque."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", Image.DecompressionBombWarning)  # We check the size.
+            image = Image.open(header.image, formats=("PPM", "PNG", "BMP"))
+        with image:
+            _check_size(image.width, image.height, header.resolution)
+            return _levels(image)
+    except MapError:
+        raise
+    except Image.DecompressionBombError:
+        raise MapError(f"its image has more than the limit of {MOST_PIXELS:,} pixels") from None
+    except Image.UnidentifiedImageError:
+        raise MapError(f"its image {header.image} is not a PGM, PNG or BMP file") from None
+    except (OSError, ValueError, SyntaxError) as error:  # Pillow raises all three for damage.
+        raise MapError(f"its image {header.image} is cut off or unreadable: {error}") from None
+
+
+def _check_size(width: int, height: int, resolution: float) -> None:
+    if width * height > MOST_PIXELS:
+        raise MapError(
+            f"its image has {width:,} × {height:,} pixels, more than the limit of {MOST_PIXELS:,}"
+        )
+    if max(width, height) * resolution > LONGEST_SIDE:
+        raise MapError(
+            f"the map would be {width * resolution:,.0f} m × {height * resolution:,.0f} m, over "
+            f"the limit of {LONGEST_SIDE:,.0f} m a side; resolution is in metres a pixel"
+        )
+
+
+def _levels(image: Image.Image) -> tuple[Any, int, BoolArray]:
+    if image.mode == "F":
+        raise MapError("its image has floating-point pixels; save it with 8 or 16 bits")
+    if image.mode.startswith("I"):  # 16 bits of grey
+        levels = np.asarray(image).astype(np.uint16)
+        return levels, 65535, levels != image.info.get("transparency", -1)
+    if image.mode == "L" and not image.has_transparency_data:
+        return np.asarray(image), 255, np.array(True)
+    channels = np.asarray(image.convert("RGBA"))
+    return channels[..., :3].sum(axis=-1, dtype=np.uint16), 3 * 255, channels[..., 3] == 255
+
+
+def _placed(segments: FloatArray, header: _Header) -> FloatArray:
+    """Segments in pixels, moved into the map's frame."""
+    x, y, yaw = header.origin
+    across, up = segments[:, 0::2] * header.resolution, segments[:, 1::2] * header.resolution
+    placed = np.empty_like(segments)
+    placed[:, 0::2] = x + across * math.cos(yaw) - up * math.sin(yaw)
+    placed[:, 1::2] = y + across * math.sin(yaw) + up * math.cos(yaw)
+    return placed

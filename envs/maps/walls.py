@@ -1,0 +1,207 @@
+"""Wall segments in a bounding-box tree, and the exact questions that kernels ask of them.
+
+A tree is one array of `WALL` nodes in depth-first order. A search needs no stack: it goes on to the
+next node to enter a box, and jumps `size` nodes to skip it. Trees laid end to end are searched as
+one. Every segment has the blocked side on its left.
+"""
+
+import math
+
+import numpy as np
+
+from crowdmpc.common.arrays import FloatArray
+from crowdmpc.common.geometry import as_complex
+from crowdmpc.common.jit import also_in_kernels, kernel
+from crowdmpc.envs.bodies import Record, Records
+from crowdmpc.envs.maps.plane import cross, segments_cross, squared, squared_to_segment, unit
+
+WALL = np.dtype(
+    [
+        ("low", np.complex128),  # the lower left corner of the box round the node's segments
+        ("high", np.complex128),  # its upper right corner
+        ("size", np.int64),  # nodes in this subtree; 1 for a leaf, which alone has the fields below
+        ("start", np.complex128),
+        ("end", np.complex128),
+        ("before", np.complex128),  # the direction of the segment that leads to `start`
+        ("after", np.complex128),  # the direction of the segment that leaves `end`
+    ],
+    align=True,
+)
+NODES_OF_A_RECTANGLE = 5
+
+_TIE = 1e-9  # Squared distances that differ by less than this share count as equal.
+
+
+def wall_tree(segments: FloatArray) -> Records:
+    """The tree of `segments` (S, 4), which halves them along their longer extent at each level."""
+    tree = np.zeros(max(2 * len(segments) - 1, 0), WALL)
+    if not len(segments):
+        return tree
+    leaves = _leaves(segments)
+    lows = np.minimum(segments[:, :2], segments[:, 2:])
+    highs = np.maximum(segments[:, :2], segments[:, 2:])
+    centres = (lows + highs) / 2
+
+    # A whole level at a time: `members` lists the segments of its `nodes`, `counts` for each.
+    members, nodes, counts = np.arange(len(segments)), np.array([0]), np.array([len(segments)])
+    while len(nodes):
+        firsts, is_leaf = counts.cumsum() - counts, counts == 1
+        tree[nodes[is_leaf]] = leaves[members[firsts[is_leaf]]]
+        tree["low"][nodes] = as_complex(np.minimum.reduceat(lows[members], firsts))
+        tree["high"][nodes] = as_complex(np.maximum.reduceat(highs[members], firsts))
+        tree["size"][nodes] = 2 * counts - 1
+
+        points, owners = centres[members], np.repeat(np.arange(len(nodes)), counts)
+        extents = np.maximum.reduceat(points, firsts) - np.minimum.reduceat(points, firsts)
+        order = np.lexsort((centres[members, extents.argmax(axis=1)[owners]], owners))
+        members = members[order][~is_leaf[owners]]
+        nodes, counts = nodes[~is_leaf], counts[~is_leaf]
+        halves = counts // 2
+        nodes = np.column_stack([nodes + 1, nodes + 2 * halves]).ravel()
+        counts = np.column_stack([halves, counts - halves]).ravel()
+    return tree
+
+
+def _leaves(segments: FloatArray) -> Records:
+    """Each segment with its neighbours' directions. A loose end turns back, like a thin wall's."""
+    leaves = np.zeros(len(segments), WALL)
+    starts, ends = as_complex(segments[:, :2]), as_complex(segments[:, 2:])
+    directions = (ends - starts) / np.abs(ends - starts)
+    leaves["start"], leaves["end"] = starts, ends
+    for field, own, theirs in (("before", starts, ends), ("after", ends, starts)):
+        order = np.argsort(theirs, kind="stable")
+        found = order[np.searchsorted(theirs[order], own).clip(max=len(order) - 1)]
+        leaves[field] = np.where(theirs[found] == own, directions[found], -directions)
+    return leaves
+
+
+@also_in_kernels
+def write_rectangle(nodes: Records, low: complex, high: complex) -> None:
+    """Make the first five `nodes` the tree of a blocked rectangle with these corners."""
+    nodes[0].low, nodes[0].high, nodes[0].size = low, high, NODES_OF_A_RECTANGLE
+    corners = (low, complex(high.real, low.imag), high, complex(low.real, high.imag))
+    for side in range(4):
+        leaf, start, end = nodes[1 + side], corners[side], corners[(side + 1) % 4]
+        leaf.low, leaf.high = (start, end) if side < 2 else (end, start)
+        leaf.start, leaf.end, leaf.size = start, end, 1
+        leaf.before, leaf.after = unit(end - start) * -1j, unit(end - start) * 1j
+
+
+@also_in_kernels
+def write_nothing(nodes: Records) -> None:
+    """Make every search skip all of `nodes`."""
+    if len(nodes):
+        nodes[0].low, nodes[0].high = complex(math.inf, math.inf), complex(-math.inf, -math.inf)
+        nodes[0].size = len(nodes)
+
+
+@also_in_kernels
+def squared_to_box(node: Record, point: complex) -> float:
+    """The squared distance from `point` to a node's box; 0 inside it."""
+    dx = max(max(node.low.real - point.real, point.real - node.high.real), 0.0)
+    dy = max(max(node.low.imag - point.imag, point.imag - node.high.imag), 0.0)
+    return float(dx * dx + dy * dy)
+
+
+@kernel
+def signed_distance(walls: Records, point: complex) -> float:
+    """Metres from `point` to the nearest segment: negative if it lies on the blocked side."""
+    nearest, side, index = _squared_to_some_near_wall(walls, point), 0.0, 0
+    while index < len(walls):
+        node = walls[index]
+        if not squared_to_box(node, point) < nearest * (1.0 + _TIE) + 1e-300:
+            index += node.size
+            continue
+        index += 1
+        if node.size == 1:
+            distance = squared_to_segment(point, node.start, node.end)
+            if distance <= nearest * (1.0 + _TIE):
+                # Segments that meet in the nearest corner tie. Of those, the one that faces the
+                # point most squarely tells which side it is on.
+                offset = cross(unit(node.end - node.start), point - node.start)
+                if distance < nearest * (1.0 - _TIE) or abs(offset) > abs(side):
+                    side = offset
+                nearest = min(nearest, distance)
+    return -math.sqrt(nearest) if side > 0.0 else math.sqrt(nearest)
+
+
+@also_in_kernels
+def _squared_to_some_near_wall(walls: Records, point: complex) -> float:
+    """A bound that lets the full search skip most boxes: always enter the nearest box."""
+    index, end = 0, len(walls)
+    while True:
+        chosen, least = -1, math.inf
+        while index < end:
+            node = walls[index]
+            # Between boxes that both hold the point, the one with the nearer centre wins.
+            distance = squared_to_box(node, point)
+            distance += 1e-6 * squared(node.low + node.high - point - point)
+            if distance < least:
+                chosen, least = index, distance
+            index += node.size
+        if chosen < 0:
+            return math.inf
+        if walls[chosen].size == 1:
+            return squared_to_segment(point, walls[chosen].start, walls[chosen].end)
+        index, end = chosen + 1, chosen + walls[chosen].size
+
+
+@kernel
+def is_obstructed(walls: Records, start: complex, end: complex, radius: float) -> bool:
+    """Whether a disc that moves straight from `start` to `end` overlaps or crosses a segment.
+
+    With a `radius` of 0, this is whether a wall blocks the line of sight.
+    """
+    along, index = end - start, 0
+    left, right = min(start.real, end.real) - radius, max(start.real, end.real) + radius
+    bottom, top = min(start.imag, end.imag) - radius, max(start.imag, end.imag) + radius
+    width = (2.0 * radius + 1e-9) * math.sqrt(squared(along))
+    while index < len(walls):
+        node = walls[index]
+        low, high = node.low, node.high
+        if low.real > right or high.real < left or low.imag > top or high.imag < bottom:
+            index += node.size
+            continue
+        # A long, slanted path also misses the boxes that lie wholly to one side of it.
+        spread = abs(along.real) * (high - low).imag + abs(along.imag) * (high - low).real
+        if abs(cross(along, (low - start) + (high - start))) > spread + width:
+            index += node.size
+            continue
+        index += 1
+        if node.size == 1:
+            gap = min(
+                squared_to_segment(start, node.start, node.end),
+                squared_to_segment(end, node.start, node.end),
+                squared_to_segment(node.start, start, end),
+                squared_to_segment(node.end, start, end),
+            )
+            if gap < radius * radius or segments_cross(start, end, node.start, node.end):
+                return True
+    return False
+
+
+@kernel
+def signed_distances(walls: Records, points: FloatArray) -> FloatArray:
+    """`signed_distance` for each of `points` (n, 2)."""
+    distances = np.empty(len(points))
+    for index in range(len(points)):
+        distances[index] = signed_distance(walls, complex(points[index, 0], points[index, 1]))
+    return distances
+
+
+@kernel
+def segments_within(walls: Records, point: complex, reach: float, found: FloatArray) -> int:
+    """Count the segments within `reach` of `point`, and write as many as fit to `found` (s, 4)."""
+    count = index = 0
+    while index < len(walls):
+        node = walls[index]
+        if squared_to_box(node, point) > reach * reach:
+            index += node.size
+            continue
+        index += 1
+        if node.size == 1 and squared_to_segment(point, node.start, node.end) <= reach * reach:
+            if count < len(found):
+                found[count, 0], found[count, 1] = node.start.real, node.start.imag
+                found[count, 2], found[count, 3] = node.end.real, node.end.imag
+            count += 1
+    return count
