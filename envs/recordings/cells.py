@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,20 +24,55 @@ _SUMMARY = re.compile(r"((grand |sub)?totals?|sum|mean|average):?", re.IGNORECAS
 _OTHER_MARK = {".": ",", ",": "."}
 
 
+class Rate(NamedTuple):
+    """A rate that a file gives.
+
+    Attributes:
+        period: seconds; the inverse of the rate.
+        counts: "frames" if the frame number grows by one in a period, "steps" if a pedestrian is
+            observed once in a period, and "unclear" for a rate that a sentence only mentions.
+        line: where the file gives it.
+    """
+
+    period: float
+    counts: Literal["frames", "steps", "unclear"]
+    line: int
+
+    def step_duration(self, frame_step: float) -> float:
+        """The seconds that a step of `frame_step` frames lasts."""
+        if self.counts == "frames":
+            return float(f"{self.period * frame_step:.15g}")
+        return self.period
+
+
 @dataclass(frozen=True)
 class Cells:
-    """A file's observations, still as text."""
+    """A file's observations, still as text.
+
+    A role is what a column is used for: "frame", "time", "id", "x" or "y".
+
+    Attributes:
+        format: as in `Source`, and so are `delimiter` and `columns`.
+        lines: the line number of each row.
+        text: each role's cells. There are "id", "x", "y", and "frame" or "time" or both.
+        per_unit: what to divide a role's numbers by; 100 for a column in centimetres.
+        rates: the frame rates and steps that the file gives.
+    """
 
     format: str
     delimiter: str | None
     columns: tuple[str, ...]
-    lines: list[int]  # the line of each row
-    text: dict[str, list[str]]  # the rows' cells under "id", "x", "y", and "frame" or "time"
-    per_unit: dict[str, float] = field(default_factory=dict)  # 100 for a column in centimetres
-    dt: float | None = None  # if the file states it
+    lines: list[int]
+    text: dict[str, list[str]]
+    per_unit: dict[str, float] = field(default_factory=dict)
+    rates: list[Rate] = field(default_factory=list)
 
     def numbers(self, role: str) -> FloatArray:
-        """A column in metres, seconds or frames."""
+        """A role's column, (rows,), in metres, seconds or frames.
+
+        Raises:
+            RecordingError: a cell is missing, ambiguous, too large or not a number.
+        """
         cells = self.text[role]
         for row, cell in enumerate(cells):
             if not _NUMBER.fullmatch(cell):
@@ -50,6 +85,11 @@ class Cells:
         return values / self.per_unit.get(role, 1)
 
     def ids(self, notes: list[str]) -> NDArray[Any]:
+        """The id column as `canonical_ids`, adding to `notes` if numbers and words are mixed.
+
+        Raises:
+            RecordingError: an id is missing or unprintable, or marks a row of totals.
+        """
         cells = self.text["id"]
         spellings = list(dict.fromkeys(cells))
         for name in spellings:
@@ -68,6 +108,7 @@ class Cells:
         return canonical_ids(cells)
 
     def error(self, row: int, cause: str) -> RecordingError:
+        """An error to raise, which names the line of this row."""
         return RecordingError(f"line {self.lines[row]}: {cause}")
 
     def _refuse_thousands(self, role: str) -> None:
@@ -91,6 +132,7 @@ class Cells:
 
 
 def is_number(cell: str) -> bool:
+    """Whether the cell spells a number, with a decimal point or a decimal comma."""
     return _NUMBER.fullmatch(cell) is not None
 
 
@@ -105,6 +147,7 @@ def quoted(text: str) -> str:
 
 
 def note_skipped(notes: list[str], kind: str, lines: Sequence[int]) -> None:
+    """Add one note for all the skipped `lines` of a `kind`, such as "comment", if there are any."""
     if lines:
         listed = ", ".join(map(str, lines[:5])) + (", ..." if len(lines) > 5 else "")
         plural = "s" if len(lines) > 1 else ""

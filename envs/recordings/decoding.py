@@ -25,6 +25,7 @@ _SIGNATURES = {
     b"\x1f\x8b": "compressed with gzip; unpack it first",
     b"version https://git-lfs": "a Git LFS pointer; fetch the data with `git lfs pull`",
 }
+# From the stand-ins that `surrogateescape` gives undecodable bytes, to Windows-1252's letters.
 _ESCAPED_AS_WINDOWS = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", "backslashreplace") for byte in range(128, 256)
 }
@@ -33,17 +34,33 @@ _EMPTY_ROW = re.compile(r'[\s,;|"]*')
 
 
 class Line(NamedTuple):
-    number: int  # counted from 1, as editors do
+    """A line of a file, and its number, counted from 1 as editors do."""
+
+    number: int
     text: str
 
 
 class Text(NamedTuple):
-    lines: list[Line]  # without the empty ones
+    """A decoded file.
+
+    Attributes:
+        lines: its lines, without the empty ones.
+        encoding: the encoding in which it was read.
+        unfinished_line: the last line's number if no line ending follows it, else None.
+    """
+
+    lines: list[Line]
     encoding: str
-    unfinished_line: int | None  # the last line's number, if no line ending follows it
+    unfinished_line: int | None
 
 
 def read_text(path: Path, notes: list[str]) -> Text:
+    """Decode a file and split it into lines, adding to `notes` if the encoding is a guess.
+
+    Raises:
+        RecordingError: the file is empty, too large, damaged or not text.
+        OSError: it can't be opened.
+    """
     with path.open("rb") as file:
         # A pipe has no size, so the reading is bounded too.
         if path.stat().st_size > MAX_BYTES or len(data := file.read(MAX_BYTES + 1)) > MAX_BYTES:
@@ -60,7 +77,8 @@ def read_text(path: Path, notes: list[str]) -> Text:
             raise RecordingError(f"line {number}: zero bytes; the file is damaged or is not text")
         if len(line) > MAX_LINE_LENGTH:
             raise RecordingError(
-                f"line {number}: longer than the limit of {MAX_LINE_LENGTH:,} characters"
+                f"line {number}: longer than the limit of {MAX_LINE_LENGTH:,} characters; "
+                "if the table is transposed, save it with one observation in each line"
             )
         if not _EMPTY_ROW.fullmatch(line):
             lines.append(Line(number, line))
@@ -83,7 +101,7 @@ def _decode(data: bytes, notes: list[str]) -> tuple[str, str]:
             raise RecordingError(
                 f"line {line}: not valid {encoding}; the file is cut off or damaged"
             ) from None
-    # Numbers are the same in every code page, and a wrong one keeps different ids different.
+    # Guessing the code page is safe: digits are the same in all, and distinct ids stay distinct.
     # Only the offending bytes are converted, so that one of them can't garble a UTF-8 file.
     notes.append(f"line {line} is not UTF-8; read as Windows-1252, which may misspell names")
     return data.decode("utf-8", "surrogateescape").translate(_ESCAPED_AS_WINDOWS), "windows-1252"

@@ -6,40 +6,68 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from crowdmpc.envs.recordings.cells import is_number, quoted
-from crowdmpc.envs.recordings.columns import Column, check_header, column_named, missing_roles
+from crowdmpc.envs.recordings.columns import (
+    NO_UNIT,
+    PER_METRE,
+    PER_SECOND,
+    Column,
+    check_header,
+    column_named,
+    missing_roles,
+)
 from crowdmpc.envs.recordings.decoding import Line
 from crowdmpc.envs.recordings.recording import RecordingError
 
-# A tie goes to the earlier one: commas and spaces also occur inside cells.
+# If two fit a file equally well the earlier wins, since commas and spaces also occur in cells.
 DELIMITERS = {"tab": "\t", "semicolon": ";", "bar": "|", "comma": ",", "spaces": " "}
 FIXED_COLUMNS = {
     "eth": ("frame", "id", "x", "y"),
     "obsmat": ("frame", "id", "x", "z", "y", "vx", "vz", "vy"),
 }
-MAX_PREAMBLE = 200
+MAX_PREAMBLE = 200  # lines in which the header or the first row is looked for
 SAMPLE = 20  # rows that decide the delimiter and the number of columns
 
 COMMENT = re.compile(r"\s*(#+|%+|//)\s*")
 _LABEL = re.compile(r"\w+:\s*")  # as in "# columns: frame id x y"
 _SMALL_WORDS = {"and", "are", "by", "each", "for", "is", "of", "per", "the", "with"}
-_WORD = re.compile(r'"([^"]*)"|(\S+(?:\s+[(\[]\w+[)\]])?)')  # "x (m)" is one word
+# A quoted cell, or a word with its unit: "x (m)" and "x[in cm]" are one word each.
+_WORD = re.compile(r'"([^"]*)"|((?:\S*[(\[]in \w+[)\]]|\S+)(?:\s+[(\[](?:in )?\w+[)\]])?)')
+_TRANSPOSED = "transposed; save it with a column each for frame (or time), id, x and y"
 
 
 class Layout(NamedTuple):
+    """The shape of a table.
+
+    Attributes:
+        format: "csv" if it has a header, else a key of `FIXED_COLUMNS`.
+        delimiter: a key of `DELIMITERS`.
+        columns: in the file's order.
+        header: the line that names them, if there is one.
+        start: the index of the first line after the title and the header.
+    """
+
     format: str
     delimiter: str
     columns: list[Column]
     header: Line | None
-    start: int  # index of the first line after the title and header
+    start: int
 
 
 def find_layout(lines: list[Line]) -> Layout:
+    """Find a table's delimiter, columns and first row among a file's lines.
+
+    Raises:
+        RecordingError: the columns can't be told, or the table is transposed.
+    """
     top = lines[:MAX_PREAMBLE]
     headers = [index for index, line in enumerate(top) if not missing_roles(_names(line)[1])]
     first_row = next((index for index, line in enumerate(top) if _looks_like_row(line)), None)
     if plain := [index for index in headers if not _is_prose(lines, index)]:
         # A title may list the columns too; the header is the one next to the rows.
         return _under_header(lines, next(index for index in plain if index + 1 not in plain))
+    _refuse_names_down_the_side(top)
+    if first_row is None and headers and headers[-1] == len(lines) - 1:
+        raise RecordingError("the file has a header but no rows")
     if first_row is None:
         raise RecordingError(
             f"line {top[0].number}: expected a header that names frame (or time), id, x and y, "
@@ -50,6 +78,14 @@ def find_layout(lines: list[Line]) -> Layout:
         if index < first_row and (columns := _listed_columns(lines[index], width)):
             check_header(lines[index].number, columns)
             return Layout("csv", delimiter, columns, lines[index], first_row)
+    for index in headers:
+        columns = [column for column in _names(lines[index])[1] if column.name]
+        only_names = all(column.role for column in columns[:4]) and not _is_sentence(columns)
+        if index < first_row and only_names:
+            raise RecordingError(
+                f"line {lines[index].number}: the header names {len(columns)} columns, but the "
+                f"rows have {width}; name them all"
+            )
     return _without_header(lines, first_row, delimiter, width)
 
 
@@ -65,6 +101,17 @@ def split(text: str, delimiter: str) -> list[str]:
     else:
         cells = text.split(mark)
     return [cell.strip() for cell in cells]
+
+
+def _refuse_names_down_the_side(lines: list[Line]) -> None:
+    for delimiter in DELIMITERS:
+        rows = {line.number: _cells(line.text, delimiter) for line in lines}
+        names = {number: column_named(row[0]) for number, row in rows.items() if row[1:] and row[0]}
+        if not missing_roles(list(names.values())):
+            first = min(number for number, column in names.items() if column.role)
+            raise RecordingError(
+                f"line {first}: the names run down the first column, so the table is {_TRANSPOSED}"
+            )
 
 
 def _under_header(lines: list[Line], index: int) -> Layout:
@@ -95,7 +142,7 @@ def _is_prose(lines: list[Line], index: int) -> bool:
 
 def _listed_columns(line: Line, width: int) -> list[Column]:
     """The columns that prose lists, as in NumPy's `# frame id x y`; none if it only talks."""
-    columns = _names(line)[1]
+    columns = [column for column in _names(line)[1] if column.name]  # tabs may be doubled
     known = [index for index, column in enumerate(columns) if column.role]
     from_first_to_last = columns[known[0] : known[-1] + 1]
     if len(from_first_to_last) == len(known) == width:
@@ -104,13 +151,21 @@ def _listed_columns(line: Line, width: int) -> list[Column]:
 
 
 def _is_sentence(columns: list[Column]) -> bool:
-    """A sentence may have as many words as the table has columns, by chance."""
+    """Told by words such as "of", since a sentence may have one word per column by chance."""
     return any(column.name.lower() in _SMALL_WORDS for column in columns)
 
 
 def _without_header(lines: list[Line], first_row: int, delimiter: str, width: int) -> Layout:
-    # A header that was not understood must not pass for a title: its order may be any.
-    for line in [line for line in lines[:first_row] if not COMMENT.match(line.text)][-1:]:
+    # If the line above the rows looks like a header with unknown names, refuse it. Skipping it as
+    # a title would impose the fixed order on columns that may have another.
+    above = [line for line in lines[:first_row] if not COMMENT.match(line.text)]
+    if len(above) > 1 and set(_cells(above[-1].text, delimiter)) <= {
+        *PER_METRE,
+        *PER_SECOND,
+        *NO_UNIT,
+    }:
+        above.pop()  # a row of units, which would be under the header
+    for line in above[-1:]:
         columns = [column_named(name) for name in _cells(line.text, delimiter)]
         fills_the_row = sum(bool(column.name) for column in columns) == width
         known = sum(column.role is not None for column in columns)
@@ -121,6 +176,11 @@ def _without_header(lines: list[Line], first_row: int, delimiter: str, width: in
     for format, names in FIXED_COLUMNS.items():
         if len(names) == width:
             return Layout(format, delimiter, [*map(column_named, names)], None, first_row)
+    if (height := len(lines) - first_row) in (4, 8) and width > 8:
+        raise RecordingError(
+            f"line {lines[first_row].number}: with {height} rows of {width} values the table "
+            f"seems {_TRANSPOSED}"
+        )
     raise RecordingError(
         f"line {lines[first_row].number}: {width} columns and no header; expected 4 (frame, id, "
         "x, y) or 8 (obsmat), or a header that names frame (or time), id, x and y"
@@ -138,7 +198,7 @@ def _names(line: Line) -> tuple[str, list[Column]]:
 
 
 def _delimiter_and_width(sample: list[Line]) -> tuple[str, int]:
-    """By the vote of several rows, so that a broken first row is the one that gets the blame."""
+    """Decided by the majority of the rows, so that an error names the odd row, even the first."""
     texts = [line.text for line in sample if not COMMENT.match(line.text)]
     delimiter = max(
         DELIMITERS, key=lambda name: sum(_count_numbers(_cells(text, name)) for text in texts)
@@ -148,7 +208,7 @@ def _delimiter_and_width(sample: list[Line]) -> tuple[str, int]:
 
 
 def _looks_like_row(line: Line) -> bool:
-    """Generous, since a broken first row must be reported and not skipped as a title."""
+    """True of damaged rows too, so that a broken first row is reported, not taken for a title."""
     if COMMENT.match(line.text):
         return False
     for delimiter in DELIMITERS:

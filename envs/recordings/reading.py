@@ -9,19 +9,23 @@ from numpy.typing import NDArray
 
 from crowdmpc.common.arrays import BoolArray, FloatArray
 from crowdmpc.envs.recordings.cells import Cells, note_skipped, quoted
+from crowdmpc.envs.recordings.clock import (
+    dt_of_frames_and_times,
+    dt_of_rates,
+    dt_of_times,
+    frame_step_of,
+    frames_of_times,
+)
 from crowdmpc.envs.recordings.decoding import read_text
 from crowdmpc.envs.recordings.layout import FIXED_COLUMNS
 from crowdmpc.envs.recordings.recording import (
     DEFAULT_DT,
-    LONGEST_DT,
     Recording,
     RecordingError,
     Source,
     check_dt,
     repeated_rows,
     successive_rows,
-    usual_step,
-    without_noise,
 )
 from crowdmpc.envs.recordings.speeds import speed_problem, warn_of_speeds
 from crowdmpc.envs.recordings.table import parse_table
@@ -29,15 +33,25 @@ from crowdmpc.envs.recordings.trajnet import is_trajnet, parse_trajnet
 
 
 def read_recording(path: str | Path, dt: float = DEFAULT_DT) -> Recording:
-    """Read ETH/UCY four-column text, ETH obsmat, TrajNet++ ndjson, or CSV with a header.
+    """Read ETH/UCY text, ETH obsmat, TrajNet++ ndjson, PeTrack text, or CSV with a header.
 
-    The format is told from the content. `dt` is the seconds of one frame step, for a file that
-    does not say so itself (by a time column, a scene's `fps` or a `# dt = ...` line). The result's
-    `source` tells how the file was understood and lists whatever was skipped.
+    The format is told from the content.
+
+    Args:
+        path: the file.
+        dt: seconds of one frame step, for a file that does not say so itself by a time column, a
+            scene's `fps`, or a line such as `# framerate: 25` or `# dt = 0.1 s`.
+
+    Returns:
+        The recording, in metres and seconds. Its `source` tells how the file was understood, and
+        lists whatever was skipped or assumed.
 
     Raises:
         RecordingError: the file is broken, ambiguous or too large.
         OSError: it can't be opened.
+
+    Warns:
+        RecordingWarning: the people are too fast or too slow for walkers.
     """
     check_dt(dt)
     try:
@@ -63,32 +77,28 @@ def _read(path: Path, assumed_dt: float) -> Recording:
     if cells.format in FIXED_COLUMNS:
         _refuse_swapped(clock[kept], ids[kept], positions[kept])
 
+    frame_step = None if frames is None else frame_step_of(frames[kept], ids[kept])
     if seconds is None:
-        stated_dt = cells.dt
-        if (clock % 1).any():
+        stated_dt = dt_of_rates(cells.rates, frame_step or 1, assumed_dt)
+        if (clock % 1).any() and cells.format != "trajnet":
             notes.append("the frames are not whole; if they are seconds, name the column time")
     elif frames is None:
-        stated_dt = usual_step(seconds[kept], ids[kept])
+        stated_dt = dt_of_times(seconds[kept], ids[kept], cells.rates)
     else:
-        stated_dt = _dt_of_frames(cells, frames, seconds, _frame_step(frames[kept], ids[kept]))
-    if seconds is not None and stated_dt and stated_dt > LONGEST_DT:
-        raise RecordingError(
-            f"the time column goes in steps of {stated_dt:g}, too long to be seconds; "
-            "name it frame if it counts frames, or time_ms if it is in milliseconds"
-        )
+        stated_dt = dt_of_frames_and_times(cells, frames, seconds, frame_step)
     dt = assumed_dt if stated_dt is None else stated_dt
     check_dt(dt)
-    if not math.isclose(dt, assumed_dt):
+    if stated_dt is None:
+        notes.append(f"the file states no frame rate, so a step is assumed to last dt = {dt:g} s")
+    elif not math.isclose(dt, assumed_dt):
         notes.append(f"the file's own step of {dt:g} s is used, not dt = {assumed_dt:g}")
 
-    times = seconds
-    if times is None:
-        times = clock / (_frame_step(clock[kept], ids[kept]) or 1) * dt
+    times = clock / (frame_step or 1) * dt if seconds is None else seconds
     if problem := speed_problem(times[kept], ids[kept], positions[kept], stated_dt is not None):
         notes.append(problem)
 
     return Recording(
-        (_steps(clock, dt) if frames is None else frames)[kept],
+        (frames_of_times(clock, dt) if frames is None else frames)[kept],
         ids[kept],
         positions[kept],
         dt,
@@ -137,35 +147,3 @@ def _refuse_swapped(frames: FloatArray, ids: NDArray[Any], positions: FloatArray
             f"the first two columns seem swapped: people move {as_read:.1f} m a step as frame, id "
             f"but {swapped:.1f} m as id, frame; add a header that names the columns"
         )
-
-
-def _frame_step(frames: FloatArray, ids: NDArray[Any]) -> float | None:
-    return usual_step(frames if (frames % 1).any() else frames.astype(np.int64), ids)
-
-
-def _dt_of_frames(
-    cells: Cells, frames: FloatArray, seconds: FloatArray, frame_step: float | None
-) -> float | None:
-    """The seconds of a frame step in a file with both columns, which must tell the same story."""
-    _, first_rows, frame_of_row = np.unique(frames, return_index=True, return_inverse=True)
-    agrees = seconds == seconds[first_rows][frame_of_row]
-    dt = None
-    if frame_step is not None:
-        start, end = first_rows[0], first_rows[-1]
-        steps = (frames - frames[start]) / frame_step
-        rate = (seconds[end] - seconds[start]) / steps[end]
-        agrees &= np.abs(seconds - seconds[start] - steps * rate) < rate / 2
-        dt = without_noise(rate, seconds)
-    for row in np.flatnonzero(~agrees).tolist():
-        raise cells.error(
-            row,
-            f"time {seconds[row]:.15g} at frame {frames[row]:.15g} does not fit a steady frame "
-            "rate; mend it, or remove one of the two columns",
-        )
-    return dt
-
-
-def _steps(seconds: FloatArray, dt: float) -> FloatArray:
-    """Frames for a file that has none: steps since time 0, whole if the times lie on that grid."""
-    steps = seconds / dt
-    return np.round(steps) if np.abs(steps - np.round(steps)).max() < 1e-4 else steps

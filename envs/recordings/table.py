@@ -1,30 +1,53 @@
-"""The rows of a table: ETH/UCY four-column text, ETH obsmat, and CSV with a header."""
+"""The rows of a table: ETH/UCY four-column text, ETH obsmat, PeTrack, and CSV with a header."""
 
 import csv
-import re
-from collections.abc import Iterator
 
 from crowdmpc.envs.recordings.cells import Cells, as_number, is_number, note_skipped, quoted
-from crowdmpc.envs.recordings.columns import unit_divisors
 from crowdmpc.envs.recordings.decoding import Line, Text
 from crowdmpc.envs.recordings.layout import COMMENT, Layout, find_layout, split
 from crowdmpc.envs.recordings.recording import RecordingError
-
-_STATED_DT = re.compile(r"#\s*dt\s*=\s*(\d+(?:\.\d+)?)(?: ?s)?[\s,;]*", re.ASCII)
+from crowdmpc.envs.recordings.statements import StatedUnit, read_statements
+from crowdmpc.envs.recordings.units import unit_divisors, units_in_row
 
 
 def parse_table(text: Text, notes: list[str]) -> Cells:
+    """Split a table into cells, and read the rates and units that its comments state.
+
+    Args:
+        text: the decoded file.
+        notes: gains a note for everything that is skipped, ignored or converted.
+
+    Raises:
+        RecordingError: the table is broken or ambiguous.
+    """
     layout = find_layout(text.lines)
-    preamble = [line for line in text.lines[: layout.start] if line != layout.header]
-    dt = None
+    headings: list[Line] = []  # the header, and the row of units under it
+    units: list[StatedUnit] = []
+    if layout.header:
+        headings.append(layout.header)
+        below = next((line for line in text.lines if line.number > layout.header.number), None)
+        if below and (in_row := units_in_row(below, layout)) is not None:
+            headings.append(below)
+            units += in_row
+    preamble = [line for line in text.lines[: layout.start] if line not in headings]
+    body = [line for line in text.lines[layout.start :] if line not in headings]
+    heading_texts = {line.text for line in headings}
+    repeats = [line.number for line in body if line.text in heading_texts]
+    body = [line for line in body if line.text not in heading_texts]
+    comments = {line.number: line for line in body if _is_comment(line, layout)}
+
+    remarks = [*preamble, *comments.values()]
+    statements = read_statements(remarks)
+    if layout.header and not any(column.unit for column in layout.columns):
+        units += read_statements([layout.header]).units  # as in "# frame id x y, in cm"
     for line in preamble:
-        if stated := _STATED_DT.fullmatch(line.text):
-            dt = float(stated[1])
-        else:
+        if line.number not in statements.understood:
             kind = "comment" if COMMENT.match(line.text) else "title"
             notes.append(f"skipped the {kind} in line {line.number}: {quoted(line.text)}")
+    note_skipped(notes, "comment", sorted(comments.keys() - statements.understood))
+    note_skipped(notes, "repeated header", repeats)
 
-    numbered = list(_rows(text.lines[layout.start :], layout, notes))
+    numbered = [(line.number, _row(line, layout)) for line in body if line.number not in comments]
     if not numbered:
         raise RecordingError("the file has a header but no rows")
     lines, rows = [number for number, _ in numbered], [row for _, row in numbered]
@@ -40,22 +63,9 @@ def parse_table(text: Text, notes: list[str]) -> Cells:
         columns=tuple(role or "ignored" for role in roles),
         lines=lines,
         text={role: [row[index] for row in rows] for index, role in enumerate(roles) if role},
-        per_unit=unit_divisors(layout.columns, notes),
-        dt=dt,
+        per_unit=unit_divisors(layout, roles, [*units, *statements.units], notes),
+        rates=statements.rates,
     )
-
-
-def _rows(lines: list[Line], layout: Layout, notes: list[str]) -> Iterator[tuple[int, list[str]]]:
-    comments, headers = [], []
-    for line in lines:
-        if layout.header and line.text == layout.header.text:
-            headers.append(line.number)
-        elif _is_comment(line, layout):
-            comments.append(line.number)
-        else:
-            yield line.number, _row(line, layout)
-    note_skipped(notes, "comment", comments)
-    note_skipped(notes, "repeated header", headers)
 
 
 def _is_comment(line: Line, layout: Layout) -> bool:
@@ -128,7 +138,7 @@ def _check_fixed_order(layout: Layout, lines: list[int], rows: list[list[str]]) 
 
 
 def _check_last_cell(line: int, column: list[str], notes: list[str]) -> None:
-    """A file that is cut inside its last number still parses; only the digits can tell."""
+    """A file that is cut inside its last number still parses, but may show too few decimals."""
     *others, last = (len(cell.replace(",", ".").partition(".")[2]) for cell in column)
     if len(others) >= 10 and min(others) == max(others) > last:
         raise RecordingError(

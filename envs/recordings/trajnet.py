@@ -4,26 +4,38 @@ import json
 import re
 from typing import Any
 
-from crowdmpc.envs.recordings.cells import Cells, as_number, note_skipped, quoted
+from crowdmpc.envs.recordings.cells import Cells, Rate, as_number, note_skipped, quoted
 from crowdmpc.envs.recordings.decoding import Line
 from crowdmpc.envs.recordings.layout import COMMENT, MAX_PREAMBLE
 from crowdmpc.envs.recordings.recording import RecordingError
 
+# TrajNet++ needs a whole "f". Where a frame is not whole, a track keeps it under this key.
+EXACT_FRAME = "exact_f"
 _KEYS = {"frame": "f", "id": "p", "x": "x", "y": "y"}
 _JSON_START = re.compile(r'\s*(\[\s*)?\{\s*("|$)')
 
 
 def is_trajnet(lines: list[Line]) -> bool:
+    """Whether one of the file's first lines begins a JSON object."""
     return any(_JSON_START.match(line.text) for line in lines[:MAX_PREAMBLE])
 
 
 def parse_trajnet(lines: list[Line], notes: list[str]) -> Cells:
+    """Collect the cells of the `track` lines, and the `fps` that any line gives.
+
+    Args:
+        lines: the decoded file.
+        notes: gains a note for the lines that are skipped and the keys that are ignored.
+
+    Raises:
+        RecordingError: a line is no track or scene, a value is missing, or two `fps` differ.
+    """
     text: dict[str, list[str]] = {role: [] for role in _KEYS}
     tracks: list[int] = []
     scenes: list[int] = []
     remarks: list[int] = []
     ignored_keys: set[str] = set()
-    fps = None
+    fps, fps_line = None, 0
     for line in lines:
         is_title = not (tracks or scenes or "{" in line.text or "}" in line.text)
         if is_title or COMMENT.match(line.text):
@@ -31,14 +43,15 @@ def parse_trajnet(lines: list[Line], notes: list[str]) -> Cells:
             continue
         try:
             kind, fields, other_keys = _entry(line.text)
+            if fields.get("fps") is not None:
+                fps, fps_line = _checked_fps(fields["fps"], fps), line.number
             if kind == "scene":
                 scenes.append(line.number)
-                fps = _scene_rate(fields, fps)
             else:
                 tracks.append(line.number)
                 for role, cell in _track_cells(fields).items():
                     text[role].append(cell)
-                other_keys |= fields.keys() - _KEYS.values()
+                other_keys |= fields.keys() - {*_KEYS.values(), EXACT_FRAME, "fps"}
         except RecordingError as error:
             raise RecordingError(f"line {line.number}: {error}") from None
         ignored_keys |= other_keys
@@ -49,8 +62,9 @@ def parse_trajnet(lines: list[Line], notes: list[str]) -> Cells:
     note_skipped(notes, "scene line", scenes)
     if ignored_keys:
         notes.append(f"ignored the keys {quoted(', '.join(sorted(ignored_keys)))}")
-    dt = None if fps is None else float(f"{1 / fps:.15g}")
-    return Cells("trajnet", None, tuple(_KEYS), tracks, text, dt=dt)
+    # In TrajNet++, "fps" counts a pedestrian's observations, however far apart their frames are.
+    rates = [] if fps is None else [Rate(float(f"{1 / fps:.15g}"), "steps", fps_line)]
+    return Cells("trajnet", None, tuple(_KEYS), tracks, text, rates=rates)
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -87,21 +101,20 @@ def _entry(text: str) -> tuple[str, dict[str, Any], set[str]]:
 def _track_cells(track: dict[str, Any]) -> dict[str, str]:
     if track.get("prediction_number") is not None:
         raise RecordingError('a track with a "prediction_number" is a forecast, not an observation')
-    for role, key in _KEYS.items():
+    keys = {**_KEYS, "frame": EXACT_FRAME} if EXACT_FRAME in track else _KEYS
+    for role, key in keys.items():
         if track.get(key) is None:
             raise RecordingError(f'{role} is missing (the track has no value for "{key}")')
         if not isinstance(track[key], str):
             raise RecordingError(f'{role} ("{key}") is neither a number nor text')
-    return {role: track[key].strip() for role, key in _KEYS.items()}
+    return {role: track[key].strip() for role, key in keys.items()}
 
 
-def _scene_rate(scene: dict[str, Any], earlier: float | None) -> float | None:
-    """Frame steps a second, on which all scenes that state it must agree."""
-    if scene.get("fps") is None:
-        return earlier
-    fps = as_number(scene["fps"]) if isinstance(scene["fps"], str) else 0
+def _checked_fps(value: object, earlier: float | None) -> float:
+    """Frame steps a second, on which all lines that state it must agree."""
+    fps = as_number(value) if isinstance(value, str) else 0
     if not fps > 0:
         raise RecordingError('"fps" must be a positive number')
     if earlier not in (None, fps):
-        raise RecordingError(f'"fps" is {fps:g} here but {earlier:g} in an earlier scene')
+        raise RecordingError(f'"fps" is {fps:g} here but {earlier:g} in an earlier line')
     return fps

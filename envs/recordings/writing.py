@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import re
+import warnings
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
@@ -11,7 +12,14 @@ import numpy as np
 
 from crowdmpc.common.files import write_whole
 from crowdmpc.envs.recordings.cells import as_number, quoted
-from crowdmpc.envs.recordings.recording import DEFAULT_DT, Recording, RecordingError
+from crowdmpc.envs.recordings.recording import (
+    DEFAULT_DT,
+    Recording,
+    RecordingError,
+    RecordingWarning,
+)
+from crowdmpc.envs.recordings.scenes import SCENE_LENGTH, scenes_of, whole_frames
+from crowdmpc.envs.recordings.trajnet import EXACT_FRAME
 
 _SUFFIXES = {
     ".txt": "eth",
@@ -23,11 +31,29 @@ _SUFFIXES = {
 
 
 def write_recording(recording: Recording, path: str | Path, format: str | None = None) -> None:
-    """Write `eth`, `obsmat`, `trajnet` or `csv`; without `format`, the file's name decides."""
+    """Write a recording so that `read_recording` gives back its rows and its step.
+
+    Args:
+        recording: what to write.
+        path: the file. It is replaced whole or not at all.
+        format: "eth", "obsmat", "trajnet" or "csv". By default the file's name decides.
+
+    Raises:
+        RecordingError: the format is unknown, or can't hold the recording's ids.
+        OSError: the file can't be written.
+
+    Warns:
+        RecordingWarning: no track is long enough for a TrajNet++ scene.
+    """
     write_whole(path, _WRITERS[format_for(path, format)](recording))
 
 
 def format_for(path: str | Path, format: str | None) -> str:
+    """The format to write: `format` if it is given, else the one that the file's name implies.
+
+    Raises:
+        RecordingError: the format is unknown, or the name implies none.
+    """
     name = Path(path).name.lower()
     if format is None:
         format = "obsmat" if name.endswith("obsmat.txt") else _SUFFIXES.get(Path(name).suffix)
@@ -60,24 +86,43 @@ def _without_header(recording: Recording, delimiter: str, columns: Iterable[list
                 "write csv or trajnet"
             )
     rows = zip(recording.frames.tolist(), recording.ids.tolist(), *columns, strict=True)
-    # These formats have no place for the step. Not every tool skips comments, so only if needed.
+    # These formats can hold the step only in a comment. Some tools fail on comments, so it is
+    # left out where it is the default.
     comment = "" if recording.dt == DEFAULT_DT else f"# dt = {recording.dt} s\n"
     return comment + "".join(delimiter.join(map(str, row)) + "\n" for row in rows)
 
 
 def _trajnet(recording: Recording) -> str:
-    frames, ids = recording.frames.tolist(), recording.ids.tolist()
-    last_frames = dict(zip(ids, frames, strict=True))
-    first_frames = dict(zip(reversed(ids), reversed(frames), strict=True))
+    whole = whole_frames(recording)
+    frames, ids, fps = whole.tolist(), recording.ids.tolist(), 1 / recording.dt
     scenes = [
-        {"scene": {"id": n, "p": p, "s": first_frames[p], "e": end, "fps": 1 / recording.dt}}
-        for n, (p, end) in enumerate(last_frames.items())
+        {
+            "id": number,
+            "p": ids[scene.first_row],
+            "s": frames[scene.first_row],
+            "e": frames[scene.last_row],
+            "fps": fps,
+            "tag": [scene.category, scene.interactions],
+        }
+        for number, scene in enumerate(scenes_of(recording, whole))
     ]
     tracks = [
-        {"track": {"f": frame, "p": p, "x": x, "y": y}}
-        for frame, p, (x, y) in zip(frames, ids, recording.positions.tolist(), strict=True)
+        {"f": frame, "p": person, "x": x, "y": y}
+        for frame, person, (x, y) in zip(frames, ids, recording.positions.tolist(), strict=True)
     ]
-    return "".join(json.dumps(entry) + "\n" for entry in [*scenes, *tracks])
+    if recording.frames.dtype.kind != "i":
+        for track, frame in zip(tracks, recording.frames.tolist(), strict=True):
+            track[EXACT_FRAME] = frame
+    if not scenes:
+        tracks[0]["fps"] = fps  # a shorter scene to hold it would break TrajNet++'s trainer
+        warnings.warn(
+            f"nobody is seen in {SCENE_LENGTH} successive steps, so the file has no scene for "
+            "TrajNet++ to train on",
+            RecordingWarning,
+            stacklevel=3,
+        )
+    entries = [{"scene": scene} for scene in scenes] + [{"track": track} for track in tracks]
+    return "".join(json.dumps(entry) + "\n" for entry in entries)
 
 
 def _csv(recording: Recording) -> str:

@@ -8,6 +8,9 @@ import pytest
 
 from crowdmpc.envs.recordings import RecordingError, decoding, read_recording
 
+# These few rows are about spelling, and need not move as walkers do.
+pytestmark = pytest.mark.filterwarnings("ignore::crowdmpc.envs.recordings.RecordingWarning")
+
 ROWS = [(780, 1, 8.46, -3.5), (780, 2, 1.234, 0.25), (790, 1, 8.9, -3.25), (790, 2, 1.5, 0.75)]
 
 
@@ -23,16 +26,6 @@ TRAJNET = table(
     '{"scene": {"id": 0, "p": 1, "s": 780, "e": 790, "fps": 2.5}}\n',
 )
 CLEAN = {"eth": ETH, "csv": CSV, "obsmat": OBSMAT, "trajnet": TRAJNET}
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        path = tmp_path / "crowd"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_recording(path, **options)
-
-    return read
 
 
 def rows_of(recording):
@@ -137,6 +130,7 @@ def test_everything_skipped_is_noted(read):
         "ignored column 5 ('age')",
         "line 6: id 'a' is no whole number, so all are text",
         "skipped 1 duplicate row (line 5)",
+        "the file states no frame rate, so a step is assumed to last dt = 0.4 s",
     )
 
 

@@ -8,6 +8,9 @@ from hypothesis import strategies as st
 from crowdmpc.envs.recordings import Recording, RecordingError, read_recording, write_recording
 from support import DATA, needs_data
 
+# Made-up rows need not move as walkers do, nor fill a scene.
+pytestmark = pytest.mark.filterwarnings("ignore::crowdmpc.envs.recordings.RecordingWarning")
+
 FORMATS = ["eth", "obsmat", "trajnet", "csv"]
 
 

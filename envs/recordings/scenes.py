@@ -1,0 +1,152 @@
+"""A recording as TrajNet++ trains on it: whole frame numbers, and tagged scenes of 21 frames.
+
+The categories are those of Kothari, Kreiss and Alahi's TrajNet++ benchmark.
+"""
+
+from collections.abc import Iterator
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from crowdmpc.common.arrays import BoolArray, FloatArray, IntArray
+from crowdmpc.envs.recordings.recording import Recording, repeated_rows
+
+OBSERVED, PREDICTED = 9, 12
+SCENE_LENGTH = OBSERVED + PREDICTED
+SCENE_SPACING = 0.8  # s between the starts of one pedestrian's scenes, as in TrajNet++'s own data
+
+_STATIC_DISTANCE = 1.0  # m from the first position to the last
+_LINEAR_ERROR = 0.5  # m from the last position to its forecast at constant velocity
+_HEADING_STEPS = 3  # a heading or a velocity is taken over this many steps
+_NEAR = 5.0  # m
+_CONE = 15.0  # degrees to either side
+_FOLLOWING_STEPS = 5
+_GROUP_DISTANCE, _GROUP_SPREAD = 0.8, 0.2  # m; a companion's mean distance and its deviation
+
+
+class Category(IntEnum):
+    """How a scene's primary pedestrian moves. The first that applies is the scene's."""
+
+    STATIC = 1
+    LINEAR = 2
+    INTERACTING = 3
+    NON_INTERACTING = 4
+
+
+class Interaction(IntEnum):
+    """What an interacting pedestrian does. Several may apply."""
+
+    LEADER_FOLLOWER = 1
+    COLLISION_AVOIDANCE = 2
+    GROUP = 3
+    OTHER = 4
+
+
+class Scene(NamedTuple):
+    """21 successive observations of a primary pedestrian, between two rows of a recording."""
+
+    first_row: int
+    last_row: int
+    category: Category
+    interactions: list[Interaction]
+
+
+def whole_frames(recording: Recording) -> IntArray:
+    """(rows,) the recording's frames if they are whole, else the number of the nearest step."""
+    if recording.frames.dtype.kind == "i":
+        return recording.frames
+    steps = (recording.frames - recording.frames[0]) / recording.frame_step
+    nearest: IntArray = np.round(steps).astype(np.int64)
+    if not repeated_rows(nearest, recording.ids):
+        return nearest
+    # Someone is seen twice within a step, so every moment gets a number of its own.
+    moments, moment_of_row = np.unique(steps, return_inverse=True)
+    gaps = np.maximum(np.round(np.diff(moments)), 1).astype(np.int64)
+    return np.concatenate([[0], np.cumsum(gaps)])[moment_of_row]
+
+
+def scenes_of(recording: Recording, frames: IntArray) -> Iterator[Scene]:
+    """Cut every track into scenes. None spans a missing observation.
+
+    Args:
+        recording: the tracks.
+        frames: (rows,) its `whole_frames`.
+    """
+    people = np.unique(recording.ids, return_inverse=True)[1]
+    order = np.lexsort((frames, people))
+    steps = np.diff(recording.frames[order]) / recording.frame_step
+    jitter = 0 if recording.frames.dtype.kind == "i" else 0.5
+    breaks = np.flatnonzero((np.diff(people[order]) != 0) | (np.abs(steps - 1) > jitter)) + 1
+    stride = min(max(round(SCENE_SPACING / recording.dt), 1), SCENE_LENGTH)
+    for track in np.split(order, breaks):
+        for start in range(0, len(track) - SCENE_LENGTH + 1, stride):
+            rows = track[start : start + SCENE_LENGTH]
+            neighbours = _neighbours(rows, frames, people, recording.positions)
+            category, interactions = categorise(recording.positions[rows], neighbours)
+            yield Scene(int(rows[0]), int(rows[-1]), category, interactions)
+
+
+def categorise(primary: FloatArray, neighbours: FloatArray) -> tuple[Category, list[Interaction]]:
+    """Tag a scene.
+
+    Args:
+        primary: (21, 2) metres.
+        neighbours: (21, N, 2) metres; NaN where a neighbour is absent.
+
+    Returns:
+        The scene's category and, if that is `INTERACTING`, the kinds of interaction.
+    """
+    if np.linalg.norm(primary[-1] - primary[0]) < _STATIC_DISTANCE:
+        return Category.STATIC, []
+    present = primary[OBSERVED - 1]
+    velocity = (present - primary[OBSERVED - 1 - _HEADING_STEPS]) / _HEADING_STEPS
+    if np.linalg.norm(present + PREDICTED * velocity - primary[-1]) < _LINEAR_ERROR:
+        return Category.LINEAR, []
+
+    offsets = neighbours - primary[:, None]
+    distances = np.linalg.norm(offsets, axis=-1)
+    near = distances[OBSERVED:] < _NEAR
+    heading = _headings(primary)[:, None]
+    bearings = _angle_between(_degrees(offsets[OBSERVED:]), heading)
+    courses = _angle_between(_headings(neighbours), heading)
+    ahead = near & (bearings <= _CONE)
+    beside = near & (np.abs(bearings - 90) <= 45)
+    close = (distances.mean(axis=0) < _GROUP_DISTANCE) & (distances.std(axis=0) < _GROUP_SPREAD)
+    found: dict[Interaction, BoolArray] = {
+        Interaction.LEADER_FOLLOWER: (ahead & (courses <= _CONE)).sum(axis=0) >= _FOLLOWING_STEPS,
+        Interaction.COLLISION_AVOIDANCE: ahead & (courses >= 180 - _CONE),
+        Interaction.GROUP: beside & close,
+    }
+    interactions = [interaction for interaction, where in found.items() if where.any()]
+    if interactions or ahead.any():
+        return Category.INTERACTING, interactions or [Interaction.OTHER]
+    return Category.NON_INTERACTING, []
+
+
+def _neighbours(
+    rows: IntArray, frames: IntArray, people: IntArray, positions: FloatArray
+) -> FloatArray:
+    """(21, N, 2) everyone else in the frames of the primary pedestrian's `rows`."""
+    own_frames = frames[rows]
+    during = np.arange(*np.searchsorted(frames, [own_frames[0], own_frames[-1] + 1]))
+    steps = np.searchsorted(own_frames, frames[during])
+    others = (own_frames[steps] == frames[during]) & (people[during] != people[rows[0]])
+    distinct, slots = np.unique(people[during[others]], return_inverse=True)
+    neighbours = np.full((SCENE_LENGTH, len(distinct), 2), np.nan)
+    neighbours[steps[others], slots] = positions[during[others]]
+    return neighbours
+
+
+def _headings(paths: FloatArray) -> FloatArray:
+    """The direction of travel at each predicted step."""
+    return _degrees(paths[OBSERVED:] - paths[OBSERVED - _HEADING_STEPS : -_HEADING_STEPS])
+
+
+def _degrees(vectors: FloatArray) -> FloatArray:
+    return np.asarray(np.degrees(np.arctan2(vectors[..., 1], vectors[..., 0])))
+
+
+def _angle_between(first: FloatArray, second: FloatArray) -> FloatArray:
+    """From 0 to 180 degrees."""
+    return np.abs((first - second + 180) % 360 - 180)
