@@ -24,4 +24,4 @@ class CrowdExtractor(BaseFeaturesExtractor):
         others = observations[:, OWN_FEATURES:].reshape(len(own), -1, PEDESTRIAN_FEATURES)
         embedded = self.meeting((self.pedestrian(others) + self.own(own)[:, None]).relu())
         # The last feature is 0 in an empty slot, which the maximum of a ReLU then ignores.
-        return torch.cat([own, (embedded * others[..., -1:]).max(dim=1).values.relu()], dim=1)
+        return torch.cat([own, (embedded * others[..., -1:]).amax(dim=1).relu()], dim=1)

@@ -13,6 +13,7 @@ from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.callbacks import BaseCallback
 
 from crowdmpc.agents.rl.policy import policy_settings
+from crowdmpc.agents.rl.sac import DelayedSAC
 from crowdmpc.agents.rl.wrappers import make_training_env
 from crowdmpc.common.storage import Arrays, StoredFileError, opened, store
 from crowdmpc.common.threads import one_thread
@@ -110,7 +111,7 @@ def _new_model(run: PolicyRun, recipe: dict[str, Any], layers: list[int]) -> PPO
     recipe |= {"seed": run.seed, "device": "cpu", "policy_kwargs": policy_settings(layers)}
     recipe["policy_kwargs"]["optimizer_kwargs"] = {"fused": True, "eps": 1e-6}
     if run.algorithm == "sac":
-        return SAC("MlpPolicy", envs, **recipe)
+        return DelayedSAC("MlpPolicy", envs, **recipe)
     recipe["policy_kwargs"]["log_std_init"] = -0.7
     return PPO("MlpPolicy", envs, **recipe)
 
