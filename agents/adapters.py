@@ -9,7 +9,16 @@ from crowdmpc.envs.scenario import Scenario
 
 
 def as_agent(source: Any, scenario: Scenario) -> Agent:
-    """An agent from an object with `act`, a Stable-Baselines3 model, or `observation -> action`."""
+    """An agent from what a user has.
+
+    Args:
+        source: An agent, which is returned as it is; an object with `act` alone; a
+            Stable-Baselines3 model; or a function from observation to action.
+        scenario: The scenario that it is to act in.
+
+    Raises:
+        ValueError: If `source` is none of these, or is a model that doesn't suit the scenario.
+    """
     if isinstance(source, Agent) and not isinstance(source, type):
         return source
     if not isinstance(source, type):
@@ -18,6 +27,8 @@ def as_agent(source: Any, scenario: Scenario) -> Agent:
         if hasattr(source, "predict") and hasattr(source, "policy"):
             from crowdmpc.agents.rl import PolicyAgent
 
+            if hasattr(source, "get_vec_normalize_env"):
+                return PolicyAgent.of_model(source, scenario)
             return PolicyAgent(source.policy, scenario)
         if callable(source):
             return _Memoryless(source)

@@ -11,7 +11,14 @@ WIDTH = 64
 
 
 class CrowdExtractor(BaseFeaturesExtractor):
-    """For `RobotCentred`: embeds each pedestrian with the robot, and pools by maximum."""
+    """A Stable-Baselines3 feature extractor for the observations of `RobotCentred`.
+
+    It embeds each pedestrian together with the robot, and pools the embeddings by their maximum.
+    So neither the pedestrians' order nor their number matters.
+
+    Args:
+        observation_space: The space of `RobotCentred`.
+    """
 
     def __init__(self, observation_space: spaces.Box) -> None:
         super().__init__(observation_space, OWN_FEATURES + WIDTH)
@@ -20,6 +27,7 @@ class CrowdExtractor(BaseFeaturesExtractor):
         self.meeting = nn.Linear(WIDTH, WIDTH)
 
     def forward(self, observations: Tensor) -> Tensor:
+        """Map views (batch, 10 + 12 × pedestrians) to features (batch, 74)."""
         own = observations[:, :OWN_FEATURES]
         others = observations[:, OWN_FEATURES:].reshape(len(own), -1, PEDESTRIAN_FEATURES)
         embedded = self.meeting((self.pedestrian(others) + self.own(own)[:, None]).relu())

@@ -1,5 +1,6 @@
 """Trained policies as agents."""
 
+import copy
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -8,24 +9,27 @@ import numpy as np
 import torch
 from gymnasium import spaces
 from stable_baselines3 import PPO, SAC, TD3
+from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.policies import ActorCriticPolicy, BasePolicy
 from stable_baselines3.common.save_util import load_from_zip_file
+from stable_baselines3.common.vec_env import VecNormalize
 from stable_baselines3.sac.policies import SACPolicy
 
 from crowdmpc.agents.interface import checked
+from crowdmpc.agents.rl.inputs import check_needs_no_statistics, inputs_of, takes_any_crowd
 from crowdmpc.agents.rl.network import CrowdExtractor
-from crowdmpc.agents.rl.view import forward_axis, robot_view, to_world, view_space
-from crowdmpc.agents.rl.wrappers import as_batch
+from crowdmpc.agents.rl.view import VIEW_BOUND, view_space
 from crowdmpc.common.arrays import Action, Observation
 from crowdmpc.common.storage import StoredFileError, opened
 from crowdmpc.common.threads import one_thread
 from crowdmpc.envs.scenario import Scenario
-from crowdmpc.envs.simulation.simulator import Simulator, action_space
+from crowdmpc.envs.simulation.simulator import action_space
 
 POLICY_CLASSES: dict[str, Any] = {"ppo": ActorCriticPolicy, "sac": SACPolicy}
 
 
 def policy_settings(layers: list[int]) -> dict[str, Any]:
+    """The `policy_kwargs` of our own policies, whose hidden layers have the widths `layers`."""
     return {
         "features_extractor_class": CrowdExtractor,
         "net_arch": layers,
@@ -34,76 +38,135 @@ def policy_settings(layers: list[int]) -> dict[str, Any]:
 
 
 class PolicyAgent:
-    """A Stable-Baselines3 policy, acting deterministically.
+    """A Stable-Baselines3 policy as an agent. It acts deterministically, and is left unchanged.
 
-    It may have learned from the env's own observations or from those of `RobotCentred`.
+    The policy may have learned from the env's own observations, from those of Gymnasium's
+    `FlattenObservation`, or from those of `RobotCentred`. A recurrent policy carries its state
+    through each episode.
+
+    Args:
+        policy: A model's `policy`. Prefer `of_model`, which also finds the model's normalisation.
+        scenario: The scenario that it is to act in.
+        normalization: The `VecNormalize` that it learned under. The statistics are only read.
+
+    Raises:
+        ValueError: If the policy's observations or actions are not this scenario's.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from stable_baselines3 import PPO
+        >>> env = gym.make("CrowdMPC/Mission-v0")
+        >>> agent = PolicyAgent.of_model(PPO("MultiInputPolicy", env), env.unwrapped.scenario)
+        >>> agent.act(env.reset(seed=0)[0]).shape
+        (2,)
     """
 
-    def __init__(self, policy: BasePolicy, scenario: Scenario) -> None:
-        self._policy, self._scenario = policy, scenario
-        self._is_centred = not isinstance(policy.observation_space, spaces.Dict)
-        offered = (
-            view_space(scenario) if self._is_centred else Simulator(scenario).observation_space()
-        )
-        wanted, offered_shapes = _shapes(policy.observation_space), _shapes(offered)
-        extractor = getattr(policy, "features_extractor_class", None)
-        if wanted != offered_shapes and extractor is not CrowdExtractor:
-            raise ValueError(f"the policy observes {wanted}, but this env gives {offered_shapes}")
+    def __init__(
+        self, policy: BasePolicy, scenario: Scenario, normalization: VecNormalize | None = None
+    ) -> None:
+        self._inputs = inputs_of(policy, scenario)
+        # The copy shares the owner's weights, but has an observation space of its own.
+        self._policy = copy.copy(policy)
+        self._scenario, self._normalization = scenario, normalization
+        self._owners_policy = policy
+        self.reset()
+
+    @classmethod
+    def of_model(cls, model: BaseAlgorithm, scenario: Scenario) -> "PolicyAgent":
+        """The agent of a Stable-Baselines3 model, with the statistics of its `VecNormalize`.
+
+        Raises:
+            ValueError: If the model doesn't suit the scenario, or learned from normalised
+                observations and no longer has its `VecNormalize`.
+        """
+        normalization = model.get_vec_normalize_env()
+        agent = cls(model.policy, scenario, normalization)
+        if normalization is None:
+            check_needs_no_statistics(vars(model), agent._inputs)
+        return agent
 
     @classmethod
     def load(cls, path: str | Path, scenario: Scenario) -> "PolicyAgent":
-        """A policy of `crowdmpc train`, or a Stable-Baselines3 zip (a pickle: trust its source)."""
-        if Path(path).suffix == ".zip":
-            return cls(_zipped_policy(Path(path)), scenario)
-        with opened(path, "policy") as (header, weights), torch.random.fork_rng():
-            if header["robot"] != scenario.robot:
-                raise StoredFileError(
-                    f"{Path(path).name} drives a {header['robot']} robot, not a {scenario.robot} "
-                    "one: train a policy for this robot with `crowdmpc train`"
-                )
-            if not 0 < sum(header["layers"]) <= sum(array.size for array in weights.values()):
-                raise ValueError("its layers don't match its weights")
-            policy = POLICY_CLASSES[header["algorithm"]](
-                view_space(scenario),
-                action_space(),
-                lambda _: 0.0,
-                **policy_settings(header["layers"]),
-            )
-            policy.load_state_dict({name: torch.tensor(array) for name, array in weights.items()})
-        return cls(policy, scenario)
+        """The agent of a file. The global random generators are left as they were.
+
+        Args:
+            path: A file of `crowdmpc train`, or a Stable-Baselines3 zip. A zip is a pickle, so
+                load only those whose source you trust.
+            scenario: The scenario that it is to act in.
+
+        Raises:
+            FileNotFoundError: If there is no such file.
+            ValueError: If the file holds no policy, or one that doesn't suit the scenario.
+        """
+        with torch.random.fork_rng():  # Building a network draws its first weights.
+            if Path(path).suffix == ".zip":
+                return cls.of_model(_zipped_model(Path(path)), scenario)
+            return cls(_stored_policy(Path(path), scenario), scenario)
 
     def reset(self) -> None:
-        """The policy has no memory."""
+        """Forget the state of a recurrent policy."""
+        self._state: tuple[Any, ...] | None = None
 
     def act(self, observation: Observation) -> Action:
-        scenario = self._scenario
-        seen = as_batch(checked(observation, scenario))
-        with one_thread():
-            if not self._is_centred:
-                return np.asarray(
-                    self._policy.predict(observation, deterministic=True)[0], np.float32
+        """The policy's action, (2,) in [-1, 1]. An observation of step 0 begins a new episode.
+
+        Raises:
+            ValueError: If the observation is malformed, or of a crowd that the policy can't take.
+        """
+        seen = checked(observation, self._scenario)
+        if seen["step"][0] == 0:
+            self.reset()
+        encoded = self._inputs.encode(seen)
+        if self._normalization is not None:
+            encoded = self._normalization.normalize_obs(encoded)
+        if takes_any_crowd(self._policy) and encoded.shape != self._policy.observation_space.shape:
+            self._policy.observation_space = spaces.Box(-VIEW_BOUND, VIEW_BOUND, encoded.shape)
+        return self._inputs.decode(self._predict(encoded), seen)
+
+    def _predict(self, encoded: Any) -> Action:
+        is_first = np.array([self._state is None])
+        try:
+            with one_thread():
+                action, self._state = self._policy.predict(
+                    encoded, self._state, is_first, deterministic=True
                 )
-            view = robot_view(seen, scenario)
-            # The extractor takes any number of pedestrians, such as other robots in their midst.
-            if view.shape[1:] != self._policy.observation_space.shape:
-                self._policy.observation_space = spaces.Box(-np.inf, np.inf, view.shape[1:])
-            actions = self._policy.predict(view, deterministic=True)[0]
-        return np.asarray(to_world(actions, forward_axis(seen, scenario), scenario)[0])
+        finally:
+            # `predict` puts the layers, which the owner shares, into evaluation mode.
+            if self._owners_policy.training:
+                self._policy.set_training_mode(True)
+        return np.asarray(action, np.float32)
 
 
-def _shapes(space: spaces.Space[Any]) -> object:
-    if isinstance(space, spaces.Dict):
-        return {key: part.shape for key, part in space.spaces.items()}
-    return space.shape
+def _stored_policy(path: Path, scenario: Scenario) -> BasePolicy:
+    with opened(path, "policy") as (header, weights):
+        if header["robot"] != scenario.robot:
+            raise StoredFileError(
+                f"{path.name} drives a {header['robot']} robot, not a {scenario.robot} "
+                "one: train a policy for this robot with `crowdmpc train`"
+            )
+        if not 0 < sum(header["layers"]) <= sum(array.size for array in weights.values()):
+            raise ValueError("its layers don't match its weights")
+        policy: BasePolicy = POLICY_CLASSES[header["algorithm"]](
+            view_space(scenario), action_space(), lambda _: 0.0, **policy_settings(header["layers"])
+        )
+        policy.load_state_dict({name: torch.tensor(array) for name, array in weights.items()})
+    return policy.eval()
 
 
-def _zipped_policy(path: Path) -> BasePolicy:
+def _zipped_model(path: Path) -> BaseAlgorithm:
     if not path.is_file():
         raise FileNotFoundError(f"there is no file {path}")
-    data = load_from_zip_file(path, device="cpu")[0] if zipfile.is_zipfile(path) else None
+    try:
+        data = load_from_zip_file(path, device="cpu")[0] if zipfile.is_zipfile(path) else None
+    except ImportError as error:
+        raise StoredFileError(f"{path} needs a package that isn't installed: {error}") from None
     if not data or "policy_class" not in data:
         raise StoredFileError(f"{path} is not a model saved by Stable-Baselines3")
-    for algorithm in (PPO, SAC, TD3):  # A2C's policies load as PPO's, and DDPG's as TD3's.
+    # The policies of A2C and RecurrentPPO load as PPO's, and DDPG's as TD3's.
+    for algorithm in (PPO, SAC, TD3):
         if issubclass(data["policy_class"], algorithm.policy_aliases["MlpPolicy"]):
-            return algorithm.load(path, device="cpu").policy
+            # With its stored seed, loading would seed the caller's global generators.
+            model = algorithm.load(path, device="cpu", seed=None)
+            model.policy.set_training_mode(False)
+            return model
     raise StoredFileError(f"{path} holds a {data['policy_class'].__name__}: load it in a factory")

@@ -50,10 +50,12 @@ class DelayedSAC(SAC):
     def _update_critics(self, sample: ReplayBufferSamples, batch_size: int) -> None:
         columns = sample.observations, sample.actions, self._soft_targets(sample)
         for observations, actions, targets in zip(
-            *(column.split(batch_size) for column in columns), strict=True
+            *(torch.split(column, batch_size) for column in columns), strict=True
         ):
             first, second = self.critic(observations, actions)
-            _descend(self.critic.optimizer, (mse_loss(first, targets) + mse_loss(second, targets)) / 2)
+            _descend(
+                self.critic.optimizer, (mse_loss(first, targets) + mse_loss(second, targets)) / 2
+            )
 
     def _update_actor_and_temperature(self, observations: Tensor) -> None:
         assert self.log_ent_coef is not None

@@ -50,6 +50,16 @@ LONG_TASK_PPO = {"ent_coef": 0.003, "target_kl": 0.03}
 
 @dataclass(frozen=True)
 class PolicyRun:
+    """What to train. A checkpoint is resumed only by an equal run.
+
+    Attributes:
+        algorithm: "ppo" or "sac".
+        env: A registered id.
+        steps: Env steps in all. The learning rate falls linearly to 0 over them.
+        seed: Of the first weights, the exploration and the training episodes.
+        settings: Keywords of `gym.make`.
+    """
+
     algorithm: str
     env: str
     steps: int
@@ -58,6 +68,7 @@ class PolicyRun:
 
     @property
     def recipe(self) -> dict[str, Any]:
+        """The algorithm's keywords in Stable-Baselines3, and `num_envs`."""
         is_long_ppo = (
             self.algorithm == "ppo" and not make_scenario(self.env, **self.settings).mission
         )
@@ -65,9 +76,18 @@ class PolicyRun:
 
 
 def train_policy(run: PolicyRun, out: Path, on_progress: Callable[[int, float], None]) -> None:
-    """Train, or go on from the checkpoint beside `out`. Reports steps and recent success rate.
+    """Train a policy, or go on from the checkpoint beside `out`.
 
-    A checkpoint holds networks and optimisers. SAC's replay buffer is filled anew.
+    A checkpoint holds the recipe, the networks and the optimisers. SAC's replay buffer is filled
+    anew. The policy's header holds the run, the recipe and the learning curve.
+
+    Args:
+        run: What to train.
+        out: The file to write.
+        on_progress: Called with the env steps so far and the recent success rate.
+
+    Raises:
+        StoredFileError: If the checkpoint is damaged, or belongs to another run.
     """
     checkpoint = out.with_name(out.name + ".checkpoint")
     identity = json.loads(json.dumps(asdict(run)))

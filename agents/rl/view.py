@@ -15,23 +15,31 @@ from crowdmpc.envs.scenario import Scenario
 from crowdmpc.predictors.constant_velocity import last_steps
 
 OWN_FEATURES, PEDESTRIAN_FEATURES, NEAREST = 10, 12, 8
-_BOUND = 10.0
+VIEW_BOUND = 10.0
 
 
 def view_space(scenario: Scenario) -> spaces.Space[Any]:
+    """The space of `robot_view`: the robot's features, and those of 1 to `NEAREST` pedestrians."""
     size = OWN_FEATURES + PEDESTRIAN_FEATURES * min(max(scenario.num_pedestrians, 1), NEAREST)
-    return spaces.Box(-_BOUND, _BOUND, (size,), np.float32)
+    return spaces.Box(-VIEW_BOUND, VIEW_BOUND, (size,), np.float32)
 
 
 def forward_axis(seen: Observation, scenario: Scenario) -> ComplexArray:
-    """The robot's heading or, for a holonomic one, which has none, the direction to its goal."""
+    """The unit vector of each robot's frame, (batch,).
+
+    It is the heading or, for a holonomic robot, which has none, the direction to the goal.
+    """
     if scenario.dynamics.has_heading:
         return np.asarray(np.exp(1j * seen["robot"][:, 2]))
     return np.asarray(np.exp(1j * np.angle(as_complex(seen["goal"] - seen["robot"]))))
 
 
 def to_world(actions: Action, axis: ComplexArray, scenario: Scenario) -> Action:
-    """A holonomic robot's policy gives its velocity along and across the forward axis."""
+    """The env's actions (batch, 2) for a policy's.
+
+    A holonomic robot's policy gives its velocity along and across `axis`, the `forward_axis`.
+    Other robots' actions are in their own frame already.
+    """
     if scenario.dynamics.has_heading:
         return actions
     velocity = as_complex(np.clip(actions, -1.0, 1.0).astype(np.float64)) * axis
@@ -40,7 +48,16 @@ def to_world(actions: Action, axis: ComplexArray, scenario: Scenario) -> Action:
 
 
 def robot_view(seen: Observation, scenario: Scenario) -> NDArray[np.float32]:
-    """The robot's own features, then those of the nearest pedestrians (all 0 if there is none)."""
+    """What a policy observes, in the robot's frame and scaled to about unit size.
+
+    Args:
+        seen: The env's observations, with a batch axis in front.
+        scenario: Their scenario.
+
+    Returns:
+        (batch, features): `OWN_FEATURES` of the robot and its goal, then `PEDESTRIAN_FEATURES` for
+        each of the `NEAREST` pedestrians, nearest first. An empty slot is all 0.
+    """
     turn, here = forward_axis(seen, scenario).conj(), as_complex(seen["robot"][:, :2])
     goal = (as_complex(seen["goal"]) - here) * turn
     speed = scenario.dynamics.speed(seen["robot"])
@@ -90,10 +107,21 @@ def robot_view(seen: Observation, scenario: Scenario) -> NDArray[np.float32]:
     order = np.argsort(np.where(visible[:, -1], distance, np.inf), axis=1)[:, :NEAREST, None]
     nearest = np.take_along_axis(others, order, axis=1).reshape(len(own), -1)
     padding = np.zeros((len(own), 0 if nearest.size else PEDESTRIAN_FEATURES))
-    return np.asarray(np.hstack([own, nearest, padding]).clip(-_BOUND, _BOUND), np.float32)
+    return np.asarray(np.hstack([own, nearest, padding]).clip(-VIEW_BOUND, VIEW_BOUND), np.float32)
+
+
+def is_robot_view(batch: NDArray[np.float32]) -> bool:
+    """Whether rows (batch, features) are as `robot_view` gives them, and not rescaled.
+
+    A view holds the goal's forward offset twice, plain and compressed, and the two must agree.
+    """
+    plain, _, compressed = batch[:, :3].T
+    agree = np.isclose(np.arcsinh(25 * plain) / 2, compressed, atol=1e-4)
+    return bool((agree | (np.abs(plain) == VIEW_BOUND)).all())
 
 
 def goal_distance(seen: Observation) -> FloatArray:
+    """Each robot's distance to its goal, (batch,) in metres."""
     return np.abs(as_complex(seen["goal"] - seen["robot"][:, :2]))
 
 
@@ -104,7 +132,15 @@ def training_reward(
     is_over: BoolArray,
     scenario: Scenario,
 ) -> FloatArray:
-    """From the distances to the goal `before` and `after` a step; docs/agents.md has the table."""
+    """The shaped reward of one step, (batch,). docs/agents.md has the table.
+
+    Args:
+        before: The distances to the goal before the step, (batch,) in metres.
+        after: Those after it.
+        infos: Each env's info.
+        is_over: Which episodes ended with the step, (batch,).
+        scenario: Their scenario.
+    """
     gap = np.array([info["clearance"] for info in infos])
     succeeded = np.array([info.get("is_success", False) for info in infos])
     reward = 0.1 * (before - after) + succeeded

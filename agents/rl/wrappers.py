@@ -25,13 +25,24 @@ View = NDArray[np.float32]
 
 
 def as_batch(observation: Observation) -> Observation:
+    """One observation as a batch of one."""
     return {key: array[None] for key, array in observation.items()}
 
 
 class RobotCentred(gym.Wrapper[Any, Action, Any, Action], gym.utils.RecordConstructorArgs):
     """A flat observation in the robot's own frame, in which a holonomic robot also acts.
 
-    With `shaped_reward`, the reward is the one that the shipped policies learned from.
+    The observation holds 10 features of the robot and its goal, and 12 of each of the nearest
+    eight pedestrians. A holonomic robot's frame points at its goal.
+
+    Args:
+        env: A CrowdMPC env, with its own observations.
+        shaped_reward: Give the reward that the shipped policies learned from, not the env's.
+
+    Example:
+        >>> env = RobotCentred(gym.make("CrowdMPC/CircleCrossing-v0"))
+        >>> env.reset(seed=0)[0].shape
+        (70,)
     """
 
     def __init__(self, env: gym.Env[Observation, Action], shaped_reward: bool = True) -> None:
@@ -45,11 +56,17 @@ class RobotCentred(gym.Wrapper[Any, Action, Any, Action], gym.utils.RecordConstr
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[View, dict[str, Any]]:
+        """Reset the env, and return the robot's view with the info."""
         observation, info = self.env.reset(seed=seed, options=options)
         self._seen = as_batch(observation)
         return robot_view(self._seen, self._scenario)[0], info
 
     def step(self, action: Action) -> tuple[View, SupportsFloat, bool, bool, dict[str, Any]]:
+        """Step the env with an action (2,) given in the robot's frame.
+
+        Raises:
+            gymnasium.error.ResetNeeded: If no episode is running.
+        """
         if not self._seen:
             raise gym.error.ResetNeeded("call reset() before step()")
         scenario, before = self._scenario, self._seen
@@ -92,7 +109,16 @@ class _RobotCentredBatch(VecEnvWrapper):
 
 
 def make_training_env(env_id: str, num_envs: int, **settings: Any) -> VecEnv:
-    """`RobotCentred` envs in one fast simulator, on episodes that no test seed gives."""
+    """`RobotCentred` envs in one fast simulator, on episodes that no test seed gives.
+
+    Args:
+        env_id: A registered id, with or without `CrowdMPC/`.
+        num_envs: How many envs step together.
+        **settings: Keywords of `gym.make`.
+
+    Returns:
+        A Stable-Baselines3 vector env with the shaped reward, which records episode returns.
+    """
     return VecMonitor(
         _RobotCentredBatch(make_sb3_env(env_id, num_envs, stream="training", **settings))
     )
