@@ -1,5 +1,6 @@
 """The PettingZoo environment: several robots in one crowd."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,22 @@ class CrowdParallelEnv(ParallelEnv):  # type: ignore[misc]
     scenario's trip, turned about the origin by equal angles, or draw their own. A controlled
     pedestrian is holonomic, at its own speed. An agent that has ended leaves `agents`: a robot
     vanishes, and a pedestrian walks on by itself.
+
+    Args:
+        scenario: A registered id.
+        num_robots: At least 1.
+        controlled_pedestrians: How many of the simulated pedestrians are agents too.
+        render_mode: None, "rgb_array" or "human".
+        stream: "training" and "calibration" give episodes that no test seed reaches.
+        **settings: Fields of `Scenario`.
+
+    Raises:
+        ValueError: If an argument or a setting is invalid.
+
+    Example:
+        >>> env = parallel_env("CrowdMPC/CircleCrossing-v0", num_robots=2)
+        >>> list(env.reset(seed=0)[0])
+        ['robot_0', 'robot_1']
     """
 
     metadata = {"name": "crowdmpc_v0", "render_modes": RENDER_MODES}  # noqa: RUF012
@@ -59,17 +76,25 @@ class CrowdParallelEnv(ParallelEnv):  # type: ignore[misc]
         self.action_spaces = {name: action_space() for name in self.possible_agents}
         self.render_mode = render_mode
         self._renderer = Renderer(render_mode)
-        self.np_random = seeding.np_random()[0]
+        self.metadata = {**self.metadata, "render_fps": max(round(1 / self.scenario.dt), 1)}
+
+    @functools.cached_property
+    def np_random(self) -> np.random.Generator:
+        """Draws the episodes. It is made at its first use, so copies of a new env differ."""
+        return seeding.np_random()[0]
 
     def observation_space(self, agent: str) -> spaces.Space[Any]:
+        """The single env's space, with a slot for every other body."""
         return self.observation_spaces[agent]
 
     def action_space(self, agent: str) -> spaces.Space[Any]:
+        """[-1, 1]², for every agent."""
         return self.action_spaces[agent]
 
     def reset(
         self, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[dict[str, Observation], Infos]:
+        """Begin an episode, and return each agent's observation and info."""
         if seed is not None:
             self.np_random = seeding.np_random(seed)[0]
         # PettingZoo's API requires that foreign options pass.
@@ -82,7 +107,19 @@ class CrowdParallelEnv(ParallelEnv):  # type: ignore[misc]
     def step(
         self, actions: dict[str, Action]
     ) -> tuple[dict[str, Observation], dict[str, float], dict[str, bool], dict[str, bool], Infos]:
+        """Step with an action (2,) for each live agent.
+
+        Returns:
+            Observations, rewards, terminations, truncations and infos of the agents that were
+            live. With no agent left and no actions, all five are empty.
+
+        Raises:
+            ResetNeeded: If actions are given while no episode is running.
+            ValueError: If a live agent has no action, or an invalid one.
+        """
         if not self.agents:
+            if not actions:  # PettingZoo's convention, on which SuperSuit's wrappers rely.
+                return {}, {}, {}, {}, {}
             raise ResetNeeded("no episode is running: call reset() before step()")
         stacked = np.zeros((1, len(self._actors), 2), np.float32)
         for name in self.agents:
@@ -98,9 +135,11 @@ class CrowdParallelEnv(ParallelEnv):  # type: ignore[misc]
         return observations, rewards, terminated, truncated, infos
 
     def render(self) -> Any:
+        """The scene: an RGB frame under "rgb_array", a window under "human"."""
         return self._renderer.render(self.simulator)
 
     def close(self) -> None:
+        """Close the window, if there is one."""
         self._renderer.close()
 
     def _results(self) -> list[dict[str, Any]]:

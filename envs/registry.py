@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import gymnasium as gym
+import pettingzoo
 
 from crowdmpc.common.names import check_name
 from crowdmpc.envs.scenario import Scenario
@@ -75,6 +76,7 @@ def make_scenario(name: str, **settings: Any) -> Scenario:
 
 
 def register() -> None:
+    """Register every id with Gymnasium, and with PettingZoo if its version has a registry."""
     for env_id in SCENARIOS:
         gym.register(
             env_id,
@@ -82,3 +84,10 @@ def register() -> None:
             vector_entry_point="crowdmpc.envs.vector:CrowdVectorEnv",
             kwargs={"scenario": env_id},
         )
+        if hasattr(pettingzoo, "register"):
+            pettingzoo.register(
+                "parallel",
+                env_id,
+                entry_point="crowdmpc.envs.parallel:CrowdParallelEnv",
+                kwargs={"scenario": env_id},
+            )

@@ -25,7 +25,21 @@ _OUTCOME_NAMES = np.array(OUTCOMES, object)
 class CrowdVectorEnv(VectorEnv[Observation, Action, NDArray[Any]]):
     """What `gym.make_vec` gives. After `reset(seed=s)`, env i equals a single env seeded s + i.
 
-    All three of Gymnasium's autoreset modes work; the default resets in the next step.
+    Args:
+        num_envs: How many envs step together.
+        scenario: A registered id.
+        render_mode: None or "rgb_array".
+        stream: "training" and "calibration" give episodes that no test seed reaches.
+        autoreset_mode: Any of Gymnasium's three. The default resets an env in its next step.
+        **settings: Fields of `Scenario`.
+
+    Raises:
+        ValueError: If an argument or a setting is invalid.
+
+    Example:
+        >>> envs = gym.make_vec("CrowdMPC/CircleCrossing-v0", num_envs=3)
+        >>> envs.reset(seed=0)[0]["robot"].shape
+        (3, 2)
     """
 
     metadata = {"render_modes": ["rgb_array"], "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
@@ -66,7 +80,18 @@ class CrowdVectorEnv(VectorEnv[Observation, Action, NDArray[Any]]):
         seed: int | Sequence[int | None] | None = None,
         options: dict[str, Any] | None = None,
     ) -> tuple[Observation, dict[str, Any]]:
-        """Reset all envs, or those that `options["reset_mask"]` marks."""
+        """Reset all envs, or those that `options["reset_mask"]` marks.
+
+        Args:
+            seed: The first env's seed, from which the others count on, or one for each env.
+            options: Those of a single env, and `reset_mask`, (num_envs,) booleans.
+
+        Returns:
+            The observations of all envs, and the infos of those that were reset.
+
+        Raises:
+            ValueError: If the seeds or the mask don't have one entry for each env.
+        """
         options = dict(options or {})
         mask = np.asarray(options.pop("reset_mask", np.ones(self.num_envs)), bool)
         if isinstance(seed, int | np.integer):
@@ -80,11 +105,20 @@ class CrowdVectorEnv(VectorEnv[Observation, Action, NDArray[Any]]):
             if seeds[scene] is not None or scene not in self._generators:
                 self._generators[scene] = seeding.np_random(seeds[scene])[0]
         self._restart(scenes, options)
-        return self.simulator.observation(slice(None)), self._infos()
+        return self.simulator.observation(slice(None)), self._infos(mask)
 
     def step(
         self, actions: Action
     ) -> tuple[Observation, FloatArray, BoolArray, BoolArray, dict[str, Any]]:
+        """Step every env with its row of `actions`, (num_envs, 2).
+
+        Returns:
+            Observations, rewards, terminations, truncations and infos, in Gymnasium's vector form.
+
+        Raises:
+            gymnasium.error.ResetNeeded: If an env has no running episode, and can't reset itself.
+            ValueError: If the actions have another shape, or aren't finite.
+        """
         simulator, mode = self.simulator, self.metadata["autoreset_mode"]
         verdicts = simulator.verdicts[:, 0]
         was_over = verdicts["outcome"] != RUNNING
@@ -102,7 +136,7 @@ class CrowdVectorEnv(VectorEnv[Observation, Action, NDArray[Any]]):
             ended = np.flatnonzero(is_over)
             last_observations = np.full(self.num_envs, None, object)
             last_observations[ended] = [simulator.observation(scene) for scene in ended.tolist()]
-            last_infos = infos | {name: is_over.copy() for name in ("_clearance", "_cost")}
+            last_infos = self._infos(is_over)
             self._restart(ended)
             infos = self._infos() | {
                 "final_obs": last_observations,
@@ -113,6 +147,7 @@ class CrowdVectorEnv(VectorEnv[Observation, Action, NDArray[Any]]):
         return simulator.observation(slice(None)), rewards, terminated, truncated, infos
 
     def render(self) -> Any:
+        """A tuple with each env's RGB frame, or None without a `render_mode`."""
         if self.render_mode is None:
             return None
         return tuple(self._renderer.render(self.simulator, i) for i in range(self.num_envs))
@@ -122,17 +157,24 @@ class CrowdVectorEnv(VectorEnv[Observation, Action, NDArray[Any]]):
             keys = [episode_key(self._generators[scene]) for scene in scenes.tolist()]
             self.simulator.reset(keys, scenes, options)
 
-    def _infos(self) -> dict[str, Any]:
-        """In Gymnasium's vector form: an array for each key, and its mask under `_key`."""
+    def _infos(self, present: BoolArray | None = None) -> dict[str, Any]:
+        """In Gymnasium's vector form: an array for each key, and its mask under `_key`.
+
+        The masks mark only the envs that are `present`; by default, all are.
+        """
+        present = np.ones(self.num_envs, bool) if present is None else present
+        if not present.any():
+            return {}
         verdicts = self.simulator.verdicts[:, 0]
         clearance, outcome = verdicts["clearance"].copy(), verdicts["outcome"]
         infos = {
             "clearance": clearance,
-            "_clearance": np.ones(self.num_envs, bool),
+            "_clearance": present.copy(),
             "cost": (clearance < 0.0).astype(np.float64),
-            "_cost": np.ones(self.num_envs, bool),
+            "_cost": present.copy(),
         }
-        if outcome.any():
-            infos["outcome"], infos["_outcome"] = _OUTCOME_NAMES[outcome], outcome != RUNNING
-            infos["is_success"], infos["_is_success"] = outcome == SUCCESS, outcome != RUNNING
+        ended = present & (outcome != RUNNING)
+        if ended.any():
+            infos["outcome"], infos["_outcome"] = _OUTCOME_NAMES[outcome], ended
+            infos["is_success"], infos["_is_success"] = outcome == SUCCESS, ended.copy()
         return infos

@@ -1,10 +1,14 @@
+import re
+
 import numpy as np
+import pettingzoo
 import pytest
+from gymnasium.error import ResetNeeded
 from pettingzoo.test import parallel_api_test, parallel_seed_test
 
 from crowdmpc.agents import make_agent
 from crowdmpc.envs import parallel_env
-from support import assert_same, hallway, make
+from support import ROOT, assert_same, hallway, make
 
 CASES = [
     {"scenario": "Mission-v0"},
@@ -67,3 +71,52 @@ def test_our_agents_drive_its_robots():
         outcomes |= {name: info.get("outcome") for name, info in infos.items()}
     assert outcomes["robot_0"] == "success"
     assert "other controlled agents" in agents["robot_0"].promise
+
+
+@pytest.mark.parametrize("robot", ["holonomic", "unicycle"])
+@pytest.mark.parametrize("count", [2, 3, 4, 6])
+def test_orca_robots_get_through_a_symmetric_meeting(count, robot):
+    env = parallel_env(num_robots=count, num_pedestrians=0, robot=robot)
+    agents = {name: make_agent("orca", env) for name in env.possible_agents}
+    observations, outcomes = env.reset(seed=0)[0], []
+    while env.agents:
+        observations, *_, infos = env.step(
+            {name: agents[name].act(observations[name]) for name in env.agents}
+        )
+        outcomes += [info["outcome"] for info in infos.values() if "outcome" in info]
+    assert outcomes == ["success"] * count
+
+
+@pytest.mark.skipif(not hasattr(pettingzoo, "make"), reason="this PettingZoo has no registry")
+def test_pettingzoo_makes_it_by_its_id():
+    env = pettingzoo.make("parallel", "CrowdMPC/Mission-v0", num_robots=3)
+    expected = parallel_env("Mission-v0", num_robots=3).reset(seed=1)[0]
+    assert_same(env.reset(seed=1)[0]["robot_2"], expected["robot_2"])
+    assert env.metadata["render_fps"] == 8
+
+
+def test_only_an_empty_step_may_follow_the_end():
+    env = parallel_env(num_robots=1, time_limit=0.25)
+    env.reset(seed=0)
+    env.step({"robot_0": [0, 0]})
+    assert env.step({}) == ({}, {}, {}, {}, {})
+    with pytest.raises(ResetNeeded):
+        env.step({"robot_0": [0, 0]})
+
+
+def test_the_manuals_supersuit_recipe_outlives_robots_that_end_at_different_times():
+    page = (ROOT / "docs" / "environments.md").read_text("utf-8")
+    recipe = re.search(r"^import supersuit.*?(?=^model =)", page, re.M | re.S)[0]
+    exec(recipe, names := {"parallel_env": parallel_env})
+    envs = names["envs"]
+    first = envs.reset()
+    assert len(np.unique(first[::2], axis=0)) == 4, "each copy has its own crowd"
+
+    # One robot of each pair drives through the crowd. The other leaves it, and times out.
+    actions, endings, has_waited = np.float32([[0, 1], [1, 0]] * 4), np.zeros(8), False
+    for _ in range(100):
+        observations, _, dones, _ = envs.step(actions)
+        endings += dones
+        has_waited |= not observations.any(axis=1).all()
+    assert has_waited
+    assert (endings >= 1).all()

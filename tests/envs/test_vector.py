@@ -46,7 +46,9 @@ def test_it_equals_single_envs_episode_for_episode(name, mode):
         ended = got[2] | got[3]
         endings += ended.sum()
         if mode is AutoresetMode.DISABLED and ended.any():
-            assert_same(*(envs.reset(options={"reset_mask": ended})[0] for envs in (ours, theirs)))
+            got, expected = (envs.reset(options={"reset_mask": ended}) for envs in (ours, theirs))
+            assert_same(got[0], expected[0])
+            assert_same_infos(got[1], expected[1])
     assert endings >= 4
 
 
@@ -77,3 +79,16 @@ def test_misuse_is_refused():
         envs.step(ACTIONS[0, :3])
     with pytest.raises(ValueError, match="finite"):
         envs.step(ACTIONS[0] * [[1], [1], [np.nan], [1]])
+
+
+def test_a_partial_reset_reports_only_the_envs_that_it_resets():
+    envs = gym.make_vec("CrowdMPC/Mission-v0", 4, autoreset_mode="Disabled", time_limit=0.125)
+    envs.reset(seed=0)
+    assert envs.step(ACTIONS[0])[4]["_outcome"].all()
+    infos = envs.reset(options={"reset_mask": np.array([False, True, False, False])})[1]
+    assert infos["_cost"].tolist() == infos["_clearance"].tolist() == [False, True, False, False]
+    assert "outcome" not in infos
+
+
+def test_the_adapter_gives_the_scenarios_frame_rate():
+    assert make_sb3_env("Mission-v0", 2).metadata["render_fps"] == 8
