@@ -13,6 +13,7 @@ from crowdmpc.scripts import data
 from crowdmpc.scripts.benchmark.command import benchmark, demo
 from crowdmpc.scripts.replay import replay
 from crowdmpc.scripts.reproduce import reproduce
+from crowdmpc.scripts.streams import tolerate_any_encoding
 from crowdmpc.scripts.train import calibrate, train
 
 app = typer.Typer(
@@ -39,6 +40,7 @@ app.add_typer(data.app, name="data")
 
 def main() -> None:
     """Run the command. A user's mistake ends in one line, not in a traceback."""
+    tolerate_any_encoding()
     # The matrices are small, and workers would fight over the cores.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"

@@ -1,4 +1,4 @@
-"""Rows of episodes, summed up and compared."""
+"""Rows of episodes, summed up."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -18,7 +18,16 @@ TOO_LATE = 0.6  # s
 
 
 def summarize(rows: Sequence[Row]) -> dict[str, Any]:
-    """For one agent: rates with 95% Wilson intervals, means, latencies and statuses."""
+    """One agent's episodes as the figures of docs/benchmarking.md.
+
+    Args:
+        rows: At least one row, all of the same agent.
+
+    Returns:
+        For each outcome, its `count` and `rate` with the ends `low` and `high` of a 95% Wilson
+        interval; the metrics' means; latencies in ms; and each status's share of the steps. A
+        figure that doesn't apply to the agent, or has no episode behind it, is None.
+    """
     counts = Counter(row["outcome"] for row in rows)
     successes = [row for row in rows if row["outcome"] == "success"]
     finished = [row for row in rows if row["outcome"] != "error"]
@@ -48,37 +57,6 @@ def summarize(rows: Sequence[Row]) -> dict[str, Any]:
         "solver_errors": sum(row["solver_errors"] for row in rows),
         "lost_feasibility": sum(losses) if losses else None,
     }
-
-
-def compare(first: Sequence[Row], second: Sequence[Row]) -> dict[str, Any]:
-    """First minus second on their shared episodes: McNemar's exact test for the rates, and
-    Wilcoxon's signed-rank test for the means, where both succeed."""
-    by_seed = {row["seed"]: row for row in second}
-    pairs = [(row, by_seed[row["seed"]]) for row in first if row["seed"] in by_seed]
-    for one, other in pairs:
-        if one["crowd"] != other["crowd"]:
-            raise ValueError(f"the two agents met different crowds at seed {one['seed']}")
-    result = {}
-    for outcome in ("success", "collision"):
-        changes = [
-            (one["outcome"] == outcome) - (other["outcome"] == outcome) for one, other in pairs
-        ]
-        gained, lost = changes.count(1), changes.count(-1)
-        p_value = stats.binomtest(gained, gained + lost).pvalue if gained + lost else 1.0
-        result[outcome] = _difference(changes, p_value)
-    both = [pair for pair in pairs if pair[0]["outcome"] == pair[1]["outcome"] == "success"]
-    for key in OVER_SUCCESSES:
-        changes = [one[key] - other[key] for one, other in both]
-        result[key] = _difference(
-            changes, float(stats.wilcoxon(changes).pvalue) if any(changes) else 1.0
-        )
-    return result
-
-
-def _difference(changes: Sequence[float], p_value: float) -> dict[str, Any]:
-    if not changes:
-        return {"difference": None, "p_value": None, "pairs": 0}
-    return {"difference": float(np.mean(changes)), "p_value": float(p_value), "pairs": len(changes)}
 
 
 def _rate(count: int, total: int) -> dict[str, float]:

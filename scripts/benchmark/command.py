@@ -118,6 +118,16 @@ def demo(
 
 
 def entrants_of(agents: str, options: dict[str, Any], sweep: str | None = None) -> list["Entrant"]:
+    """The entrants that the command line asks for. Warns of an option that none of them takes.
+
+    Args:
+        agents: Comma-separated, each `[NAME=]AGENT[@DELTA]`.
+        options: For `make_agent`. Each agent gets those that it has.
+        sweep: Comma-separated deltas, at which the first agent with regions is added again.
+
+    Raises:
+        ValueError: If an agent or a delta is malformed, or there is no agent to sweep.
+    """
     from crowdmpc.scripts.benchmark.run import Entrant, has_regions
 
     entrants = [Entrant.parse(text, options) for text in agents.split(",")]

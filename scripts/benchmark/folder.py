@@ -30,6 +30,8 @@ _ROW_TYPES: dict[str, Any] = {
 
 
 class ResultFolder:
+    """Reads and writes the run and the rows in the folder at `path`, which need not exist yet."""
+
     def __init__(self, path: Path) -> None:
         self.path = path
 
@@ -49,6 +51,7 @@ class ResultFolder:
             yield
 
     def check_free_for(self, run: Run) -> None:
+        """Raise ValueError if the folder holds another run, or files that would be replaced."""
         if (self.path / RUN).exists():
             stored, wanted = self._record(), run.record()
             if changed := [key for key in wanted if stored.get(key) != wanted[key]]:
@@ -66,6 +69,7 @@ class ResultFolder:
             )
 
     def run(self) -> Run:
+        """The stored run. Raises StoredFileError if it is missing, damaged or of a newer format."""
         record = self._record()
         with blaming(self.path / RUN, "benchmark"):
             return Run.of(record)
@@ -85,9 +89,11 @@ class ResultFolder:
         return [rows[key] for key in sorted(rows)]
 
     def rewrite(self, rows: list[Row]) -> None:
+        """Replace all stored rows, in one move."""
         write_whole(self.path / EPISODES, _lines(rows))
 
     def append(self, rows: list[Row]) -> None:
+        """Add rows, and return once they are on the disk."""
         with (self.path / EPISODES).open("ab") as file:
             file.write(_lines(rows))
             file.flush()

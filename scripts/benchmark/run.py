@@ -57,6 +57,7 @@ class Entrant:
 
 
 def has_regions(agent: str) -> bool:
+    """Whether the agent of this name plans with conformal regions, and so takes a delta."""
     return MPC_AGENTS.get(agent, (None,))[0] is not None or is_shielded(agent)
 
 
@@ -79,12 +80,15 @@ class Run:
 
     @property
     def seeds(self) -> range:
+        """The episodes' seeds."""
         return range(self.seed, self.seed + self.episodes)
 
     def make_env(self) -> gym.Env[Any, Any]:
+        """A new env with the run's settings."""
         return gym.make(self.env, **self.settings)
 
     def make_agent(self, entrant: Entrant, env: gym.Env[Any, Any]) -> Any:
+        """A new agent for `entrant`, made for `env`."""
         return make_agent(entrant.agent, env, **entrant.options)
 
     def record(self) -> dict[str, Any]:
@@ -102,6 +106,7 @@ class Run:
 
     @classmethod
     def of(cls, record: dict[str, Any]) -> "Run":
+        """The run of a stored `record`. A damaged one raises, for the caller to name the file."""
         entrants = [Entrant(**entrant) for entrant in record["entrants"]]
         make_scenario(record["env"], **record["settings"])  # which also refuses a foreign env
         if not entrants or not all(

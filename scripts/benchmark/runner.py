@@ -7,8 +7,9 @@ import uuid
 from pathlib import Path
 from typing import Any
 
+from crowdmpc.agents.evaluation.comparison import compare
 from crowdmpc.agents.evaluation.metrics import Row
-from crowdmpc.agents.evaluation.summary import compare, summarize
+from crowdmpc.agents.evaluation.summary import summarize
 from crowdmpc.common.files import write_whole
 from crowdmpc.common.storage import stamp
 from crowdmpc.scripts.benchmark.folder import REPORT, SUMMARY, TABLES, ResultFolder
@@ -24,7 +25,21 @@ BATCH_SIZE = 5
 def run_benchmark(
     run: Run, out: Path, workers: int = 1, scheduler: str | None = None
 ) -> tuple[dict[str, Any], list[Row]]:
-    """Fill `out`, going on from what it holds. Returns the summary and the rows."""
+    """Run the episodes that `out` still lacks, and write the summary, tables and report.
+
+    Args:
+        run: The agents and episodes.
+        out: A new folder, or one that holds a part of the same run.
+        workers: The number of local processes.
+        scheduler: The address of a Dask scheduler, to be used in their place.
+
+    Returns:
+        The content of summary.json, and all rows.
+
+    Raises:
+        ValueError: If an agent can't be made, or `out` holds another run or is in use.
+        OSError: If a worker died or the scheduler was lost. Finished rows are kept.
+    """
     folder, token = ResultFolder(out), uuid.uuid4().hex
     folder.check_free_for(run)
     # Made here first: a wrong name stops the run before it starts, and workers find the
@@ -56,9 +71,14 @@ def run_benchmark(
         summary = _summary(run, rows, cast)
         write_whole(out / SUMMARY, json.dumps(summary, indent=1))
         for kind, name in TABLES.items():
-            write_whole(out / name, FORMATS[kind](summary))
-        write_whole(out / REPORT, report_page(run, summary, rows, cast))
+            write_whole(out / name, _utf8(FORMATS[kind](summary)))
+        write_whole(out / REPORT, _utf8(report_page(run, summary, rows, cast)))
     return summary, rows
+
+
+def _utf8(text: str) -> bytes:
+    """A name that the locale couldn't decode holds raw bytes: read as UTF-8, or else escaped."""
+    return text.encode("utf-8", "surrogateescape").decode("utf-8", "backslashreplace").encode()
 
 
 def _summary(run: Run, rows: list[Row], cast: Cast) -> dict[str, Any]:

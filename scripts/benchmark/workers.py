@@ -1,11 +1,13 @@
 """Running batches of episodes in this process, in local processes, or on a Dask cluster."""
 
+import asyncio
+import logging
 import multiprocessing
 import os
 import signal
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor, as_completed
+from concurrent.futures import CancelledError, ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
 from typing import Any, NamedTuple, TypeVar
 
@@ -24,6 +26,8 @@ _casts: dict[str, Cast] = {}
 
 
 class Batch(NamedTuple):
+    """A few episodes of one entrant: the unit of work that goes to a worker."""
+
     run: Run
     entrant: Entrant
     seeds: list[int]
@@ -42,6 +46,7 @@ def agent_for(batch: Batch) -> tuple[Any, Any]:
 
 
 def run_batch(batch: Batch) -> list[Row]:
+    """A row for each of the batch's seeds."""
     with _one_at_a_time:
         env, agent = agent_for(batch)
         return [scored_episode(batch.entrant.name, agent, env, seed) for seed in batch.seeds]
@@ -55,6 +60,13 @@ def results_of(batches: list[Batch], workers: int, scheduler: str | None) -> Ite
 
 
 def in_processes(work: Callable[[Job], Result], jobs: list[Job], workers: int) -> Iterator[Result]:
+    """`work(job)` for each job, in the order in which they finish.
+
+    With one worker, or one job, it runs in this process.
+
+    Raises:
+        ChildProcessError: If a worker died.
+    """
     if min(workers, len(jobs)) <= 1:
         yield from map(work, jobs)
         return
@@ -93,13 +105,23 @@ def _on_cluster(batches: list[Batch], address: str) -> Iterator[list[Row]]:
         client = distributed.Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
         raise ConnectionError(f"no Dask scheduler answers at {address} ({error})") from None
+    logging.getLogger("distributed.client").addFilter(_is_no_cancellation)
     with client:
-        futures = client.map(_run_packed, [_Packed(batch) for batch in batches], pure=False)
-        for future in distributed.as_completed(futures, loop=client.loop):
-            try:
+        try:
+            futures = client.map(_run_packed, [_Packed(batch) for batch in batches], pure=False)
+            for future in distributed.as_completed(futures, loop=client.loop):
                 yield future.result()
-            except distributed.KilledWorker:
-                raise ChildProcessError(f"workers died on the same episodes. {_RESUME}") from None
+        except distributed.KilledWorker:
+            raise ChildProcessError(f"workers died on the same episodes. {_RESUME}") from None
+        except (CancelledError, distributed.comm.CommClosedError):
+            raise ConnectionError(
+                f"the Dask scheduler at {address} was lost, or cancelled the work. {_RESUME}"
+            ) from None
+
+
+def _is_no_cancellation(record: logging.LogRecord) -> bool:
+    """Closing a client cancels its attempts to reconnect, which Dask would log as a crash."""
+    return not (record.exc_info and isinstance(record.exc_info[1], asyncio.CancelledError))
 
 
 class _Packed:

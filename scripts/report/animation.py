@@ -31,6 +31,7 @@ LEGEND = (
 
 
 def draw_frame(axes: Axes, scene: Scene, time: int, view: list[float]) -> None:
+    """Draw `scene` at step `time`, or at its end if that came sooner, in the square `view`."""
     frames = scene["frames"][: time + 1]
     frame, is_over = frames[-1], len(frames) == len(scene["frames"])
     axes.clear()
@@ -77,6 +78,7 @@ def panels(figure: Figure, scenes: list[Scene]) -> Callable[[int], None]:
 
 
 def save_animation(scenes: list[Scene], path: Path) -> None:
+    """Write the scenes, side by side, as a GIF."""
     canvas = FigureCanvasAgg(Figure(dpi=90))
     draw, pictures = panels(canvas.figure, scenes), []
     for time in range(_length(scenes)):
@@ -92,6 +94,7 @@ def save_animation(scenes: list[Scene], path: Path) -> None:
 
 
 def show_animation(scenes: list[Scene]) -> None:
+    """Play the scenes in a window. Raises ValueError if no window can be opened."""
     from matplotlib import pyplot
     from matplotlib.animation import FuncAnimation
 
@@ -104,6 +107,7 @@ def show_animation(scenes: list[Scene]) -> None:
 
 
 def save_figure(figure: Figure, path: Path, dpi: int = 110) -> None:
+    """Write `figure` as a PNG, whole or not at all."""
     content = io.BytesIO()
     figure.savefig(content, format="png", dpi=dpi)
     write_whole(path, content.getvalue())

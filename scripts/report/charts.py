@@ -32,6 +32,7 @@ def families_of(run: Run, summary: Summary) -> Families:
 
 
 def trade_off_chart(families: Families, is_mission: bool) -> str:
+    """SVG of the collision and success rates against a mission's cost, or else the time taken."""
     key, label = ("cost", "mean cost") if is_mission else ("time", "mean time to the goal (s)")
     figure = Figure((10, 4.2), layout="constrained")
     left, right = figure.subplots(1, 2)
@@ -58,6 +59,7 @@ def trade_off_chart(families: Families, is_mission: bool) -> str:
 
 
 def coverage_chart(families: Families) -> str | None:
+    """SVG of measured against promised coverage, or None if no agent has regions."""
     figure = Figure((7, 4.2), layout="constrained")
     axes, names, lowest = figure.subplots(), [], 1.0
     for place, (name, members) in enumerate(families.items()):

@@ -47,7 +47,7 @@ _SECTIONS = [
 
 
 def report_page(run: Run, summary: Summary, rows: list[Row], cast: Cast) -> str:
-    """`cast` holds the envs and agents with which the chosen episodes are played again."""
+    """The report's HTML. `cast` holds the envs and agents that play the chosen episodes again."""
     families = families_of(run, summary)
     replays = []
     for seed in chosen_seeds(rows):

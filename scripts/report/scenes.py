@@ -37,6 +37,16 @@ class _Recorded:
 
 
 def played_again(row: Row, env: gym.Env[Any, Any], planner: Any = None) -> Episode:
+    """The episode of `row`, from its stored actions.
+
+    Args:
+        row: A stored row.
+        env: An env like the one that it was run in.
+        planner: An MPC agent, whose plans are recorded for as long as it repeats those actions.
+
+    Raises:
+        ValueError: If the crowd or the outcome is not the stored one.
+    """
     episode = run_episode(_Recorded(row["actions"], planner), env, row["seed"])
     if (episode.crowd, episode.outcome) != (row["crowd"], row["outcome"]):
         raise ValueError(

@@ -21,10 +21,12 @@ NONE = "–"
 
 
 def number(value: float | None, digits: int) -> str:
+    """`value` with `digits` decimals, or a dash for None."""
     return NONE if value is None else f"{value:.{digits}f}"
 
 
 def interval(rate: dict[str, float]) -> str:
+    """A summary's rate, with its interval in brackets."""
     return f"{rate['rate']:.3f} ({rate['low']:.3f}–{rate['high']:.3f})"
 
 
@@ -77,14 +79,16 @@ def cells_of(summary: Summary, columns: Sequence[str] = tuple(COLUMNS)) -> Cells
 
 
 def comparison_cells(summary: Summary) -> Cells:
+    """A row for each pair of agents: each difference with its p-value and, for a mean, interval."""
     digits = {"success": 3, "collision": 3, "cost": 1, "time": 2}
 
     def cell(test: dict[str, Any], digits: int) -> str:
-        return (
-            f"{test['difference']:+.{digits}f} (p = {test['p_value']:.2g})"
-            if test["pairs"]
-            else NONE
-        )
+        if not test["pairs"]:
+            return NONE
+        span = ""
+        if test.get("low") is not None:
+            span = f"{test['low']:+.{digits}f} to {test['high']:+.{digits}f}, "
+        return f"{test['difference']:+.{digits}f} ({span}p = {test['p_value']:.2g})"
 
     return [["first", "second", *digits]] + [
         [pair["first"], pair["second"], *(cell(pair[key], digits[key]) for key in digits)]
@@ -93,6 +97,8 @@ def comparison_cells(summary: Summary) -> Cells:
 
 
 def markdown(cells: Cells) -> str:
+    """A Markdown table, in which every cell stays plain text."""
+
     def text(cell: str) -> str:
         return re.sub(r"([\\`*_\[\]<>|&~$!#])", r"\\\1", " ".join(cell.split()))
 
@@ -102,7 +108,7 @@ def markdown(cells: Cells) -> str:
 
 
 def latex(cells: Cells) -> str:
-    """Needs the booktabs package."""
+    """A LaTeX tabular, which needs the booktabs package."""
     escapes = {character: f"\\{character}" for character in "&%$#_{}"} | {
         "\\": r"\textbackslash{}",
         "~": r"\textasciitilde{}",
@@ -126,7 +132,7 @@ def latex(cells: Cells) -> str:
 
 
 def spreadsheet(summary: Summary) -> str:
-    """Plain numbers, one to a cell."""
+    """The summary as CSV, with one plain number to a cell."""
     rows = []
     for name, agent in summary["agents"].items():
         # A spreadsheet would run a name that starts like a formula.
@@ -157,6 +163,7 @@ FORMATS: dict[str, Callable[[Summary], str]] = {
 
 
 def print_cells(title: str, cells: Cells) -> None:
+    """Print a table to standard output."""
     header, *rows = ([Text(_printable(cell)) for cell in row] for row in cells)
     table = Table(title=Text(title), title_justify="left", box=box.SIMPLE_HEAD, pad_edge=False)
     for place, heading in enumerate(header):
@@ -169,6 +176,7 @@ def print_cells(title: str, cells: Cells) -> None:
 
 
 def print_summary(summary: Summary, rows: list[Row]) -> None:
+    """Print a benchmark's main columns, and the first error of each agent that raised."""
     columns: tuple[str, ...] = (
         "success",
         "collision",

@@ -1,7 +1,9 @@
+import contextlib
 import json
 import shutil
 import signal
 import subprocess
+import sys
 import time
 
 import distributed
@@ -44,6 +46,16 @@ class Jittery:
         if self.env.np_random_seed == 7 and observation["step"] == 2:
             raise RuntimeError("flat tyre")
         return np.random.uniform(0, 1, 2)
+"""
+CLUSTER = """
+import distributed, sys
+cluster = distributed.LocalCluster(
+    n_workers=1, threads_per_worker=1, processes=False, protocol="tcp://", host="127.0.0.1",
+    dashboard_address="127.0.0.1:0", worker_dashboard_address="127.0.0.1:0", local_directory=".",
+)
+print(cluster.scheduler_address, flush=True)
+sys.stdin.readline()
+cluster.sync(cluster.scheduler.close)
 """
 
 
@@ -150,6 +162,31 @@ def test_mpc_rows_are_the_same_on_a_dask_cluster(tmp_path):
     assert rows_in(tmp_path / "there") == rows_in(tmp_path / "here")
 
 
+@pytest.mark.parametrize("blow", ["kill", "shutdown"])
+def test_a_lost_scheduler_is_one_line_and_keeps_the_rows(blow, home, unbroken):
+    (home / "hold").touch()
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with contextlib.ExitStack() as started:
+        cluster = subprocess.Popen([sys.executable, "-c", CLUSTER], cwd=home, **pipes)
+        started.enter_context(cluster)
+        started.callback(cluster.kill)
+        address = cluster.stdout.readline().strip()
+        command = [*COMMAND, *ARGUMENTS, "--out", "out", "--scheduler", address]
+        process = subprocess.Popen(command, cwd=home, stderr=subprocess.PIPE, text=True)
+        started.callback(process.kill)
+        wait_until(
+            lambda: (home / "holding").exists() and (home / "out" / "episodes.jsonl").stat().st_size
+        )
+        cluster.kill() if blow == "kill" else cluster.stdin.close()
+        complaint = process.communicate(timeout=60)[1]
+    assert process.returncode == 1
+    assert "Traceback" not in complaint, complaint
+    assert f"error: the Dask scheduler at {address} was lost" in complaint
+    kept = rows_in(home / "out")
+    assert kept
+    assert all(row in unbroken for row in kept)
+
+
 def test_a_calibrator_does_not_redefine_the_baselines():
     entrants = entrants_of(
         "conformal-mpc,union-mpc,oracle-mpc,orca", {"calibrator": "joint", "solver": "sqp"}
@@ -205,6 +242,8 @@ def test_a_result_of_release_one_opens_and_replays(stored):
         summary["agents"]
         == json.loads((FIXTURES / "version-1" / "benchmark" / "summary.json").read_text())["agents"]
     )
+    (pair,) = json.loads((stored / "summary.json").read_text())["comparisons"]
+    assert {"difference", "low", "high", "p_value"} <= pair["cost"].keys()
     replay(stored, "orca", 1, stored / "one.gif")
     assert (stored / "one.gif").read_bytes().startswith(b"GIF")
 
