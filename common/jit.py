@@ -1,18 +1,15 @@
 """Numba compilation, cached in the user's cache folder and never in the package."""
 
-import contextlib
 import functools
 import hashlib
 import logging
 import re
-import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numba.extending
-from numba.core.caching import FunctionCache
 
 from crowdmpc.common.files import cache_folder
 
@@ -26,12 +23,12 @@ def kernel(function: Function) -> Function:
     compiled = numba.njit(error_model="numpy")(function)
     folder = _folder_for(Path(function.__code__.co_filename))
     if folder is not None and not numba.config.DISABLE_JIT:
-        # Numba reads its setting here, once. The user's own kernels keep the user's setting.
-        users_setting, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
         try:
-            compiled._cache = _ForgivingCache(function)
-        finally:
-            numba.config.CACHE_DIR = users_setting
+            from crowdmpc.common.kernel_cache import cache_in
+
+            cache_in(folder, compiled)
+        except (ImportError, AttributeError, TypeError) as error:
+            _announce_no_cache(repr(error))
     return cast(Function, compiled)
 
 
@@ -71,43 +68,9 @@ def _read(source: Path) -> tuple[bytes, list[Path]]:
 
 
 @functools.cache
-def _announce_compiling() -> None:
-    logging.getLogger("crowdmpc").info("Compiling kernels, which later runs will find cached")
-
-
-class _ForgivingCache(FunctionCache):  # type: ignore[misc]
-    """A damaged or full cache costs a compilation, and nothing more."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        # Damaged machine code would crash the process, so entries carry a checksum.
-        files = self._cache_file
-        dump, path_of = files._dump, files._data_path
-        load = files._load_data
-
-        def dump_with_checksum(entry: object) -> bytes:
-            content: bytes = dump(entry)
-            return content + zlib.crc32(content).to_bytes(4, "big")
-
-        def load_if_intact(name: str) -> object:
-            content = Path(path_of(name)).read_bytes()
-            if zlib.crc32(content[:-4]).to_bytes(4, "big") != content[-4:]:
-                raise OSError(f"damaged cache entry {name}")
-            return load(name)
-
-        files._dump, files._load_data = dump_with_checksum, load_if_intact
-
-    def load_overload(self, signature: object, context: object) -> object:
-        try:
-            compiled = super().load_overload(signature, context)
-        except Exception:  # Unpickling rubbish can raise anything.
-            compiled = None
-            with contextlib.suppress(OSError):
-                self.flush()
-        if compiled is None:
-            _announce_compiling()
-        return compiled
-
-    def save_overload(self, signature: object, compiled: object) -> None:
-        with contextlib.suppress(Exception):
-            super().save_overload(signature, compiled)
+def _announce_no_cache(cause: str) -> None:
+    logging.getLogger("crowdmpc").warning(
+        "Kernels can't be cached with Numba %s (%s), so every process compiles them anew",
+        numba.__version__,
+        cause,
+    )

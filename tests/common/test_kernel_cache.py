@@ -11,6 +11,7 @@ from crowdmpc.common.jit import kernel
 def double(x):
     return 2 * x
 
+double(0.5)
 print(double(21), sum(double.stats.cache_hits.values()))
 """
 
@@ -38,12 +39,28 @@ def run(folder, cache):
 )
 def test_a_damaged_cache_is_compiled_again(tmp_path, suffix, damage):
     assert run(tmp_path, tmp_path / "cache") == ["42", "0"]
-    (entry,) = (tmp_path / "cache").rglob(f"*.{suffix}")
-    entry.write_bytes(damage(entry.read_bytes()))
+    for entry in (tmp_path / "cache").rglob(f"*.{suffix}"):
+        entry.write_bytes(damage(entry.read_bytes()))
     assert run(tmp_path, tmp_path / "cache") == ["42", "0"]
-    assert run(tmp_path, tmp_path / "cache") == ["42", "1"]
+    assert run(tmp_path, tmp_path / "cache") == ["42", "2"]
 
 
 def test_an_unwritable_cache_is_done_without(tmp_path):
     (tmp_path / "file").touch()
     assert run(tmp_path, tmp_path / "file" / "cache") == ["42", "0"]
+
+
+def test_an_index_that_points_at_another_signatures_code_is_not_believed(tmp_path):
+    run(tmp_path, tmp_path / "cache")
+    first, second = (tmp_path / "cache").rglob("*.nbc")
+    contents = first.read_bytes(), second.read_bytes()
+    second.write_bytes(contents[0]), first.write_bytes(contents[1])
+    assert run(tmp_path, tmp_path / "cache") == ["42", "0"]
+
+
+def test_kernels_work_without_numbas_private_names():
+    code = "import numba.core.caching as c; del c.IndexDataCacheFile._dump\n"
+    code += "from crowdmpc.envs.robots.drive import saturated; print(saturated((3.0, 0.0), True))"
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert result.stdout.strip() == "(1.0, 0.0)"
+    assert result.stderr.count("can't be cached") == 1
