@@ -15,6 +15,7 @@ from crowdmpc.agents.adapters import as_agent
 from crowdmpc.agents.orca import OrcaAgent
 from crowdmpc.agents.shipped import shipped_file
 from crowdmpc.common.arrays import Action, Observation
+from crowdmpc.common.interrupts import interruptible
 from crowdmpc.conformal.quantile import check_delta
 from crowdmpc.envs.env import scenario_of
 
@@ -33,6 +34,7 @@ ENTRY_POINTS = "crowdmpc.agents"
 POLICY_SUFFIXES = (".zip", ".safetensors")
 
 
+@interruptible()
 def make_agent(name: str | Path, env: gym.Env[Any, Any], **options: Any) -> Any:
     """An agent for `env`, with `reset()` and `act(observation)`.
 

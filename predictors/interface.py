@@ -1,6 +1,7 @@
 """What a predictor is, and how any callable or torch module becomes one."""
 
 import contextlib
+import math
 import sys
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Protocol, runtime_checkable
@@ -70,6 +71,13 @@ def as_predictor(source: object) -> Predictor:
     if callable(source) and not isinstance(source, type):
         return FunctionPredictor(source)
     raise ValueError(f"a predictor must be a name, a callable or have predict(), not {source!r}")
+
+
+def check_period(predictor: Predictor, dt: float) -> None:
+    """Refuse a predictor whose `control_period`, if it has one, is not `dt` seconds."""
+    period = getattr(predictor, "control_period", dt)
+    if not math.isclose(period, dt):
+        raise ValueError(f"the predictor predicts steps of {period} s, not of {dt} s")
 
 
 def checked_prediction(

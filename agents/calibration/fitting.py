@@ -20,6 +20,7 @@ from crowdmpc.agents.calibration.crowd_data import (
 )
 from crowdmpc.agents.calibration.predictor_choice import find_predictor
 from crowdmpc.agents.calibration.probe import Probe
+from crowdmpc.common.interrupts import interruptible
 from crowdmpc.common.names import check_name
 from crowdmpc.common.storage import opened, store
 from crowdmpc.conformal import (
@@ -108,6 +109,7 @@ class Calibration:
             return loaded
 
 
+@interruptible()
 def calibrate(
     predictor: object,
     env: object,

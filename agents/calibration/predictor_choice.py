@@ -5,14 +5,21 @@ from pathlib import Path
 from crowdmpc.agents.shipped import shipped_file
 from crowdmpc.envs.scenario import Scenario
 from crowdmpc.predictors import ConstantVelocity, Predictor
-from crowdmpc.predictors.interface import as_predictor
+from crowdmpc.predictors.interface import as_predictor, check_period
 from crowdmpc.predictors.loading import load_predictor
 
 
 def find_predictor(predictor: object, scenario: Scenario) -> Predictor:
     """None stands for the shipped social LSTM where there is one, else for constant velocity."""
-    if not isinstance(predictor, str | Path | None):
-        return as_predictor(predictor)
+    if isinstance(predictor, str | Path | None):
+        found = _by_name(predictor, scenario)
+    else:
+        found = as_predictor(predictor)
+    check_period(found, scenario.dt)
+    return found
+
+
+def _by_name(predictor: str | Path | None, scenario: Scenario) -> Predictor:
     shipped = shipped_file(scenario, "social-lstm")
     if predictor == "constant-velocity" or (predictor is None and shipped is None):
         return ConstantVelocity()
@@ -29,9 +36,4 @@ def find_predictor(predictor: object, scenario: Scenario) -> Predictor:
             f"unknown predictor {str(predictor)!r}; known: constant-velocity, social-lstm, "
             "or a file from `crowdmpc train`"
         )
-    network = load_predictor(predictor)
-    if network.settings.dt != scenario.dt:
-        raise ValueError(
-            f"{predictor} predicts steps of {network.settings.dt} s, not of {scenario.dt} s"
-        )
-    return CompiledLSTM(network)
+    return CompiledLSTM(load_predictor(predictor))

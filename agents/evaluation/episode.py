@@ -12,6 +12,7 @@ import numpy as np
 
 from crowdmpc.agents.interface import Agent
 from crowdmpc.common.arrays import Action, FloatArray, IntArray
+from crowdmpc.common.interrupts import interruptible
 from crowdmpc.envs import CrowdEnv
 from crowdmpc.envs.bodies import places_of
 from crowdmpc.envs.env import scenario_of
@@ -44,6 +45,7 @@ class Episode:
     interventions: list[bool] = field(default_factory=list)  # of a shield
 
 
+@interruptible()
 def run_episode(
     agent: Agent, env: gym.Env[Any, Any], seed: int, options: dict[str, Any] | None = None
 ) -> Episode:

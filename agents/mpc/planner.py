@@ -160,7 +160,7 @@ class Planner:
             return True
         standing = landings[:, None].repeat(len(situation.low), axis=1)
         margins = self.problem.constraint.margins(standing, situation.keep_out)[:, -1]
-        return bool((margins >= 0).all(axis=1).any())
+        return bool((margins >= -self.problem.landing_gap).all(axis=1).any())
 
     def _model_for(self, sides: int) -> Model:
         slots = FEWEST_SLOTS

@@ -103,6 +103,11 @@ class Problem:
         """States (count, n) across the terminal set. While all are blocked, none is sought."""
         return np.empty((0, self.state_size))
 
+    @property
+    def landing_gap(self) -> float:
+        """No state of the terminal set has a margin more than this above the best landing's."""
+        return 0.0
+
 
 def _table(pairs: list[Any]) -> FloatArray:
     """Pairs (low, high) as a checked array (2, pairs, m)."""

@@ -13,6 +13,7 @@ from crowdmpc.envs.robots.robot import Robot
 from crowdmpc.envs.scenario import Scenario
 
 LONG_TASK_RISK_WEIGHT = 30.0
+LANDINGS_ACROSS = 11
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,10 +33,15 @@ class Task(Problem):
         return self.robot.reach(state, steps)
 
     def landings(self, goal: FloatArray) -> FloatArray:
-        states = np.zeros((4, self.state_size))
-        corners = np.array([(-1, -1), (-1, 1), (1, -1), (1, 1)])
-        states[:, :2] = goal + (self.goal_tolerance - self.margin) * corners
+        ticks = np.linspace(-self.goal_tolerance, self.goal_tolerance, LANDINGS_ACROSS)
+        states = np.zeros((len(ticks) ** 2, self.state_size))
+        states[:, :2] = goal + np.dstack(np.meshgrid(ticks, ticks)).reshape(-1, 2)
         return states
+
+    @property
+    def landing_gap(self) -> float:
+        half_spacing = self.goal_tolerance / (LANDINGS_ACROSS - 1)
+        return float(np.linalg.norm([half_spacing] * 2, self.constraint.norm))
 
 
 def task_of(scenario: Scenario, horizon: int) -> Task:

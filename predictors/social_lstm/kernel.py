@@ -24,6 +24,7 @@ class CompiledLSTM:
 
     def __init__(self, network: "SocialLSTM") -> None:
         self.network, self.fingerprint = network, network.fingerprint
+        self.control_period = network.control_period
         weights = {name: tensor.numpy() for name, tensor in network.state_dict().items()}
         gates = (
             np.hstack([weights["lstm.weight_ih_l0"], weights["lstm.weight_hh_l0"]]),

@@ -129,6 +129,11 @@ class SocialLSTM(nn.Module):
         return Prediction(means[..., None].view(np.float64), scales)
 
     @property
+    def control_period(self) -> float:
+        """The seconds between the positions that it reads and predicts."""
+        return self.settings.dt
+
+    @property
     def fingerprint(self) -> str:
         digest = hashlib.sha256(
             f"{self.settings.dt} {self.settings.history} {self.settings.uses_place}".encode()

@@ -10,9 +10,16 @@ from crowdmpc.common.arrays import FloatArray
 
 IPOPT_OPTIONS = {
     "ipopt.max_iter": 100,
-    # Start near the guess, which is mostly the last solution, and not deep inside the bounds.
-    "ipopt.mu_init": 1e-3,
-    "ipopt.tol": 1e-6,
+    # The guess is mostly the last solution. By default IPOPT would first push it off its bounds.
+    "ipopt.mu_init": 1e-4,
+    "ipopt.bound_push": 1e-6,
+    "ipopt.bound_frac": 1e-6,
+    "ipopt.slack_bound_push": 1e-6,
+    "ipopt.slack_bound_frac": 1e-6,
+    # No more exact than the SQP solver: the exact check decides in any case.
+    "ipopt.tol": 1e-2,
+    "ipopt.compl_inf_tol": 1e-3,
+    "ipopt.constr_viol_tol": 2e-5,
     "show_eval_warnings": False,
 }
 
