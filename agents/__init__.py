@@ -4,7 +4,8 @@
 `crowdmpc.agents.shield`, and the RL parts in `crowdmpc.agents.rl`: they load CasADi or torch.
 """
 
-from crowdmpc.agents.calibration.fitting import Calibration, calibrate, calibrate_on_tracks
+from crowdmpc.agents.calibration.fitting import calibrate, calibrate_on_tracks
+from crowdmpc.agents.calibration.record import Calibration
 from crowdmpc.agents.evaluation.evaluate import evaluate
 from crowdmpc.agents.factory import make_agent
 from crowdmpc.agents.interface import Agent

@@ -6,12 +6,14 @@ import zlib
 from collections.abc import Callable
 from importlib.metadata import entry_points
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal, overload
 
 import gymnasium as gym
 import numpy as np
 
 from crowdmpc.agents.adapters import as_agent
+from crowdmpc.agents.interface import Agent
+from crowdmpc.agents.mpc_options import MPC_AGENTS, MpcOptions
 from crowdmpc.agents.orca import OrcaAgent
 from crowdmpc.agents.shipped import shipped_file
 from crowdmpc.common.arrays import Action, Observation
@@ -19,40 +21,55 @@ from crowdmpc.common.interrupts import interruptible
 from crowdmpc.conformal.quantile import check_delta
 from crowdmpc.envs.env import scenario_of
 
-# name: its default calibrator, and whether it makes a best effort
-MPC_AGENTS: dict[str, tuple[str | None, bool]] = {
-    "conformal-mpc": ("scaled", True),
-    "adaptive-mpc": ("adaptive", True),
-    "paper-mpc": ("joint", False),
-    "union-mpc": ("union", False),
-    "nominal-mpc": (None, True),
-    "oracle-mpc": (None, True),
-}
+if TYPE_CHECKING:
+    from crowdmpc.agents.mpc_agent import MpcAgent
+    from crowdmpc.agents.shield import Shield
+
+MpcName = Literal[
+    "conformal-mpc", "adaptive-mpc", "paper-mpc", "union-mpc", "nominal-mpc", "oracle-mpc"
+]
+ShieldedName = Literal["shielded-ppo", "shielded-sac", "shielded-orca", "shielded-random"]
 BASELINES = ("orca", "ppo", "sac", "random")
 SHIELDED = "shielded-"
 ENTRY_POINTS = "crowdmpc.agents"
 POLICY_SUFFIXES = (".zip", ".safetensors")
 
 
+@overload
+def make_agent(name: MpcName, env: gym.Env[Any, Any], **options: Any) -> "MpcAgent": ...
+@overload
+def make_agent(name: ShieldedName, env: gym.Env[Any, Any], **options: Any) -> "Shield": ...
+@overload
+def make_agent(name: str | Path, env: gym.Env[Any, Any], **options: Any) -> Agent: ...
 @interruptible()
-def make_agent(name: str | Path, env: gym.Env[Any, Any], **options: Any) -> Any:
+def make_agent(name: str | Path, env: gym.Env[Any, Any], **options: Any) -> Agent:
     """An agent for `env`, with `reset()` and `act(observation)`.
 
-    `name` is one of:
+    Args:
+        name: `conformal-mpc`, `adaptive-mpc`, `paper-mpc`, `union-mpc`, `nominal-mpc` or
+            `oracle-mpc`; a baseline: `orca`, `ppo`, `sac` or `random`; a file from `crowdmpc train`
+            or a Stable-Baselines3 zip; `module:factory` or an entry point of the group
+            `crowdmpc.agents`, called as `factory(env, **options)`; or `shielded-` before any.
+        env: one of our envs, wrapped or not. The agent reads only the scenario from it.
+        **options: for MPC agents and shields, the fields of `MpcOptions`. Baselines ignore `delta`
+            and take nothing else.
 
-    - `conformal-mpc`, `adaptive-mpc`, `paper-mpc`, `union-mpc`, `nominal-mpc` or `oracle-mpc`, with
-      the options `delta`, `predictor`, `calibrator`, `calibration`, `solver`, `time_budget`,
-      `window` and `keep_levels`;
-    - `orca`, `ppo`, `sac` or `random`, which ignore `delta` and take nothing else;
-    - a file from `crowdmpc train`, or a Stable-Baselines3 zip;
-    - `module:factory`, or an entry point of the group `crowdmpc.agents`: `factory(env, **options)`;
-    - `shielded-` before any of these, with the options of `conformal-mpc`.
+    Raises:
+        ValueError: the name or an option is unknown, or the agent doesn't suit this env.
+
+    Example:
+        >>> env = gym.make("CrowdMPC/Mission-v0")
+        >>> agent = make_agent("conformal-mpc", env, delta=0.1)
+        >>> action = agent.act(env.reset(seed=0)[0])
+        >>> agent.decision.status
+        'certified'
     """
     name, scenario = str(name), scenario_of(env)
     if name in MPC_AGENTS:
-        from crowdmpc.agents.mpc_agent import MpcAgent, MpcOptions
+        from crowdmpc.agents.mpc_agent import MpcAgent
+        from crowdmpc.agents.mpc_setup import set_up
 
-        return MpcAgent(name, env, MpcOptions.of(options))
+        return MpcAgent(set_up(name, env, MpcOptions.of(options)))
     if is_shielded(name):
         from crowdmpc.agents.shield import Shield
 
@@ -86,6 +103,7 @@ def make_agent(name: str | Path, env: gym.Env[Any, Any], **options: Any) -> Any:
 
 
 def is_shielded(name: str) -> bool:
+    """Whether the name asks for a shield, and isn't just that of a file."""
     return name.startswith(SHIELDED) and not Path(name).is_file()
 
 

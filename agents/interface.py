@@ -11,6 +11,8 @@ from crowdmpc.envs.scenario import Scenario
 
 @runtime_checkable
 class Agent(Protocol):
+    """Anything that can drive the robot of an env."""
+
     def reset(self) -> None:
         """Forget the last episode."""
 

@@ -1,74 +1,64 @@
 """A safety filter for any policy."""
 
-import dataclasses
 from typing import Any, SupportsFloat
 
-import casadi as ca
 import gymnasium as gym
 import numpy as np
 
 from crowdmpc.agents.adapters import as_agent
-from crowdmpc.agents.interface import Agent
-from crowdmpc.agents.mpc.problem import Problem
-from crowdmpc.agents.mpc.tasks import task_of
-from crowdmpc.agents.mpc_agent import MpcAgent, MpcOptions
+from crowdmpc.agents.interface import checked
+from crowdmpc.agents.mpc.tasks import filtering_task
+from crowdmpc.agents.mpc_agent import MpcAgent
+from crowdmpc.agents.mpc_options import MpcOptions
+from crowdmpc.agents.mpc_setup import set_up
 from crowdmpc.common.arrays import Action, Observation
-from crowdmpc.envs.env import scenario_of
 from crowdmpc.envs.simulation.simulator import as_actions
 
 
 class Shield(MpcAgent):
-    """Passes a policy's action on when a checked safe plan starts with it; otherwise applies the
-    nearest action for which one does. It has the regions and options of `conformal-mpc`.
+    """A safety filter. It passes a policy's action on when a checked safe plan starts with it, and
+    otherwise applies the nearest action for which one does.
 
-    After `act`, `intervened` tells whether the action was changed.
+    Args:
+        policy: an agent, a Stable-Baselines3 model, or a function from observation to action.
+        env: gives the scenario.
+        **options: those of `conformal-mpc`, whose regions the shield uses.
+
+    Attributes:
+        intervened: whether the last `act` changed the policy's action.
+
+    Example:
+        >>> env = gym.make("CrowdMPC/Mission-v0")
+        >>> shield = Shield(lambda observation: [0.0, 0.5], env)
+        >>> shield.act(env.reset(seed=0)[0]), shield.intervened
+        (array([0. , 0.5], dtype=float32), False)
     """
 
     def __init__(self, policy: object, env: gym.Env[Any, Any], **options: Any) -> None:
-        self.policy: Agent = as_agent(lambda _: np.zeros(2), scenario_of(env))  # for the warm-up
-        self.intervened = False
-        super().__init__("conformal-mpc", env, MpcOptions.of(options))
+        super().__init__(set_up("conformal-mpc", env, MpcOptions.of(options), filtering_task))
         self.policy = as_agent(policy, self.scenario)
+        self.intervened = False
 
     def reset(self) -> None:
+        """Forget the last episode, and have the policy do so."""
         super().reset()
         self.policy.reset()
 
     def act(self, observation: Observation) -> Action:
-        seen = self._follow(observation)
+        """The policy's action (2,), or the nearest safe one.
+
+        Raises:
+            ValueError: the observation or the policy's action is malformed.
+        """
+        checked(observation, self.scenario)
         asked = as_actions(self.policy.act(observation), (2,))
         if not np.isfinite(asked).all():
             raise ValueError(f"an action must be finite, not {asked.tolist()}")
         robot = self.scenario.dynamics
-        wish = robot.received(asked * np.array(robot.limits))
-        self.decision = self.controller.decide(
-            seen["robot"],
-            np.array([*wish, self.controller.time]),
-            *(seen["pedestrians"], seen["visible"] > 0, seen["radii"]),
-            wish=wish,
-        )
-        self.intervened = not np.array_equal(self.decision.input, wish)
+        nominal_input = robot.received(asked * np.array(robot.limits))
+        self.decision = self._decide(observation, nominal_input)
+        self.intervened = not np.array_equal(self.decision.input, nominal_input)
         return robot.action(self.decision.input)
-
-    def _problem(self, window: int) -> Problem:
-        limits = np.array(self.scenario.dynamics.limits)
-
-        def departure(x: Any, u: Any, t: Any, goal: Any) -> Any:
-            wish, now = goal[:2], goal[2]
-            # Later inputs are free. Their small price only makes the solution unique.
-            return ca.if_else(
-                t == now, 100 * ca.sumsqr((u - wish) / limits), 1e-3 * ca.sumsqr(u / limits)
-            )
-
-        return dataclasses.replace(
-            task_of(self.scenario, window),
-            goal_size=3,
-            stage_cost=departure,
-            terminal_cost=lambda x, goal: 0.0,
-            terminal_set=lambda x, goal: [],
-            cautious=False,
-            risk_weight=1e5,
-        )
 
 
 class ShieldWrapper(
@@ -77,6 +67,10 @@ class ShieldWrapper(
     """The shield inside the env, for training. Wrap it in `RobotCentred`, not the other way round.
 
     Each info gains `shield_intervened`, `shield_status` and `applied_action`.
+
+    Args:
+        env: a single env.
+        **options: those of `conformal-mpc`.
     """
 
     def __init__(self, env: gym.Env[Observation, Action], **options: Any) -> None:
@@ -89,12 +83,14 @@ class ShieldWrapper(
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observation, dict[str, Any]]:
+        """Begin an episode, in the env and in the shield."""
         self.shield.reset()
         observation, info = self.env.reset(seed=seed, options=options)
         self._remember(observation)
         return observation, info
 
     def step(self, action: Action) -> tuple[Observation, SupportsFloat, bool, bool, dict[str, Any]]:
+        """Step the env with the action, or with the nearest safe one."""
         if self._observation is None:
             raise gym.error.ResetNeeded("call reset() before step()")
         self._asked.action = action

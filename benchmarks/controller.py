@@ -17,7 +17,7 @@ solves: dict[str, list[float]] = {name: [] for name in agents}
 rows: dict[str, list[dict]] = {name: [] for name in agents}
 for name, agent in agents.items():
     scored_episode(name, agent, env, episodes)  # builds do-mpc's controller for every horizon
-    solver = agent.controller.planner.solver
+    solver = agent.controller.planner.refiner.solver
     solver.solve = timed(solver.solve, solves[name])
 for seed in range(episodes):
     for name, agent in agents.items():

@@ -23,7 +23,8 @@ def replay(
     ] = None,
 ) -> None:
     """Show or record an episode of a benchmark, from its stored actions."""
-    from crowdmpc.agents.factory import BASELINES, MPC_AGENTS, SHIELDED
+    from crowdmpc.agents.factory import BASELINES, SHIELDED
+    from crowdmpc.agents.mpc_options import MPC_AGENTS
     from crowdmpc.common.names import check_name
     from crowdmpc.scripts.benchmark.folder import ResultFolder
     from crowdmpc.scripts.report.animation import save_animation, show_animation

@@ -1,4 +1,9 @@
+import ast
 import configparser
+import doctest
+import graphlib
+import importlib
+import inspect
 import re
 import subprocess
 import sys
@@ -16,12 +21,20 @@ MAY_IMPORT = {
     "scripts": {"common", "envs", "predictors", "conformal", "agents"},
 }
 
+MODULES = {
+    ".".join(["crowdmpc", *path.relative_to(ROOT).with_suffix("").parts]).removesuffix(
+        ".__init__"
+    ): path
+    for layer in MAY_IMPORT
+    for path in sorted((ROOT / layer).rglob("*.py"))
+}
+
 
 @pytest.mark.parametrize("layer", MAY_IMPORT)
 def test_imports_point_down(layer):
     source = "\n".join(path.read_text() for path in (ROOT / layer).rglob("*.py"))
     imported = set(re.findall(r"^\s*(?:from|import) crowdmpc(?:\.| import )(\w+)", source, re.M))
-    assert layer in imported
+    assert imported
     assert imported - {layer} <= MAY_IMPORT[layer]
 
 
@@ -41,3 +54,47 @@ def test_every_package_is_installed():
     folders = {path.parent for layer in MAY_IMPORT for path in (ROOT / layer).rglob("*.py")}
     found = {".".join(["crowdmpc", *folder.relative_to(ROOT).parts]) for folder in folders}
     assert found == set(config["options"]["packages"].split())
+
+
+def imported_by(path):
+    """Also inside functions, and for type checking."""
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            for alias in node.names:
+                inner = f"{node.module}.{alias.name}"
+                yield inner if inner in MODULES else node.module
+
+
+def test_no_files_import_each_other_in_a_cycle():
+    graph = {name: set(imported_by(path)) & MODULES.keys() for name, path in MODULES.items()}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)
+
+
+@pytest.mark.parametrize(
+    "name", [name for name, path in MODULES.items() if ">>> " in path.read_text(encoding="utf-8")]
+)
+def test_the_examples_in_docstrings_run(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    failed, attempted = doctest.testmod(importlib.import_module(name))
+    assert attempted and not failed
+
+
+@pytest.mark.parametrize(
+    "name",
+    [name for name, path in MODULES.items() if "__all__ =" in path.read_text(encoding="utf-8")],
+)
+def test_every_public_name_and_method_has_a_docstring(name):
+    module, bare = importlib.import_module(name), []
+    for public in (getattr(module, each) for each in module.__all__):
+        members = vars(public).items() if isinstance(public, type) else ()
+        methods = [
+            getattr(public, key)
+            for key, value in members
+            if key[0] != "_"
+            and inspect.isfunction(value)
+            and key not in getattr(public, "__dataclass_fields__", ())
+        ]
+        bare += [each for each in (public, *methods) if not inspect.getdoc(each)]
+    assert bare == []

@@ -7,14 +7,10 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from crowdmpc.agents.calibration.fitting import (
-    CALIBRATORS,
-    Calibration,
-    calibrate,
-    subject_of,
-    window_steps,
-)
+from crowdmpc.agents.calibration.calibrators import CALIBRATORS
+from crowdmpc.agents.calibration.fitting import calibrate, subject_of, window_steps
 from crowdmpc.agents.calibration.probe import own_fingerprint
+from crowdmpc.agents.calibration.record import Calibration
 from crowdmpc.agents.shipped import PRETRAINED
 from crowdmpc.common.files import cache_folder
 from crowdmpc.common.storage import StoredFileError

@@ -9,6 +9,7 @@ import numpy as np
 from rich.console import Console
 from rich.progress import track
 
+from crowdmpc.agents.horizon import horizon_of
 from crowdmpc.common.arrays import FloatArray
 from crowdmpc.common.geometry import length
 from crowdmpc.conformal.regions import largest
@@ -21,7 +22,6 @@ from crowdmpc.envs.simulation.observer import simulated_tracks
 from crowdmpc.predictors.interface import Predictor, checked_prediction
 
 TRAINING_EPISODES, CALIBRATION_EPISODES = 2000, 610  # as in the paper
-HORIZON = 3.0  # s that a plan looks ahead, outside a mission
 _BODIES_AT_ONCE = 4000  # bounds the memory of one prediction
 
 # These change neither the crowd nor what is seen of it.
@@ -33,23 +33,19 @@ _ROBOTS_OWN = {
 }
 
 
-def horizon_steps(scenario: Scenario) -> int:
-    return scenario.steps if scenario.mission else max(round(HORIZON / scenario.dt), 1)
-
-
 def crowd_of(scenario: Scenario) -> dict[str, Any]:
-    """The figures on which prediction errors depend, as they read from JSON.
+    """The settings on which prediction errors depend, as they read from JSON.
 
     Defaults are left out, so that a setting added later doesn't outdate stored calibrations.
     """
-    figures = {
+    settings = {
         field.name: getattr(scenario, field.name)
         for field in dataclasses.fields(scenario)
         if field.name not in _ROBOTS_OWN and getattr(scenario, field.name) != field.default
     }
     if timeline := timeline_of(scenario):
-        figures["recording"] = timeline.digest()
-    return dict(json.loads(json.dumps(figures)))
+        settings["recording"] = timeline.digest()
+    return dict(json.loads(json.dumps(settings)))
 
 
 def timeline_of(scenario: Scenario) -> Timeline | None:
@@ -63,11 +59,12 @@ def tracks_of(
 ) -> Tracks:
     """Independent episodes of a mission. For any other task, one stretch of `window` steps from
     each episode or, from a recording, as many stretches as fit without overlap."""
-    steps = scenario.steps if scenario.mission else window
+    horizon = horizon_of(scenario)
+    steps = horizon.region_steps(window)
     if timeline := timeline_of(scenario):
         return recorded_tracks(timeline, stream, scenario.history, steps)
     tracks = simulated_tracks(scenario, episodes, stream, seed, lookahead=window)
-    return tracks if scenario.mission else tracks.stretches(window, np.random.default_rng(seed))
+    return horizon.calibration_units(tracks, steps, seed)
 
 
 def prediction_errors(
@@ -100,4 +97,5 @@ def prediction_errors(
 
 
 def with_progress(parts: list[Any], label: str | None) -> Iterable[Any]:
+    """The parts, behind a progress bar if there is a label."""
     return parts if label is None else track(parts, label, console=Console(stderr=True))

@@ -1,4 +1,4 @@
-"""Predictors by name: finding and storing them."""
+"""Which predictor a name, a file or nothing at all stands for in a scenario."""
 
 from pathlib import Path
 

@@ -5,7 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from crowdmpc.agents.calibration.crowd_data import TRAINING_EPISODES, horizon_steps, timeline_of
+from crowdmpc.agents.calibration.crowd_data import TRAINING_EPISODES, timeline_of
+from crowdmpc.agents.horizon import horizon_of
 from crowdmpc.common.arrays import IntArray
 from crowdmpc.envs.recordings.tracks import recorded_tracks
 from crowdmpc.envs.scenario import Scenario
@@ -20,7 +21,7 @@ def train_predictor(
     scenario: Scenario, updates: int, seed: int, on_update: Callable[[], None]
 ) -> SocialLSTM:
     """A social LSTM from the scenario's training stream, or from a recording's training split."""
-    lookahead = horizon_steps(scenario)
+    lookahead = horizon_of(scenario).steps
     if timeline := timeline_of(scenario):
         # Training may use overlapping windows: nothing is counted on them.
         tracks = recorded_tracks(timeline, "training", scenario.history, lookahead, stride=1)

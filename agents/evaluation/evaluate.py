@@ -29,10 +29,22 @@ class Evaluation(NamedTuple):
 def evaluate(
     agent: object, env: gym.Env[Any, Any] | str, episodes: int = 100, seed: int = 0
 ) -> Evaluation:
-    """Run seeds `seed` … `seed + episodes - 1`.
+    """Run an agent on the same episodes as the benchmark would.
 
-    `agent` is a name for `make_agent`, an object with `act`, a Stable-Baselines3 model or a
-    function from observation to action. `env` is an env or its id.
+    Args:
+        agent: a name for `make_agent`, an object with `act`, a Stable-Baselines3 model, or a
+            function from observation to action.
+        env: a single env, or its id.
+        episodes: how many.
+        seed: the first episode's; the others follow it.
+
+    Returns:
+        The `summary`, and the `rows`, one for each episode. An episode in which the agent raises
+        has the outcome `error`, and causes a warning.
+
+    Example:
+        >>> evaluate("orca", "CircleCrossing-v0", episodes=10).summary["episodes"]
+        10
     """
     from crowdmpc.agents.evaluation.summary import summarize  # scipy.stats is slow to load
 

@@ -94,10 +94,12 @@ def coverage(episode: Episode, regions: Regions) -> float:
 
 def _lost_feasibility(episode: Episode) -> bool:
     """Whether a plan was ever followed by a weaker one, other than by giving up failed regions."""
+    from crowdmpc.agents.mpc import Reason  # An agent with decisions has loaded CasADi already.
+
     strength = {"certified": 2, "safe": 1}
     return any(
         strength.get(after.status, 0) < strength.get(before.status, 0)
-        and after.reason != "the regions failed"
+        and after.reason is not Reason.REGIONS_FAILED
         for before, after in itertools.pairwise(episode.decisions)
     )
 

@@ -1,8 +1,9 @@
-"""The one controller: predictions → keep-out sets → search → solver → exact check."""
+"""The one controller: predictions → keep-out sets → guides → solver → exact check."""
 
 from crowdmpc.agents.mpc.constraints import Avoid, Constraint
-from crowdmpc.agents.mpc.controller import Controller, Decision
+from crowdmpc.agents.mpc.controller import Controller
+from crowdmpc.agents.mpc.decision import Decision, Reason
 from crowdmpc.agents.mpc.problem import Problem
 from crowdmpc.agents.mpc.tasks import task_of
 
-__all__ = ["Avoid", "Constraint", "Controller", "Decision", "Problem", "task_of"]
+__all__ = ["Avoid", "Constraint", "Controller", "Decision", "Problem", "Reason", "task_of"]

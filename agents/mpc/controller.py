@@ -1,66 +1,49 @@
-"""Algorithm 1 of the paper, with a status that says what holds."""
+"""The real-time half of the paper's Algorithm 1, with a status that says what holds."""
 
 import math
-import time as clock
-from dataclasses import dataclass
-from typing import Literal
+from time import perf_counter
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from crowdmpc.agents.calibration.fitting import Calibration
-from crowdmpc.agents.mpc.checker import Plan, Situation
-from crowdmpc.agents.mpc.constraints import Avoid
+from crowdmpc.agents.calibration.record import Calibration
+from crowdmpc.agents.mpc.assumptions import Assumptions
+from crowdmpc.agents.mpc.constraints.avoid import Avoid
+from crowdmpc.agents.mpc.constraints.tightened import TightenedConstraint
+from crowdmpc.agents.mpc.decision import Decision, Reason, Status
 from crowdmpc.agents.mpc.forecast import Forecast, Forecaster
+from crowdmpc.agents.mpc.guides import shifted
 from crowdmpc.agents.mpc.keep_out import KeepOut
 from crowdmpc.agents.mpc.model import Solver
+from crowdmpc.agents.mpc.plan import Plan, Situation
 from crowdmpc.agents.mpc.planner import Planner
 from crowdmpc.agents.mpc.problem import Problem
-from crowdmpc.agents.mpc.solvers.reference import DoMpcSolver
-from crowdmpc.agents.mpc.solvers.sqp import SqpSolver
+from crowdmpc.agents.mpc.solvers.choice import find_solver
 from crowdmpc.agents.mpc.tasks import Task
 from crowdmpc.agents.mpc.tracker import Positions, TrackHistory
 from crowdmpc.common.arrays import BoolArray, FloatArray
-from crowdmpc.common.names import check_name
+from crowdmpc.common.interrupts import interruptible
 from crowdmpc.conformal import Regions
-from crowdmpc.conformal.adaptive import AdaptiveRegions
-from crowdmpc.predictors.interface import as_predictor
-
-Status = Literal["certified", "safe", "uncertified", "infeasible"]
-SOLVERS: dict[str, type[Solver]] = {"sqp": SqpSolver, "do-mpc": DoMpcSolver}
+from crowdmpc.predictors.interface import as_predictor, check_period
 
 
-@dataclass(frozen=True, eq=False)
-class Decision:
-    """One step's result.
+class _Outlook(NamedTuple):
+    """What a step starts from. It is kept, so that the same step can be asked for again."""
 
-    | status        | meaning                                                                  |
-    |---------------|--------------------------------------------------------------------------|
-    | `certified`   | a checked plan avoids every keep-out set until T, and arrives            |
-    | `safe`        | a checked plan avoids every keep-out set; arrival isn't assured          |
-    | `uncertified` | best effort; `reason` says why                                           |
-    | `infeasible`  | there is no plan, and this controller makes no best effort: it brakes    |
-    """
-
-    status: Status
-    reason: str | None
-    inputs: FloatArray  # (steps, m)
-    states: FloatArray  # (steps + 1, n), from the present on
-    keep_out: KeepOut
-    unbounded: BoolArray  # (guarded steps,): where the sets only stand in for infinite regions
-    solver_error: Exception | None  # what the solver raised, if it did
-
-    @property
-    def input(self) -> FloatArray:
-        """What to apply now."""
-        return np.asarray(self.inputs[0])
+    time: int
+    positions: FloatArray
+    visible: BoolArray
+    forecast: Forecast
+    doubt: Reason | None  # an assumption about the pedestrians that doesn't hold
+    rest: FloatArray  # of the plan before
 
 
 class Controller:
-    """Measured state and tracked positions go in; an input and a status come out.
+    """Conformal MPC: the measured state and tracked people go in, an input and a status come out.
 
     Args:
-        problem: dynamics, costs, sets and the constraint.
+        problem: dynamics, costs, sets and constraints.
         predictor: a `Predictor`, a callable or a torch module.
         regions: a `Calibration`, which must be for this predictor and norm; or bare `Regions`, for
             whose fit you vouch. With None, nothing is ever certified.
@@ -68,7 +51,22 @@ class Controller:
         best_effort: stay safe while arrival is impossible, and drop regions that failed.
             Without it this is Algorithm 1 as published.
         solver: `"sqp"`, the reference `"do-mpc"`, or an object with `solve(program)`.
-        time_budget: seconds for a step. When they run out, the best checked plan is used.
+        time_budget: seconds for a step. When they run out, the best checked plan is used. All that
+            a step needs is then built beforehand, so the controller takes longer to make.
+        least_history: for bare regions, the fewest observations of a pedestrian that they are
+            valid for.
+
+    Raises:
+        ValueError: the parts don't fit together, or a function of the problem is faulty.
+
+    Example:
+        >>> from crowdmpc.agents.mpc import task_of
+        >>> from crowdmpc.envs import make_scenario
+        >>> from crowdmpc.predictors import ConstantVelocity
+        >>> task = task_of(make_scenario("CircleCrossing-v0"), horizon=12)
+        >>> controller = Controller(task, ConstantVelocity(), Regions([[0.1, 0.2, 0.3]], 0.1))
+        >>> controller.step(state=[0, -4], pedestrians={"track 7": (1, 0)}, goal=[0, 4]).status
+        'safe'
     """
 
     def __init__(
@@ -81,42 +79,59 @@ class Controller:
         best_effort: bool = True,
         solver: str | Solver = "sqp",
         time_budget: float | None = None,
+        least_history: int = 1,
     ) -> None:
-        if isinstance(solver, str) or not isinstance(solver, Solver):
-            check_name("solver", solver, SOLVERS)
-            solver = SOLVERS[solver]()
         if time_budget is not None and not time_budget > 0:
             raise ValueError(f"time_budget must be positive, in seconds, not {time_budget}")
-        predictor, self.least_history = as_predictor(predictor), 1
+        predictor, horizon = as_predictor(predictor), problem.horizon
+        dt = problem.robot.dt if isinstance(problem, Task) else None
         if isinstance(regions, Calibration):
             history = regions.figure("history") if history is None else history
-            dt = problem.robot.dt if isinstance(problem, Task) else None
-            regions.check_fits(predictor, norm=problem.constraint.norm, history=history, dt=dt)
-            self.least_history, regions = regions.least_history, regions.regions
-        history = 8 if history is None else history
-        if history < 1:
+            regions.check_fits(predictor, norm=problem.norm, history=history, dt=dt)
+            least_history, regions = regions.least_history, regions.regions
+        if dt is not None:
+            check_period(predictor, dt)
+        self._history = 8 if history is None else history
+        if self._history < 1:
             raise ValueError(f"history must be at least 1, not {history}")
-        _check_fit(regions, problem)
-        self.problem, self.regions = problem, regions
-        self.planner = Planner(problem, solver)
-        self.forecaster = Forecaster(
-            predictor, regions, problem.constraint.norm, problem.moving, best_effort
-        )
-        self._history = history
+        if regions is not None:
+            if not isinstance(regions, Regions):
+                raise ValueError(f"regions must be a Calibration or Regions, not {regions!r}")
+            horizon.check_regions(regions)
+
+        self.problem, self.regions, self._horizon = problem, regions, horizon
         self._best_effort, self._time_budget = best_effort, time_budget or math.inf
+        self.planner = Planner(problem, find_solver(solver))
+        self.forecaster = Forecaster(predictor, regions, problem.norm, horizon, best_effort)
+        only_avoids = all(isinstance(each, Avoid) for each in problem.constraints)
+        self._assumptions = Assumptions(
+            horizon,
+            has_regions=regions is not None,
+            least_history=least_history,
+            all_must_stay=least_history > 1 or not only_avoids,
+        )
+        if time_budget is not None:
+            self._prepare()
         self.reset()
 
     def reset(self, keep_levels: bool = False) -> None:
         """Begin a new task. With `keep_levels`, adaptive regions keep what they have learned."""
         self.time = 0
         self.forecaster.reset(keep_levels)
+        self._assumptions.reset()
         self._tracks = TrackHistory(self._history)
+        self._outlook: _Outlook | None = None
         self._rest = np.empty((0, self.problem.input_size))
-        self._regions_failed = False
-        self._most_in_view = 0
 
     def observe(self, pedestrians: Positions) -> None:
-        """Note where people are in a control period before the task begins."""
+        """Note where people are, in a control period before the task begins.
+
+        Args:
+            pedestrians: `{id: (x, y)}`, or an array (N, 2) whose rows keep their people; metres.
+
+        Raises:
+            ValueError: the task has begun, or the positions are malformed.
+        """
         if self.time:
             raise ValueError(
                 "observe() is for the time before the first step(); call reset() first"
@@ -126,17 +141,28 @@ class Controller:
     def step(
         self, state: ArrayLike, pedestrians: Positions, goal: ArrayLike = (), radius: float = 0.3
     ) -> Decision:
-        """Call once in each control period, with `{id: (x, y)}` or an array (N, 2) of people."""
+        """Decide on an input. Call it once in each control period.
+
+        Args:
+            state: (n,) the robot's measured state.
+            pedestrians: `{id: (x, y)}`, or an array (N, 2) whose rows keep their people; metres.
+            goal: (goal_size,) numbers for the problem's costs and terminal set.
+            radius: of a pedestrian, in metres.
+
+        Raises:
+            ValueError: a measurement is malformed, which costs no step; or the mission has ended.
+        """
         state = _vector("state", state, self.problem.state_size)
         goal = _vector("goal", goal, self.problem.goal_size)
         if not 0 <= radius < math.inf:
             raise ValueError(f"radius must be finite and not negative, not {radius}")
-        self._steps_left()
+        self._horizon.plan_steps(self.time)
         tracks = self._tracks
         tracks.append(pedestrians)
         radii = np.full(tracks.visible.shape[1], radius)
         return self.decide(state, goal, tracks.positions, tracks.visible, radii)
 
+    @interruptible()
     def decide(
         self,
         state: FloatArray,
@@ -145,103 +171,133 @@ class Controller:
         visible: BoolArray,
         radii: FloatArray,
         wish: FloatArray | None = None,
+        *,
+        time: int | None = None,
     ) -> Decision:
-        """`step` for a caller who keeps the histories, as an env's observation does.
+        """`step` for a caller who keeps the pedestrians' histories, as an env's observation does.
 
-        A `wish` is an input that is applied as it is whenever a safe plan starts with it.
+        Args:
+            state: (n,) the robot's measured state.
+            goal: (goal_size,) numbers for the problem's costs and terminal set.
+            positions: (history, N, 2) metres, oldest first.
+            visible: (history, N) which positions are real observations.
+            radii: (N,) metres.
+            wish: (m,) a nominal input, applied as it is whenever a safe plan starts with it.
+            time: the step, if it isn't simply the next. The last step may be asked for again. Any
+                other drops the plan and the regions, and the status says so.
         """
-        deadline = clock.perf_counter() + self._time_budget
-        problem, steps = self.problem, self._steps_left()
-        clearances = problem.constraint.clearances(radii)
-        forecast = self.forecaster.update(self.time, steps, positions, visible, clearances)
-        # A mission has one delta to spend; in a moving window each window has its own.
-        self._regions_failed = forecast.has_failed or (self._regions_failed and not problem.moving)
+        deadline = perf_counter() + self._time_budget
+        time = self.time if time is None else time
 
-        self._most_in_view = max(self._most_in_view, int(visible[-1].sum()))
+        # Predict, and wrap the predictions in the conformal regions of Lemma 1.
+        outlook = self._look_ahead(time, positions, visible, radii)
+        keep_out = outlook.forecast.keep_out
 
-        low, high = problem.bounds(self.time, steps)
-        situation = Situation(self.time, state, goal, forecast.keep_out, low, high, deadline)
-        previous = np.zeros(low.shape)
-        if len(self._rest):
-            previous[:] = self._rest[-1]
-            previous[: len(self._rest)] = self._rest
+        # Solve the MPC problem under the tightened constraint, from the rest of the last plan.
+        situation = self._situation(time, state, goal, keep_out, radii, deadline, wish)
+        previous = shifted(outlook.rest, situation.steps)
+        self.planner.refiner.error = None
         if wish is None:
-            plan = self.planner.plan(situation, previous, insists=not self._best_effort)
+            plan = self.planner.plan(situation, previous, self._best_effort)
         else:
-            plan = self.planner.grant(wish, situation, previous)
+            plan = self.planner.plan_from_nominal(situation, previous)
 
-        status, reason = self._status(plan, forecast, state, positions, visible)
+        # Apply the plan's first input. Its rest is what keeps the next problem feasible.
+        status, reason = self._status(plan, outlook, state, radii)
         if status == "infeasible":
-            plan = self.planner.checker.check(problem.braking(state, steps), situation)
-        self.time += 1
-        self._rest = plan.inputs[1:].copy()
-        error = self.planner.solver_error
+            plan = self.planner.scorer.plan(self.problem.braking(state, situation.steps), situation)
+        self.time, self._rest = time + 1, plan.inputs[1:].copy()
         return Decision(
-            status, reason, plan.inputs, plan.states, forecast.keep_out, forecast.unbounded, error
+            status=status,
+            reason=reason,
+            inputs=plan.inputs,
+            states=plan.states,
+            keep_out=keep_out,
+            unbounded=outlook.forecast.unbounded,
+            solver_error=self.planner.refiner.error,
         )
 
-    def _steps_left(self) -> int:
-        steps = self.problem.steps - (0 if self.problem.moving else self.time)
-        if steps < 1:
-            raise ValueError(f"the mission ended at step {self.problem.steps}: reset for a new one")
-        return steps
+    def _look_ahead(
+        self, time: int, positions: FloatArray, visible: BoolArray, radii: FloatArray
+    ) -> _Outlook:
+        self._horizon.plan_steps(time)
+        last, clearances = self._outlook, self.problem.constraints[0].clearances(radii)
+        if last is not None and last.time == time:
+            seen_before = last.positions, last.visible, last.forecast.keep_out.clearances
+            if all(map(np.array_equal, seen_before, (positions, visible, clearances))):
+                return last
+        # A step that ended in an exception has left `self.time` behind, and so counts as skipped.
+        in_order = last is None or time == last.time + 1 == self.time
+        if not in_order:
+            self.forecaster.drop_regions()
+            self._rest = self._rest[:0]
+        forecast = self.forecaster.update(time, positions, visible, clearances)
+        doubt = self._assumptions.broken(forecast, visible, in_order)
+        self._outlook = _Outlook(
+            time, positions.copy(), visible.copy(), forecast, doubt, self._rest
+        )
+        return self._outlook
+
+    def _situation(
+        self,
+        time: int,
+        state: FloatArray,
+        goal: FloatArray,
+        keep_out: KeepOut,
+        radii: FloatArray,
+        deadline: float = math.inf,
+        nominal_input: FloatArray | None = None,
+    ) -> Situation:
+        low, high = self.problem.bounds(time, self._horizon.plan_steps(time))
+        return Situation(
+            time=time,
+            state=state,
+            goal=goal,
+            constraints=self._tightened(keep_out, radii),
+            low=low,
+            high=high,
+            deadline=deadline,
+            nominal_input=nominal_input,
+        )
+
+    def _tightened(self, keep_out: KeepOut, radii: FloatArray) -> tuple[TightenedConstraint, ...]:
+        return tuple(
+            TightenedConstraint(each, keep_out.grown_by(each.clearances(radii)), kind)
+            for kind, each in enumerate(self.problem.constraints)
+        )
 
     def _status(
-        self,
-        plan: Plan,
-        forecast: Forecast,
-        state: FloatArray,
-        positions: FloatArray,
-        visible: BoolArray,
-    ) -> tuple[Status, str | None]:
-        if not self._best_effort and not (
-            plan.is_safe and plan.arrives == self.planner.must_arrive
-        ):
-            return "infeasible", "no plan was found"
-        nobody = np.where(visible[-1], 0.0, np.nan)[None, None]
-        sets = forecast.keep_out
-        present = KeepOut(positions[None, -1:], nobody, sets.clearances, sets.norm, 1)
-        doubts = {
-            "there are no regions": self.regions is None,
-            "the regions failed": self._regions_failed,
-            "a region is infinite": forecast.unbounded.any(),
-            "a track is shorter than in calibration": (
-                visible.sum(axis=0)[visible[-1]] < self.least_history
-            ).any(),
-            "someone was lost from view": self._has_lost_someone(visible),
-            "no safe plan was found": not plan.is_safe,
-            "the constraint is violated now": (
-                self.problem.constraint.margins(state[None, None], present) < 0
-            ).any(),
-        }
-        for reason, applies in doubts.items():
-            if applies:
-                return "uncertified", reason
+        self, plan: Plan, outlook: _Outlook, state: FloatArray, radii: FloatArray
+    ) -> tuple[Status, Reason | None]:
+        is_feasible = plan.is_safe and plan.arrives == self.planner.scorer.must_arrive
+        if not (is_feasible or self._best_effort):
+            return "infeasible", Reason.NO_PLAN
+        if outlook.doubt is not None:
+            return "uncertified", outlook.doubt
+        if not plan.is_safe:
+            return "uncertified", Reason.NO_SAFE_PLAN
+        present = KeepOut.of_points(outlook.positions[-1], outlook.visible[-1], self.problem.norm)
+        standing = state[None, None].repeat(2, axis=1)
+        if any((each.margins(standing) < 0).any() for each in self._tightened(present, radii)):
+            return "uncertified", Reason.VIOLATED_NOW
         return "certified" if plan.arrives else "safe", None
 
-    def _has_lost_someone(self, visible: BoolArray) -> bool:
-        """People may leave, unless nobody ever did in calibration or they must be kept near."""
-        if self.least_history == 1 and isinstance(self.problem.constraint, Avoid):
-            return False
-        expected = visible.any(axis=0).sum() if self.problem.moving else self._most_in_view
-        return bool(visible[-1].sum() < expected)
-
-
-def _check_fit(regions: Regions | None, problem: Problem) -> None:
-    if regions is None:
-        return
-    if not isinstance(regions, Regions):
-        raise ValueError(f"regions must be a Calibration or Regions, not {regions!r}")
-    times, lookahead = regions.radii.shape
-    if not problem.moving and min(times, lookahead) < problem.steps:
-        raise ValueError(
-            f"a mission of {problem.steps} steps needs regions for as many times and lookaheads, "
-            f"not {regions.radii.shape}"
+    def _prepare(self) -> None:
+        """Rehearse on a made-up scene, so that no step has anything to build or to load."""
+        problem = self.problem
+        count = max(getattr(each, "jointly", 1) for each in problem.constraints)
+        positions, visible = (
+            np.ones((self._history, count, 2)),
+            np.ones((self._history, count), bool),
         )
-    if problem.moving and times > 1 and not isinstance(regions, AdaptiveRegions):
-        raise ValueError(
-            f"a moving window needs regions of shape (1, steps), not {(times, lookahead)}"
+        state, goal, radii = (
+            np.zeros(problem.state_size),
+            np.zeros(problem.goal_size),
+            np.ones(count),
         )
+        for time in range(problem.steps if self._horizon.has_deadline else 2):
+            keep_out = self.forecaster.update(time, positions, visible, radii).keep_out
+            self.planner.prepare(self._situation(time, state, goal, keep_out, radii))
 
 
 def _vector(name: str, values: ArrayLike, size: int) -> FloatArray:

@@ -9,19 +9,37 @@ from crowdmpc.common.arrays import BoolArray, FloatArray
 
 @dataclass(frozen=True, eq=False)
 class KeepOut:
-    """Regions in layers, one for each time of prediction, oldest first; NaN where there is none.
+    """Conformal regions in layers, one for each time of prediction, oldest first.
 
     A pedestrian's keep-out set at a step is the intersection of its regions over the layers, each
-    grown by its clearance. Staying out of any one of them is enough.
+    grown by its clearance. So staying out of any one of them is enough.
+
+    Attributes:
+        centres: (layers, steps, N, 2) metres; step 0 is the next one. NaN where there is no region.
+        radii: (layers, steps, N) metres; NaN where there is no region.
+        clearances: (N,) the metres that the robot's centre must keep from each pedestrian's.
+        norm: 2 or infinity.
+        guarded: only so many steps are constraints; later ones merely raise a plan's cost.
     """
 
-    centres: FloatArray  # (layers, steps, N, 2); step 0 is the next one
-    radii: FloatArray  # (layers, steps, N)
-    clearances: FloatArray  # (N,)
+    centres: FloatArray
+    radii: FloatArray
+    clearances: FloatArray
     norm: float
-    guarded: int  # Only so many steps are constraints; later ones merely raise a plan's cost.
+    guarded: int
+
+    @classmethod
+    def of_points(cls, positions: FloatArray, present: BoolArray, norm: float) -> "KeepOut":
+        """One step, at which the `present` (N,) pedestrians are exactly at `positions` (N, 2)."""
+        radii = np.where(present, 0.0, np.nan)[None, None]
+        return cls(positions[None, None], radii, np.zeros(len(present)), norm, 1)
+
+    def grown_by(self, clearances: FloatArray) -> "KeepOut":
+        """The same regions with other clearances (N,)."""
+        return KeepOut(self.centres, self.radii, clearances, self.norm, self.guarded)
 
     def only(self, pedestrians: BoolArray) -> "KeepOut":
+        """Without the pedestrians that the mask (N,) leaves out."""
         return KeepOut(
             self.centres.compress(pedestrians, axis=2),
             self.radii.compress(pedestrians, axis=2),

@@ -1,5 +1,6 @@
 """The do-mpc model of a problem, from which both solvers and the exact check are built."""
 
+import itertools
 import warnings
 from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
@@ -19,25 +20,37 @@ __all__ = ["Model", "Program", "Solver", "do_mpc"]
 
 
 class Model:
-    """One stage, with room for `slots` sides of keep-out sets.
+    """One stage of a problem as a do-mpc model, with room for `slots` half-spaces.
 
     do-mpc leaves the last state of a horizon unconstrained, so every limit on the state is put
     on the successor. All limits are margins: they must be ≥ 0.
+
+    Attributes:
+        do_mpc: the model. Its one time-varying parameter is a row of `parameters`.
+        own_limits: how many limits come from the input and state sets. The slots' follow them.
+        arrival_size: how many numbers describe the terminal set.
     """
 
     def __init__(self, problem: Problem, slots: int) -> None:
         self.problem, self.slots = problem, slots
+        # A slot holds a half-space's parameters, its offset, and its constraint's number from 1.
+        self._slot_width = max(each.side_size for each in problem.constraints) + 2
+        widths = {
+            "time": 1,
+            "pull": 1,
+            "goal": problem.goal_size,
+            "nominal_input": problem.input_size,
+            "is_first": 1,
+            "slots": slots * self._slot_width,
+        }
+        ends = list(itertools.accumulate(widths.values(), initial=0))
+        self._columns = dict(zip(widths, map(slice, ends, ends[1:]), strict=True))
+
         self.do_mpc = model = do_mpc.model.Model("discrete", "SX")
-        side_size = problem.constraint.side_size
-        self._side_width = side_size + 2  # with its offset, and whether the slot is in use
         x = model.set_variable("_x", "x", problem.state_size)
         u = model.set_variable("_u", "u", problem.input_size)
-        stage = model.set_variable(
-            "_tvp", "stage", 2 + problem.goal_size + slots * self._side_width
-        )
-        time, pull, goal, *sides = ca.vertsplit(
-            stage, [0, 1, 2, *range(2 + problem.goal_size, stage.numel() + 1, self._side_width)]
-        )
+        stage = model.set_variable("_tvp", "stage", ends[-1])
+        time, pull, goal, nominal_input, is_first, all_slots = ca.vertsplit(stage, ends)
 
         successor = traced("dynamics", problem.dynamics, x, u, size=problem.state_size)
         arrival = traced("terminal_set", problem.terminal_set, x, goal)
@@ -45,15 +58,13 @@ class Model:
             traced("input_set", problem.input_set, u, time),
             traced("state_set", problem.state_set, successor, time + 1),
         )
-        kept_out = [
-            ca.if_else(side[-1], problem.constraint.side(successor, side[:side_size]) - side[-2], 1)
-            for side in sides
-        ]
+        each_slot = ca.vertsplit(all_slots, self._slot_width) if slots else []
         expressions = {
-            "stage_cost": traced("stage_cost", problem.stage_cost, x, u, time, goal, size=1),
+            "stage_cost": traced("stage_cost", problem.stage_cost, x, u, time, goal, size=1)
+            + traced("nominal_cost", problem.nominal_cost, u, nominal_input, is_first, size=1),
             "terminal_cost": traced("terminal_cost", problem.terminal_cost, x, goal, size=1)
             + pull * ca.sumsqr(ca.fmin(arrival, 0)),
-            "limits": ca.vertcat(own_limits, *kept_out),
+            "limits": ca.vertcat(own_limits, *(self._margin(successor, s) for s in each_slot)),
             "arrival": arrival,
         }
         self.own_limits, self.arrival_size = own_limits.numel(), arrival.numel()
@@ -63,7 +74,16 @@ class Model:
                 model.set_expression(name, ca.SX(expression))
         model.setup()
 
+    def _margin(self, state: Any, slot: Any) -> Any:
+        """How far a state is inside a slot's half-space; 1 if the slot is empty."""
+        offset, number, margin = slot[-2], slot[-1], 1
+        for kind, constraint in enumerate(self.problem.constraints):
+            inside = constraint.side(state, slot[: constraint.side_size]) - offset
+            margin = ca.if_else(number == kind + 1, inside, margin)
+        return margin
+
     def expression(self, name: str) -> Any:
+        """`stage_cost`, `terminal_cost`, `limits` or `arrival`, on the model's symbols."""
         return self.do_mpc.aux[name] if name in self.do_mpc.aux.keys() else ca.SX(0, 1)  # noqa: SIM118
 
     def symbols(self) -> tuple[Any, Any, Any]:
@@ -84,27 +104,44 @@ class Model:
             arrival,
         )
 
-    def parameters(self, time: int, steps: int, goal: FloatArray, pull: float) -> FloatArray:
-        """(steps, parameters) with every slot empty. `pull` prices a miss of the terminal set."""
-        table = np.zeros((steps, 2 + len(goal) + self.slots * self._side_width))
-        table[:, 0], table[:, 1], table[:, 2 : 2 + len(goal)] = (
-            np.arange(time, time + steps),
-            pull,
-            goal,
-        )
+    def parameters(
+        self,
+        time: int,
+        steps: int,
+        goal: FloatArray,
+        pull: float,
+        nominal_input: FloatArray | None = None,
+    ) -> FloatArray:
+        """(steps, parameters) from step `time` on, with every slot empty.
+
+        `pull` weighs the squared miss of the terminal set.
+        """
+        columns = self._columns
+        table = np.zeros((steps, columns["slots"].stop))
+        table[:, columns["time"]] = np.arange(time, time + steps)[:, None]
+        table[:, columns["pull"]], table[:, columns["goal"]] = pull, goal
+        if nominal_input is not None:
+            table[0, columns["nominal_input"]], table[0, columns["is_first"]] = nominal_input, 1.0
         return table
 
-    def fill_slots(self, table: FloatArray, sides: FloatArray, wanted: BoolArray) -> None:
-        """Write the `wanted` (steps, N) of the `sides` (steps, N, side_size + 1) into the table."""
-        steps, sets = wanted.nonzero()
-        places = wanted.cumsum(axis=1)[steps, sets] - 1
+    def fill_slots(
+        self, table: FloatArray, sides: FloatArray, wanted: BoolArray, kind: int = 0
+    ) -> None:
+        """Write the `wanted` (steps, N) of the half-spaces `sides` into the table's empty slots.
+
+        `sides` is (steps, N, side_size + 1), of the problem's constraint number `kind`.
+        """
         slots = self.slots_of(table)
-        slots[steps, places, :-1], slots[steps, places, -1] = sides[steps, sets], 1.0
+        taken = (slots[..., -1] != 0).sum(axis=1, keepdims=True)
+        steps, sets = wanted.nonzero()
+        places = (taken + wanted.cumsum(axis=1))[steps, sets] - 1
+        chosen = sides[steps, sets]
+        slots[steps, places, : sides.shape[2] - 1] = chosen[:, :-1]
+        slots[steps, places, -2], slots[steps, places, -1] = chosen[:, -1], kind + 1
 
     def slots_of(self, table: FloatArray) -> FloatArray:
-        """A view (steps, slots, side_size + 2) of the table."""
-        first = 2 + self.problem.goal_size
-        return table[:, first:].reshape(len(table), self.slots, self._side_width)
+        """A view (steps, slots, side_size + 2) of the table. An empty slot's last entry is 0."""
+        return table[:, self._columns["slots"]].reshape(len(table), self.slots, self._slot_width)
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,5 +161,8 @@ class Program:
 
 @runtime_checkable
 class Solver(Protocol):
+    """Solves programs. If it also has `prepare(program)`, a controller with a time budget calls
+    that beforehand, for each model and length of plan that it will use."""
+
     def solve(self, program: Program) -> FloatArray:
         """Inputs (steps, m). They are checked exactly, so a wrong answer only wastes time."""

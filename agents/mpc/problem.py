@@ -1,7 +1,7 @@
 """The optimal control problem of the paper's section 2."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from crowdmpc.agents.horizon import Horizon, RecedingHorizon, ShrinkingHorizon
 from crowdmpc.agents.mpc.constraints import Avoid, Constraint
 from crowdmpc.common.arrays import FloatArray
 
@@ -23,6 +24,7 @@ class Problem:
     controller with each measurement.
 
     Attributes:
+        state_size: n, the length of a state.
         dynamics: `(x, u) -> x` one step later.
         input_bounds: finite `(low, high)`, or `t -> (low, high)` on plain numbers.
         steps: the mission's length T or, if `moving`, the length of every plan.
@@ -30,13 +32,33 @@ class Problem:
         terminal_cost: `(x, goal) -> cost`.
         input_set: `(u, t) -> set`, on top of the bounds.
         state_set: `(x, t) -> set`.
-        terminal_set: `(x, goal) -> set`. A mission must end in it; a moving task ends on entering.
-        constraint: what must hold between the robot and the pedestrians.
-        moving: plan over a moving window, for tasks with no fixed end.
+        terminal_set: `(x, goal) -> set`. A mission must end in it; any other task ends on entering.
+        constraint: what must hold between the robot and the pedestrians; or a list of several.
+        goal_size: the length of `goal`.
+        moving: plan over a receding horizon, for tasks with no fixed end.
         cautious: among safe plans too, weigh the risk beside the cost.
         margin: by how much the solver's sets are tightened, so that its plans pass the exact check.
         arrival_weight: the cost of ending a unit outside the terminal set, while it can't be met.
         risk_weight: the cost of a step on which the constraint will surely fail.
+        nominal_cost: `(u, nominal, is_first) -> cost` of a stage, for a problem that filters a
+            nominal input. `is_first` is 1 at the plan's first step, and 0 after it.
+
+    Raises:
+        ValueError: a size, a weight or the input bounds make no sense.
+
+    Example:
+        Be 3 m along x after ten steps, with the least effort:
+
+        >>> problem = Problem(
+        ...     state_size=2,
+        ...     dynamics=lambda x, u: x + u,
+        ...     input_bounds=([-0.5, -0.5], [0.5, 0.5]),
+        ...     steps=10,
+        ...     stage_cost=lambda x, u, t, goal: u[0] ** 2 + u[1] ** 2,
+        ...     terminal_set=lambda x, goal: [x[0] - 3],
+        ... )
+        >>> problem.horizon
+        ShrinkingHorizon(steps=10)
     """
 
     state_size: int
@@ -48,16 +70,19 @@ class Problem:
     input_set: Callable[[Any, Any], Any] = lambda u, t: []
     state_set: Callable[[Any, Any], Any] = lambda x, t: []
     terminal_set: Callable[[Any, Any], Any] = lambda x, goal: []
-    constraint: Avoid | Constraint = field(default_factory=Avoid)
+    constraint: Avoid | Constraint | Sequence[Avoid | Constraint] = field(default_factory=Avoid)
     goal_size: int = 0
     moving: bool = False
     cautious: bool = False
     margin: float = 1e-3
     arrival_weight: float = 100.0
     risk_weight: float = 1000.0
+    nominal_cost: Callable[[Any, Any, Any], Any] = lambda u, nominal, is_first: 0.0
 
     def __post_init__(self) -> None:
-        least_size = 2 if isinstance(self.constraint, Avoid) else 1
+        if not self.constraints or any(each.norm != self.norm for each in self.constraints):
+            raise ValueError("a problem needs one constraint or more, all in the same norm")
+        least_size = 2 if any(isinstance(each, Avoid) for each in self.constraints) else 1
         for name, least in {"state_size": least_size, "steps": 1, "goal_size": 0}.items():
             value = getattr(self, name)
             if not isinstance(value, int | np.integer) or value < least:
@@ -68,8 +93,25 @@ class Problem:
                 raise ValueError(f"{name} must be finite and not negative")
         self.bounds(0, self.steps)
 
+    @cached_property
+    def horizon(self) -> Horizon:
+        """Receding if the problem is `moving`, and otherwise shrinking."""
+        return (RecedingHorizon if self.moving else ShrinkingHorizon)(self.steps)
+
+    @cached_property
+    def constraints(self) -> tuple[Avoid | Constraint, ...]:
+        """`constraint`, as a tuple."""
+        given = self.constraint
+        return tuple(given) if isinstance(given, Sequence) else (given,)
+
     @property
+    def norm(self) -> float:
+        """The norm of the constraints, in which the regions must be calibrated."""
+        return self.constraints[0].norm
+
+    @cached_property
     def input_size(self) -> int:
+        """m, the length of an input."""
         return int(self.bounds(0, 1)[0].shape[1])
 
     def bounds(self, time: int, steps: int) -> tuple[FloatArray, FloatArray]:
@@ -92,7 +134,7 @@ class Problem:
         return inputs
 
     def braking(self, state: FloatArray, steps: int) -> FloatArray:
-        """The inputs to apply when a controller without best effort has no plan."""
+        """The inputs (steps, m) to apply when a controller without best effort has no plan."""
         return np.zeros((steps, self.input_size))
 
     def reach(self, state: FloatArray, steps: int) -> FloatArray:
@@ -100,12 +142,12 @@ class Problem:
         return np.full(steps, np.inf)
 
     def landings(self, goal: FloatArray) -> FloatArray:
-        """States (count, n) across the terminal set. While all are blocked, none is sought."""
+        """Samples (count, n) of the terminal set. While all are blocked, no arrival is sought."""
         return np.empty((0, self.state_size))
 
     @property
     def landing_gap(self) -> float:
-        """No state of the terminal set has a margin more than this above the best landing's."""
+        """No state of the terminal set has a margin more than this above the best sample's."""
         return 0.0
 
 

@@ -11,7 +11,8 @@ import gymnasium as gym
 
 from crowdmpc.agents import make_agent
 from crowdmpc.agents.evaluation.evaluate import check_seeds
-from crowdmpc.agents.factory import MPC_AGENTS, SHIELDED, is_shielded
+from crowdmpc.agents.factory import SHIELDED, is_shielded
+from crowdmpc.agents.mpc_options import MPC_AGENTS
 from crowdmpc.conformal.quantile import check_delta
 from crowdmpc.envs.registry import full_id, make_scenario
 
@@ -58,7 +59,7 @@ class Entrant:
 
 def has_regions(agent: str) -> bool:
     """Whether the agent of this name plans with conformal regions, and so takes a delta."""
-    return MPC_AGENTS.get(agent, (None,))[0] is not None or is_shielded(agent)
+    return (agent in MPC_AGENTS and MPC_AGENTS[agent].calibrator is not None) or is_shielded(agent)
 
 
 @dataclass(frozen=True)

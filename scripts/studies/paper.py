@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
 from crowdmpc.agents import make_agent
+from crowdmpc.agents.calibration.calibrators import find_calibrator
 from crowdmpc.agents.calibration.crowd_data import (
     CALIBRATION_EPISODES,
     TRAINING_EPISODES,
@@ -15,7 +16,6 @@ from crowdmpc.agents.calibration.crowd_data import (
     tracks_of,
     with_progress,
 )
-from crowdmpc.agents.calibration.fitting import find_calibrator
 from crowdmpc.agents.calibration.predictor_choice import find_predictor
 from crowdmpc.agents.evaluation.episode import Episode, run_episode
 from crowdmpc.agents.evaluation.metrics import Row, row_of

@@ -55,8 +55,10 @@ def _coverage_of(path: Path) -> list[str]:
         REPLAY, recording=recording, time_limit=len(span) * dt, start=(1e3, 0), goal=(1e5, 0)
     )
     fixed, adaptive = make_agent("conformal-mpc", env), make_agent("adaptive-mpc", env)
+    assert fixed.calibration and fixed.regions and adaptive.regions
     measured = [
-        coverage(run_episode(a, env, 0, {"frame": frame}), a.regions) for a in (fixed, adaptive)
+        coverage(run_episode(agent, env, 0, {"frame": frame}), regions)
+        for agent, regions in ((fixed, fixed.regions), (adaptive, adaptive.regions))
     ]
     return [
         str(fixed.calibration.episodes),

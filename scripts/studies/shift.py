@@ -9,6 +9,7 @@ from crowdmpc.agents import make_agent
 from crowdmpc.agents.evaluation.episode import run_episode
 from crowdmpc.agents.evaluation.metrics import misses, row_of
 from crowdmpc.agents.evaluation.summary import summarize
+from crowdmpc.agents.factory import MpcName
 from crowdmpc.scripts.benchmark.workers import in_processes
 from crowdmpc.scripts.options import progress_bar
 from crowdmpc.scripts.report.tables import COLUMNS, Cells
@@ -20,7 +21,7 @@ CROWDS: dict[str, dict[str, Any]] = {
     "1.5 m/s": {"pedestrian_speed": 1.5},
     "sees the robot": {"robot_visible": True},
 }
-REGIONS = {"fixed": "conformal-mpc", "adaptive": "adaptive-mpc"}
+REGIONS: dict[str, MpcName] = {"fixed": "conformal-mpc", "adaptive": "adaptive-mpc"}
 _COLUMNS = ("coverage", "success", "collision", "time (s)", "safe")
 
 

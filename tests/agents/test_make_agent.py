@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from crowdmpc.agents import evaluate, make_agent
-from crowdmpc.agents.factory import BASELINES, MPC_AGENTS
+from crowdmpc.agents.factory import BASELINES
+from crowdmpc.agents.mpc_options import MPC_AGENTS
 from crowdmpc.conformal import JointCalibrator
 from support import EVERY_ID, make
 

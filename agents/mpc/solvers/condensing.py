@@ -12,13 +12,13 @@ from crowdmpc.common.jit import inlined, kernel
 
 @kernel
 def lagrange_weights(
-    jacobians: FloatArray, n: int, steps: IntArray, rows: IntArray, prices: FloatArray
+    jacobians: FloatArray, n: int, steps: IntArray, rows: IntArray, multipliers: FloatArray
 ) -> FloatArray:
-    """(steps, rows): each row's multiplier in the Lagrangian, given the limits' `prices`."""
+    """(steps, rows): each row's multiplier in the Lagrangian, given the limits' `multipliers`."""
     weights = np.zeros(jacobians.shape[:2])
     weights[:, n] = 1.0
     for limit in range(len(steps)):
-        weights[steps[limit], rows[limit]] = -prices[limit]
+        weights[steps[limit], rows[limit]] = -multipliers[limit]
     for step in range(len(jacobians) - 1, 0, -1):
         for row in range(jacobians.shape[1]):
             for entry in range(n):

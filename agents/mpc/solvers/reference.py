@@ -31,20 +31,24 @@ class DoMpcSolver:
     """
 
     def __init__(self) -> None:
-        self._horizons: dict[tuple[Model, int], _Horizon] = {}
+        self._horizons: dict[tuple[Model, int], _FixedHorizonMpc] = {}
+
+    def prepare(self, program: Program) -> None:
+        """Build do-mpc's controller for the program's model and horizon."""
+        DoMpcSolver.solve(self, program)
 
     def solve(self, program: Program) -> FloatArray:
+        """The inputs (steps, m) at which IPOPT ends."""
         key = (program.model, len(program.low))
         if key not in self._horizons:
             with warnings.catch_warnings():
-                warnings.simplefilter(
-                    "ignore", FutureWarning
-                )  # CasADi's, about do-mpc's use of NumPy
-                self._horizons[key] = _Horizon(*key)
+                # CasADi warns of the way in which do-mpc uses NumPy.
+                warnings.simplefilter("ignore", FutureWarning)
+                self._horizons[key] = _FixedHorizonMpc(*key)
         return self._horizons[key].solve(program)
 
 
-class _Horizon:
+class _FixedHorizonMpc:
     def __init__(self, model: Model, steps: int) -> None:
         self._mpc = mpc = do_mpc.controller.MPC(model.do_mpc)
         mpc.settings.n_horizon, mpc.settings.t_step = steps, 1.0

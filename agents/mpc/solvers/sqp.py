@@ -15,7 +15,7 @@ from crowdmpc.common.arrays import FloatArray
 MOST_ITERATIONS = 25
 COST_TOLERANCE = 5e-5  # relative
 DAMPING = 1e-6  # relative; some inputs, such as a bicycle's last, have no effect at all
-SLACK_PRICE = 100.0  # relative; far above what any limit is worth
+SLACK_PENALTY = 100.0  # relative; far above what any limit is worth
 _NO_BOUND = 1e30  # DAQP's infinity
 
 
@@ -28,7 +28,12 @@ class SqpSolver:
     def __init__(self) -> None:
         self._derivatives: dict[Model, _Derivatives] = {}
 
+    def prepare(self, program: Program) -> None:
+        """Build the derivatives of the program's model, and load the kernels."""
+        SqpSolver.solve(self, program)
+
     def solve(self, program: Program) -> FloatArray:
+        """The inputs (steps, m) of a local minimum near the program's guess."""
         if program.model not in self._derivatives:
             self._derivatives[program.model] = _Derivatives(program.model)
         return _minimise(_Shooting(program, self._derivatives[program.model]), program)
@@ -80,14 +85,17 @@ class _Shooting:
         self._jacobians = self._first.outputs[2].reshape(-1, self._rows.shape[1], width)[:horizon]
         self._hessians = self._second.outputs[0].reshape(-1, width, width)[:horizon]
 
-        sides = slice(self._n + 1 + model.own_limits, self._n + 1 + model.own_limits + model.slots)
+        half_spaces = slice(
+            self._n + 1 + model.own_limits, self._n + 1 + model.own_limits + model.slots
+        )
         in_force = np.zeros(self._rows.shape, bool)
-        in_force[:, self._n + 1 : sides.start] = True
-        in_force[:, sides] = model.slots_of(program.parameters)[..., -1]
-        in_force[-1, sides.stop :] = program.must_arrive
+        in_force[:, self._n + 1 : half_spaces.start] = True
+        in_force[:, half_spaces] = model.slots_of(program.parameters)[..., -1]
+        in_force[-1, half_spaces.stop :] = program.must_arrive
         self._where = np.divmod(in_force.ravel().nonzero()[0], len(in_force[0]))
-        is_side = (sides.start <= self._where[1]) & (self._where[1] < sides.stop)
-        self._margins = np.where(is_side, 0.0, model.problem.margin)  # Sides bring their own.
+        is_half_space = (half_spaces.start <= self._where[1]) & (self._where[1] < half_spaces.stop)
+        # A half-space's offset is tightened already.
+        self._margins = np.where(is_half_space, 0.0, model.problem.margin)
 
     def evaluate(self, inputs: FloatArray) -> tuple[float, FloatArray, float]:
         """The cost, the limits' values, and the largest violation."""
@@ -97,13 +105,13 @@ class _Shooting:
         return float(self._rows[:, self._n].sum()), values, -float(values.min(initial=0.0))
 
     def linearise(
-        self, prices: FloatArray, scale: FloatArray
+        self, multipliers: FloatArray, scale: FloatArray
     ) -> tuple[FloatArray, FloatArray, FloatArray]:
         """At the inputs that were evaluated last."""
         first, second, (steps, rows) = self._first, self._second, self._where
         second.inputs[0][1:], second.inputs[1][:] = first.outputs[0][:-1], first.inputs[1]
         second.inputs[4][: self._horizon] = lagrange_weights(
-            self._jacobians, self._n, steps, rows, prices
+            self._jacobians, self._n, steps, rows, multipliers
         )
         second.run()
         return condense(self._jacobians, self._hessians, scale, steps, rows)
@@ -114,7 +122,7 @@ def _minimise(shooting: _Shooting, program: Program) -> FloatArray:
     scale = np.maximum((program.high - program.low) / 2, 1e-9)
     cost, values, violation = shooting.evaluate(inputs)
     tolerance = 0.02 * program.model.problem.margin + 1e-9
-    worth = 1.0 + abs(cost)
+    magnitude = 1.0 + abs(cost)
 
     # The variables are the scaled steps and the slack; their bounds come before the limits'.
     lower, upper = np.zeros(size + 1 + len(values)), np.full(size + 1 + len(values), _NO_BOUND)
@@ -132,8 +140,8 @@ def _minimise(shooting: _Shooting, program: Program) -> FloatArray:
             duals[:size] = (upper[:size] < 1e-4) * 1.0 - (lower[:size] > -1e-4)
             duals[size] = -1.0
         slope = gradient.copy()
-        convexify(hessian, gradient, limits, values, binds, DAMPING * worth)
-        hessian[size, size] = gradient[size] = SLACK_PRICE * worth
+        convexify(hessian, gradient, limits, values, binds, DAMPING * magnitude)
+        hessian[size, size] = gradient[size] = SLACK_PENALTY * magnitude
         limits[:, size] = 1.0
         if not math.isfinite(hessian.sum() + gradient.sum()):
             break
@@ -144,19 +152,19 @@ def _minimise(shooting: _Shooting, program: Program) -> FloatArray:
             break
         duals = info["lam"]
 
-        price = 1e-3 * worth - 1.5 * duals[size + 1 :].sum()
+        penalty = 1e-3 * magnitude - 1.5 * duals[size + 1 :].sum()
         gain, repair = -float(slope @ step), violation - step[size]
-        if violation <= tolerance and gain <= COST_TOLERANCE * worth:
+        if violation <= tolerance and gain <= COST_TOLERANCE * magnitude:
             break
         if step[size] > tolerance and repair < 0.03 * violation:
-            break  # With these sides there is no plan nearby.
+            break  # Within these half-spaces there is no plan nearby.
 
         # A good step along a curved limit can raise the merit, so the last two points both count.
-        merit = max(cost + price * violation, before[0] + price * before[1])
+        merit = max(cost + penalty * violation, before[0] + penalty * before[1])
         before, move = (cost, violation), step[:size].reshape(scale.shape) * scale
         for share in (1.0, 0.5, 0.2, 0.05, 0.01):
             cost, values, violation = shooting.evaluate(inputs + share * move)
-            if cost + price * violation <= merit - 0.01 * share * (gain + price * repair):
+            if cost + penalty * violation <= merit - 0.01 * share * (gain + penalty * repair):
                 break
         else:
             break

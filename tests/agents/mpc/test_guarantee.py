@@ -190,3 +190,19 @@ def test_an_infinite_adaptive_region_is_declared():
 def test_an_agent_without_regions_certifies_nothing():
     env = make("Mission-v0")
     assert set(statuses(run_episode(make_agent("nominal-mpc", env), env, 5000))) == {"uncertified"}
+
+
+def test_a_robot_that_loses_its_plan_at_speed_brakes_as_hard_as_it_can():
+    env = make("Mission-v0", num_pedestrians=1)
+    regions = Regions(np.full((20, 20), 0.05), 0.1, "one-step")
+    agent = make_agent("union-mpc", env, calibrator=regions, **CONSTANT)
+    observation, speeds = env.reset(seed=0)[0], []
+    for step in range(14):
+        observation["pedestrians"][:] = observation["goal"] if step >= 4 else (20, 20)
+        speeds.append(observation["robot"][3])
+        observation = env.step(agent.act(observation))[0]
+        assert agent.decision.status == ("infeasible" if step >= 4 else "certified")
+    assert speeds[4] > 2
+    np.testing.assert_allclose(
+        speeds[4:], np.maximum(speeds[4] - 5 * 0.125 * np.arange(10), 0), atol=1e-6
+    )

@@ -6,10 +6,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from crowdmpc.agents import make_agent
+from crowdmpc.agents.horizon import ShrinkingHorizon
 from crowdmpc.agents.mpc import Avoid, Constraint, Controller, task_of
-from crowdmpc.agents.mpc.checker import Situation
+from crowdmpc.agents.mpc.constraints.tightened import TightenedConstraint
 from crowdmpc.agents.mpc.forecast import Forecaster
 from crowdmpc.agents.mpc.keep_out import KeepOut
+from crowdmpc.agents.mpc.plan import Situation
 from crowdmpc.agents.mpc.planner import Planner
 from crowdmpc.agents.mpc.solvers.sqp import SqpSolver
 from crowdmpc.conformal import Regions
@@ -38,13 +40,13 @@ def test_keep_out_sets_only_shrink(seed, norm):
         predictor,
         Regions(random.uniform(0, 2, (6, 6)), 0.1),
         norm,
-        moving=False,
+        horizon=ShrinkingHorizon(6),
         drops_failed=False,
     )
     points, before = random.normal(0, 2, (200, 6, 2)), np.full((200, 7, 2), -np.inf)
     for time in range(6):
         sets = forecaster.update(
-            time, 6 - time, np.zeros((2, 2, 2)), np.ones((2, 2), bool), np.ones(2)
+            time, np.zeros((2, 2, 2)), np.ones((2, 2), bool), np.ones(2)
         ).keep_out
         margins = Avoid(norm=norm).margins(points[:, time:].copy(), sets)
         assert (margins >= before[:, 1:]).all()
@@ -107,14 +109,16 @@ def test_an_own_constraint_is_tightened_by_its_lipschitz_constant(seed):
 def test_no_plan_touches_a_set_that_the_solver_is_not_told_of(seed):
     random = np.random.default_rng(seed)
     sets, state = random_sets(random, math.inf, 20, 30, spread=12.0), random.normal(0, 2, 4)
-    situation = Situation(0, state, GOAL, sets, *TASK.bounds(0, 20), math.inf)
-    unreachable = ~PLANNER.reachable(situation)
+    low, high = TASK.bounds(0, 20)
+    people = TightenedConstraint(TASK.constraint, sets, 0)
+    situation = Situation(time=0, state=state, goal=GOAL, constraints=(people,), low=low, high=high)
+    unreachable = ~PLANNER.reachable(situation)[0]
     flat_out = random.normal(size=(64, 20, 2)) * [0.1, 0] + random.choice([-5, 5], (64, 1, 1)) * [
         0,
         1,
     ]
     assert unreachable.any()
-    assert (PLANNER.checker.check_many(flat_out, situation, sets).margins[:, unreachable] > 0).all()
+    assert (PLANNER.scorer.plans(flat_out, situation).margins[0][:, unreachable] > 0).all()
 
 
 def test_the_order_of_pedestrians_does_not_matter():

@@ -139,7 +139,7 @@ def test_an_infinite_region_is_not_kept_as_a_small_one():
         ({"stage_cost": lambda x, u, t, goal: math.cos(u[0])}, "stage_cost .*CasADi"),
         ({"input_bounds": ([1, 1], [0, 0])}, "low ≤ high"),
         ({"steps": 30}, "needs regions for as many"),
-        ({"moving": True}, "moving window needs regions of shape"),
+        ({"moving": True}, "receding horizon needs regions of shape"),
     ],
 )
 def test_a_wrong_problem_is_named(changes, cause):
@@ -160,3 +160,18 @@ def test_a_bad_measurement_is_named_and_costs_no_step(state, people, cause):
     with pytest.raises(ValueError, match=cause):
         robot.step(state, people)
     assert len(robot.step([0, 0], {}).inputs) == 10
+
+
+@pytest.mark.parametrize("solver", ["sqp", "do-mpc"])
+def test_several_constraints_hold_together(solver):
+    within_reach = Constraint(lambda x, y: 2 - ca.sqrt(ca.sumsqr(x - y) + 1e-9))
+    problem = dataclasses.replace(
+        WALKER,
+        constraint=[Avoid(0.3), within_reach],
+        terminal_set=lambda x, goal: [],
+        stage_cost=lambda x, u, t, goal: -x[0] + x[1] ** 2,
+    )
+    decision = controller(problem, solver=solver).step([0, 0.1], [(1, 0)])
+    distances = np.linalg.norm(decision.states[1:] - (1, 0), axis=1)
+    assert decision.status == "safe"
+    assert 0.7 <= distances.min() < 0.72 and 1.88 < distances.max() <= 1.9

@@ -1,0 +1,146 @@
+"""Shrinking and receding horizons: all that differs between a mission and an open-ended task."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from crowdmpc.common.arrays import FloatArray
+from crowdmpc.conformal import Calibrator, Regions
+from crowdmpc.conformal.adaptive import AdaptiveRegions
+from crowdmpc.conformal.regions import largest
+from crowdmpc.envs.recordings.tracks import Tracks
+from crowdmpc.envs.scenario import Scenario
+
+PLAN_SECONDS = 3.0  # how far a receding horizon looks ahead
+
+
+@dataclass(frozen=True)
+class Horizon(ABC):
+    """How long a plan is, how it must end, and what its regions are calibrated on and promise.
+
+    Attributes:
+        steps: the length of the longest plan.
+        has_deadline: the terminal set binds at the plan's last step. Otherwise the task ends
+            whenever the robot enters it.
+        forgets_failures: regions that failed don't count against later steps.
+    """
+
+    has_deadline: ClassVar[bool]
+    forgets_failures: ClassVar[bool]
+
+    steps: int
+
+    @abstractmethod
+    def plan_steps(self, time: int) -> int:
+        """The length of the plan that is made at step `time`."""
+
+    @abstractmethod
+    def region_steps(self, window: int) -> int:
+        """How many steps get regions, when the user asks for a `window` of steps."""
+
+    @abstractmethod
+    def calibration_units(self, tracks: Tracks, steps: int, seed: int) -> Tracks:
+        """From each simulated episode, the stretch that gets one conformity score."""
+
+    @abstractmethod
+    def pooled_errors(self, errors: FloatArray, calibrator: Calibrator) -> FloatArray:
+        """Errors (episodes, times, lookahead) in the form that the calibrator is to fit."""
+
+    @abstractmethod
+    def check_regions(self, regions: Regions) -> None:
+        """Raise `ValueError` if the regions have the wrong shape for this horizon."""
+
+    @abstractmethod
+    def radii_at(self, regions: Regions, time: int) -> FloatArray:
+        """(lookahead,): the bounds for a prediction that is made at step `time`."""
+
+    @abstractmethod
+    def kept_predictions(self, guarded: int) -> slice:
+        """Which predictions, oldest first, still have a region for a step to come."""
+
+    @abstractmethod
+    def unit(self, regions: Regions) -> str:
+        """What the probability delta is of, as the end of a sentence."""
+
+
+@dataclass(frozen=True)
+class ShrinkingHorizon(Horizon):
+    """The paper's mission: every plan ends at step T, and delta is for the whole mission."""
+
+    has_deadline = True
+    forgets_failures = False
+
+    def plan_steps(self, time: int) -> int:
+        if time >= self.steps:
+            raise ValueError(f"the mission ended at step {self.steps}: reset for a new one")
+        return self.steps - time
+
+    def region_steps(self, window: int) -> int:
+        return self.steps
+
+    def calibration_units(self, tracks: Tracks, steps: int, seed: int) -> Tracks:
+        return tracks
+
+    def pooled_errors(self, errors: FloatArray, calibrator: Calibrator) -> FloatArray:
+        return errors
+
+    def check_regions(self, regions: Regions) -> None:
+        if min(regions.radii.shape) < self.steps:
+            raise ValueError(
+                f"a mission of {self.steps} steps needs regions for as many times and lookaheads, "
+                f"not {regions.radii.shape}"
+            )
+
+    def radii_at(self, regions: Regions, time: int) -> FloatArray:
+        return np.asarray(regions.radii[time])
+
+    def kept_predictions(self, guarded: int) -> slice:
+        return slice(None)
+
+    def unit(self, regions: Regions) -> str:
+        return "per mission"
+
+
+@dataclass(frozen=True)
+class RecedingHorizon(Horizon):
+    """Every plan has the same length, and delta is for a window of its first few steps."""
+
+    has_deadline = False
+    forgets_failures = True
+
+    def plan_steps(self, time: int) -> int:
+        return self.steps
+
+    def region_steps(self, window: int) -> int:
+        return window
+
+    def calibration_units(self, tracks: Tracks, steps: int, seed: int) -> Tracks:
+        return tracks.stretches(steps, np.random.default_rng(seed))
+
+    def pooled_errors(self, errors: FloatArray, calibrator: Calibrator) -> FloatArray:
+        # A window starts at every step, so a lookahead needs one radius for all times.
+        return errors if getattr(calibrator, "online", False) else largest(errors, 1)[:, None]
+
+    def check_regions(self, regions: Regions) -> None:
+        if len(regions.radii) > 1 and not isinstance(regions, AdaptiveRegions):
+            raise ValueError(
+                f"a receding horizon needs regions of shape (1, steps), not {regions.radii.shape}"
+            )
+
+    def radii_at(self, regions: Regions, time: int) -> FloatArray:
+        return np.asarray(regions.radii[0])
+
+    def kept_predictions(self, guarded: int) -> slice:
+        return slice(-guarded, None)
+
+    def unit(self, regions: Regions) -> str:
+        return f"in a window of {regions.radii.shape[1]} steps that starts at a random time"
+
+
+def horizon_of(scenario: Scenario) -> Horizon:
+    """Shrinking for a mission, and receding for any other task."""
+    if scenario.mission:
+        return ShrinkingHorizon(scenario.steps)
+    return RecedingHorizon(max(round(PLAN_SECONDS / scenario.dt), 1))

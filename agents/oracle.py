@@ -1,0 +1,32 @@
+"""A predictor that reads the true future from the env, for the best that any could do."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from crowdmpc.common.arrays import BoolArray, FloatArray, IntArray
+from crowdmpc.envs import CrowdEnv
+from crowdmpc.predictors import Prediction
+
+FAR_AWAY = 1e12  # m
+
+
+class Oracle:
+    """The one part of any agent that sees more than observations."""
+
+    def __init__(self, env: gym.Env[Any, Any]) -> None:
+        if not isinstance(env.unwrapped, CrowdEnv):
+            raise ValueError("oracle-mpc reads the future from a single env, made with gym.make")
+        if env.unwrapped.scenario.robot_visible:
+            raise ValueError(
+                "oracle-mpc needs a crowd that ignores the robot, or its future is open"
+            )
+        self._env = env.unwrapped
+
+    def predict(
+        self, positions: FloatArray, visible: BoolArray, steps: int, times: IntArray
+    ) -> Prediction:
+        """Who has left is nowhere near. A newcomer who takes the slot is in their place."""
+        places = self._env.future(steps)[0]
+        return Prediction(np.nan_to_num(places[None, 1:], nan=FAR_AWAY))

@@ -1,0 +1,144 @@
+"""A status never claims more than holds, however the controller is called."""
+
+import os
+import signal
+import threading
+
+import numba
+import numpy as np
+import pytest
+
+from crowdmpc.agents import calibrate, evaluate, load_predictor, make_agent
+from crowdmpc.agents.mpc import Controller, Reason, task_of
+from crowdmpc.agents.mpc.model import Model, do_mpc
+from crowdmpc.agents.mpc.solvers.sqp import SqpSolver
+from crowdmpc.agents.shipped import PRETRAINED
+from crowdmpc.conformal import Regions
+from crowdmpc.envs import make_scenario
+from crowdmpc.predictors import ConstantVelocity
+from support import make
+
+
+def after(steps, name, seed):
+    env = make("Mission-v0")
+    agent, observation = make_agent(name, env), env.reset(seed=seed)[0]
+    for _ in range(steps):
+        observation = env.step(agent.act(observation))[0]
+    return env, agent, observation
+
+
+@pytest.mark.parametrize("name", ["conformal-mpc", "shielded-ppo"])
+def test_only_a_new_episode_forgets_a_failure(name):
+    env, agent, observation = after(1, name, seed=6)
+    reasons = []
+    for skipped in (0, 0, 2, 1):
+        for _ in range(skipped):
+            observation = env.step(np.zeros(2))[0]
+        agent.act(observation)
+        reasons.append(agent.decision.reason)
+    assert reasons == ["the regions failed"] * 4
+    agent.act(env.reset(seed=0)[0])
+    assert agent.decision.reason is None
+
+
+@pytest.mark.parametrize("name", ["conformal-mpc", "paper-mpc", "adaptive-mpc"])
+def test_asking_for_a_step_twice_changes_nothing(name):
+    (env, asked_twice, observation), (_, plain, _) = after(3, name, 0), after(3, name, 0)
+    for _ in range(4):
+        action = asked_twice.act(observation)
+        np.testing.assert_array_equal(
+            [asked_twice.act(observation), plain.act(observation)], [action] * 2
+        )
+        assert asked_twice.decision.status == plain.decision.status == "certified"
+        observation = env.step(action)[0]
+
+
+@pytest.mark.parametrize("name", ["conformal-mpc", "paper-mpc"])
+@pytest.mark.parametrize("disorder", ["skip", "back", "remeasure"])
+def test_a_dropped_plan_does_not_pass_for_certified(name, disorder):
+    env, agent, observation = after(2, name, 0)
+    following = env.step(agent.act(observation))[0]
+    if disorder == "skip":
+        observation = env.step(np.zeros(2))[0]
+    elif disorder == "back":
+        agent.act(following)
+    else:
+        observation["pedestrians"] += 1e-3
+    for _ in range(2):
+        agent.act(observation)
+        assert agent.decision.reason == Reason.STEPS_OUT_OF_ORDER
+        observation["step"] += 1
+
+
+@pytest.mark.parametrize(("tolerance", "apart"), [(1.0, 1.5), (1.0, 0.8), (0.5, 0.9)])
+def test_a_target_whose_corners_are_blocked_is_still_reached(tolerance, apart):
+    scenario = make_scenario("Mission-v0", goal_tolerance=tolerance)
+    regions, goal = Regions(np.full((20, 20), 0.05), 0.1), np.array(scenario.goal)
+    controller = Controller(task_of(scenario, 20), ConstantVelocity(), regions, best_effort=False)
+    people = goal + apart * np.array([(1, 1), (1, -1), (-1, 1), (-1, -1)])
+    assert controller.step([*scenario.start, 2.5, 0], people, goal).status == "certified"
+
+
+def test_an_interrupt_that_a_solver_swallows_reaches_the_caller():
+    class Swallowing(SqpSolver):
+        def solve(self, program):
+            try:
+                signal.raise_signal(signal.SIGINT)
+            except KeyboardInterrupt as interrupt:
+                raise SystemError("returned a result with an exception set") from interrupt
+
+    env = make("Mission-v0")
+    agent, handler = make_agent("conformal-mpc", env, solver=Swallowing()), signal.getsignal(2)
+    for attempt in (lambda: agent.act(env.reset(seed=0)[0]), lambda: evaluate(agent, env, 1)):
+        with pytest.raises(KeyboardInterrupt):
+            attempt()
+    assert signal.getsignal(signal.SIGINT) is handler
+
+
+@pytest.mark.parametrize("solver", ["sqp", "do-mpc"])
+def test_an_interrupt_at_any_moment_reaches_the_caller(solver):
+    env = make("CircleCrossing-v0")
+    agent = make_agent("conformal-mpc", env, solver=solver)
+    evaluate(agent, env, 1)
+    for delay in np.linspace(0.002, 0.03, 25):
+        with pytest.raises(KeyboardInterrupt):
+            threading.Timer(delay, os.kill, (os.getpid(), signal.SIGINT)).start()
+            evaluate(agent, env, 100)
+
+
+@pytest.mark.parametrize(
+    ("name", "solver"),
+    [("Mission-v0", "sqp"), ("CircleCrossing-v0", "sqp"), ("CircleCrossing-v0", "do-mpc")],
+)
+def test_nothing_is_built_inside_a_step_that_has_a_budget(name, solver, monkeypatch):
+    scenario = make_scenario(name)
+    regions = Regions(np.full((20, 20) if scenario.mission else (1, 4), 0.1), 0.1)
+    controller = Controller(
+        task_of(scenario, 12), ConstantVelocity(), regions, solver=solver, time_budget=5.0
+    )
+    built = []
+    for builder, method in (
+        (Model, "stage"),
+        (do_mpc.model.Model, "setup"),
+        (do_mpc.controller.MPC, "create_nlp"),
+        (numba.core.dispatcher.Dispatcher, "compile"),
+    ):
+        monkeypatch.setattr(builder, method, lambda *_, builder=builder: built.append(builder))
+    state = np.zeros(scenario.dynamics.state_size)
+    for count in (0, 1, 14, 14, 40, 3):
+        people = state[:2] + 1.5 * np.c_[np.cos(np.arange(count)), np.sin(np.arange(count))]
+        decision = controller.step(state, people, goal=[0, 4])
+        state = decision.states[1]
+        assert (built, decision.solver_error) == ([], None)
+
+
+def test_a_network_is_refused_at_another_control_period_however_it_is_given():
+    env, path = make("CircleCrossing-v0"), PRETRAINED / "Mission-v0.social-lstm.safetensors"
+    for attempt in (
+        lambda: make_agent("conformal-mpc", env, predictor=path),
+        lambda: make_agent("nominal-mpc", env, predictor=load_predictor(path)),
+        lambda: calibrate(load_predictor(path), env),
+        lambda: Controller(task_of(env.unwrapped.scenario, 12), load_predictor(path), None),
+    ):
+        with pytest.raises(ValueError, match=r"steps of 0\.125 s, not of 0\.25 s"):
+            attempt()
