@@ -32,6 +32,7 @@ def stamp(kind: str) -> dict[str, Any]:
 
 
 def check_stamp(header: object, kind: str, path: str | Path) -> None:
+    """Refuse a header of another kind of file, or of a newer version."""
     found = header.get("format") if isinstance(header, dict) else None
     if not isinstance(header, dict) or found != f"crowdmpc-{kind}":
         what = f", but {found!r}" if found else ""
@@ -47,6 +48,7 @@ def check_stamp(header: object, kind: str, path: str | Path) -> None:
 
 
 def store(path: str | Path, kind: str, header: Mapping[str, Any], arrays: Arrays) -> None:
+    """Write a file of this `kind`, whole or not at all."""
     arrays = {name: np.asarray(array, order="C") for name, array in arrays.items()}
     text = json.dumps({**stamp(kind), **header})
     metadata = {"crowdmpc": text, "sha256": _checksum(text, arrays)}

@@ -40,7 +40,13 @@ class AdaptiveCalibrator:
     """For crowds that aren't exchangeable with the calibration data.
 
     The promise is a long-run miss rate of delta for each lookahead, not a probability for an
-    episode. `memory` is the number of recent errors from which a quantile is taken.
+    episode.
+
+    Attributes:
+        delta: the miss rate to aim for.
+        step_size: gamma, by which a level moves after each error.
+        memory: the number of recent errors from which a quantile is taken.
+        scaled: divide each error by the predictor's scale first.
     """
 
     delta: float = 0.1
@@ -56,6 +62,16 @@ class AdaptiveCalibrator:
             raise ValueError(f"memory must be at least 1, not {self.memory}")
 
     def fit(self, training_errors: ArrayLike, calibration_errors: ArrayLike) -> AdaptiveRegions:
+        """The regions to start from, before any feedback.
+
+        Args:
+            training_errors: (episodes, times, lookahead); not used.
+            calibration_errors: the same for other episodes; they fill the memory.
+
+        Raises:
+            TooFewEpisodes: the radii would be infinite.
+            ValueError: the errors are malformed.
+        """
         errors = as_errors(calibration_errors, "calibration errors")
         _, times, lookahead = errors.shape
         # A quantile at delta needs 1 / delta scores; fewer would make every region infinite.

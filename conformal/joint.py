@@ -16,7 +16,18 @@ NORMALISER_FLOOR = 1e-3
 
 @dataclass(frozen=True)
 class JointCalibrator:
-    """Lemma 1 of Stamouli, Lindemann and Pappas (2024)."""
+    """Lemma 1 of Stamouli, Lindemann and Pappas (2024).
+
+    An episode's conformity score is its largest error, each divided by a normaliser σ[τ|t], the
+    largest such error in training. With R the conformal quantile of the scores, the radii
+    C[τ|t] = R·σ[τ|t] hold for all predictions of a new episode with probability 1 - `delta`.
+
+    Example:
+        >>> training, held_out, new = np.random.default_rng(0).exponential(size=(3, 2000, 4, 4))
+        >>> regions = JointCalibrator(delta=0.1).fit(training, held_out)
+        >>> float(regions.covers(new).mean().round(1))
+        0.9
+    """
 
     delta: float = 0.1
     scaled: ClassVar[bool] = False
@@ -25,6 +36,16 @@ class JointCalibrator:
         check_delta(self.delta)
 
     def fit(self, training_errors: ArrayLike, calibration_errors: ArrayLike) -> Regions:
+        """Regions of shape (times, lookahead).
+
+        Args:
+            training_errors: (episodes, times, lookahead); they set the normalisers.
+            calibration_errors: the same for other episodes; they set the quantile.
+
+        Raises:
+            TooFewEpisodes: the radii would be infinite.
+            ValueError: the errors are malformed.
+        """
         training = as_errors(training_errors, "training errors")
         calibration = as_errors(calibration_errors, "calibration errors", training.shape[1:])
         if not len(training):

@@ -14,6 +14,7 @@ class TooFewEpisodes(ValueError):
 
 
 def check_delta(delta: object) -> None:
+    """Refuse a delta that is no probability strictly between 0 and 1."""
     if not isinstance(delta, Real) or not 0 < float(delta) < 1:
         raise ValueError(f"delta must lie strictly between 0 and 1, not {delta!r}")
 
@@ -34,6 +35,18 @@ def conformal_rank(count: int, delta: float, shares: int = 1) -> int:
 
 
 def conformal_quantile(scores: FloatArray, delta: float) -> float:
-    """The bound that a new exchangeable score stays under with probability 1 - delta."""
+    """The bound that a new score stays under with probability 1 - delta.
+
+    Args:
+        scores: (count,), exchangeable with the new one.
+        delta: strictly between 0 and 1.
+
+    Raises:
+        TooFewEpisodes: with fewer than 1 / delta - 1 scores the bound would be infinite.
+
+    Example:
+        >>> conformal_quantile(np.arange(1.0, 20.0), delta=0.1)
+        18.0
+    """
     rank = conformal_rank(len(scores), delta)
     return float(np.partition(scores, rank - 1)[rank - 1])

@@ -44,7 +44,7 @@ class Regions:
         object.__setattr__(self, "radii", radii)
 
     def covers(self, errors: ArrayLike) -> NDArray[np.bool_]:
-        """For each episode, whether every error that the promise speaks of is within its bound."""
+        """(episodes,): whether all `errors` (episodes, times, lookahead) are bounded as promised."""
         given = as_errors(errors, "errors", self.radii.shape)
         inside = np.isnan(given) | (given <= self.radii)
         spoken_of = inside[:, :, :1] if self.promise == "one-step" else inside
@@ -56,14 +56,16 @@ class Calibrator(Protocol):
     """Turns errors of shape (episodes, times, lookahead) into regions.
 
     Two optional attributes change the errors that it is given. With `scaled = True`, each
-    pedestrian's error is first divided by its predicted scale. With `online = True`, a moving
-    window's errors come time by time, and not as their largest for each lookahead.
+    pedestrian's error is first divided by its predicted scale. With `online = True`, a receding
+    horizon's errors come time by time, and not as their largest for each lookahead.
     """
 
     @property
-    def delta(self) -> float: ...
+    def delta(self) -> float:
+        """The probability, or the rate, at which the regions may fail."""
 
-    def fit(self, training_errors: ArrayLike, calibration_errors: ArrayLike) -> Regions: ...
+    def fit(self, training_errors: ArrayLike, calibration_errors: ArrayLike) -> Regions:
+        """Regions from two independent sets of episodes. Only the first may shape the score."""
 
 
 def as_errors(errors: ArrayLike, name: str, shape: tuple[int, ...] | None = None) -> FloatArray:

@@ -22,6 +22,16 @@ class UnionBoundCalibrator:
         check_delta(self.delta)
 
     def fit(self, training_errors: ArrayLike, calibration_errors: ArrayLike) -> Regions:
+        """Regions of shape (times, lookahead).
+
+        Args:
+            training_errors: (episodes, times, lookahead); not used.
+            calibration_errors: the same for other episodes; they set the quantiles.
+
+        Raises:
+            TooFewEpisodes: the radii would be infinite.
+            ValueError: the errors are malformed.
+        """
         errors = as_errors(calibration_errors, "calibration errors")
         rank = conformal_rank(len(errors), self.delta, shares=errors.shape[1])
         radii = np.partition(np.nan_to_num(errors), rank - 1, axis=0)[rank - 1]

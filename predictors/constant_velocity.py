@@ -10,13 +10,23 @@ from crowdmpc.predictors.interface import Prediction
 
 @dataclass(frozen=True)
 class ConstantVelocity:
-    """The scale grows with the pace and with recent swerving, and is wide for a newcomer."""
+    """Predicts that everyone repeats their last step, at any control period.
+
+    The scale grows with the pace and with recent swerving, and is wide for a newcomer.
+
+    Example:
+        >>> track = np.array([[0.0, 0.0], [0.25, 0.0]]).reshape(1, 2, 1, 2)
+        >>> seen, times = np.ones((1, 2, 1), bool), np.zeros(1, int)
+        >>> ConstantVelocity().predict(track, seen, 2, times).positions[0, :, 0, 0]
+        array([0.5 , 0.75])
+    """
 
     fingerprint = "constant-velocity-1"
 
     def predict(
         self, positions: FloatArray, visible: BoolArray, steps: int, times: IntArray
     ) -> Prediction:
+        """Extend each last step. See `Predictor.predict` for the arguments."""
         recent, known = last_steps(positions, visible, 4)
         has_stride = known[:, 1:] & known[:, :-1]
         strides = np.diff(recent, axis=1) * has_stride[..., None]

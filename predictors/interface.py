@@ -14,19 +14,35 @@ SMALLEST_SCALE = 1e-4  # m; errors are divided by the scale
 
 
 class Prediction(NamedTuple):
-    positions: FloatArray  # (scenes, steps, N, 2), metres
-    scales: FloatArray | None = None  # (scenes, steps, N): the error to expect, up to a factor
+    """Where pedestrians will be.
+
+    Attributes:
+        positions: (scenes, steps, N, 2) metres.
+        scales: (scenes, steps, N) the error to expect, up to a factor; None if it is unknown.
+    """
+
+    positions: FloatArray
+    scales: FloatArray | None = None
 
 
 @runtime_checkable
 class Predictor(Protocol):
+    """The paper's PREDICT. It must have no memory.
+
+    Two attributes are optional. A `fingerprint` string names it for calibrations, and
+    `control_period` gives the seconds of the only step that it works at.
+    """
+
     def predict(
         self, positions: FloatArray, visible: BoolArray, steps: int, times: IntArray
     ) -> Prediction:
         """The next `steps` positions of everyone who is visible now; the rest is ignored.
 
-        `positions` is (scenes, history, N, 2), oldest first, and `visible` (scenes, history, N)
-        marks the real observations. `times` (scenes,) counts the steps since the episode began.
+        Args:
+            positions: (scenes, history, N, 2) metres, oldest first.
+            visible: (scenes, history, N) which positions are real observations.
+            steps: how far to predict.
+            times: (scenes,) the steps since each episode began.
         """
 
 
@@ -66,6 +82,7 @@ def _evaluating(module: Any) -> Iterator[None]:
 
 
 def as_predictor(source: object) -> Predictor:
+    """The object itself if it has `predict`, and otherwise a wrapper around the callable."""
     if isinstance(source, Predictor) and not isinstance(source, type):
         return source
     if callable(source) and not isinstance(source, type):

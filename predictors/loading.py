@@ -11,6 +11,12 @@ if TYPE_CHECKING:
 
 
 def load_predictor(path: str | Path) -> "SocialLSTM":
+    """The network in a file from `crowdmpc train`.
+
+    Raises:
+        ValueError: the file is damaged, of another kind, or from a newer release.
+        FileNotFoundError: there is no such file.
+    """
     import torch
 
     from crowdmpc.predictors.social_lstm.network import LSTMSettings, SocialLSTM
@@ -22,5 +28,6 @@ def load_predictor(path: str | Path) -> "SocialLSTM":
 
 
 def save_predictor(network: "SocialLSTM", path: str | Path, training: dict[str, Any]) -> None:
+    """Write the network, with a record of its `training` that JSON can hold."""
     header = {"settings": dataclasses.asdict(network.settings), "training": training}
     store(path, "predictor", header, {k: v.numpy() for k, v in network.state_dict().items()})

@@ -76,6 +76,7 @@ class SocialLSTM(nn.Module):
         nn.init.zeros_(self.head.bias)
 
     def features(self, positions: FloatArray, visible: BoolArray) -> Features:
+        """What the network reads, from histories as `predict` takes them."""
         reads = -(-self.settings.history // STEPS_PER_READ)
         recent = last_steps(positions, visible, reads * STEPS_PER_READ)
         return features_of(*recent, self.settings.dt, self.settings.uses_place)
@@ -108,6 +109,7 @@ class SocialLSTM(nn.Module):
     def predict(
         self, positions: FloatArray, visible: BoolArray, steps: int, times: IntArray
     ) -> Prediction:
+        """Positions and scales. See `Predictor.predict` for the arguments."""
         if not visible[:, -1].any():
             return Prediction(np.zeros((len(positions), steps, *positions.shape[2:])))
         seen = self.features(positions, visible)
@@ -135,6 +137,7 @@ class SocialLSTM(nn.Module):
 
     @property
     def fingerprint(self) -> str:
+        """A digest of the weights and settings, by which a calibration knows the network."""
         digest = hashlib.sha256(
             f"{self.settings.dt} {self.settings.history} {self.settings.uses_place}".encode()
         )

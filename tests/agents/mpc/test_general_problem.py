@@ -169,7 +169,7 @@ def test_several_constraints_hold_together(solver):
         WALKER,
         constraint=[Avoid(0.3), within_reach],
         terminal_set=lambda x, goal: [],
-        stage_cost=lambda x, u, t, goal: -x[0] + x[1] ** 2,
+        stage_cost=lambda x, u, t, goal: ca.if_else(t < 4, -x[0], x[0]) + x[1] ** 2,
     )
     decision = controller(problem, solver=solver).step([0, 0.1], [(1, 0)])
     distances = np.linalg.norm(decision.states[1:] - (1, 0), axis=1)
