@@ -44,7 +44,7 @@ class Regions:
         object.__setattr__(self, "radii", radii)
 
     def covers(self, errors: ArrayLike) -> NDArray[np.bool_]:
-        """(episodes,): whether all `errors` (episodes, times, lookahead) are bounded as promised."""
+        """(episodes,): whether `errors` (episodes, times, lookahead) are bounded as promised."""
         given = as_errors(errors, "errors", self.radii.shape)
         inside = np.isnan(given) | (given <= self.radii)
         spoken_of = inside[:, :, :1] if self.promise == "one-step" else inside

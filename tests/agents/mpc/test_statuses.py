@@ -64,10 +64,10 @@ def test_a_dropped_plan_does_not_pass_for_certified(name, disorder):
         agent.act(following)
     else:
         observation["pedestrians"] += 1e-3
-    for _ in range(2):
-        agent.act(observation)
-        assert agent.decision.reason == Reason.STEPS_OUT_OF_ORDER
-        observation["step"] += 1
+    action = agent.act(observation)
+    assert agent.decision.reason == Reason.STEPS_OUT_OF_ORDER
+    agent.act(env.step(action)[0])
+    assert agent.decision.status == "uncertified"
 
 
 @pytest.mark.parametrize(("tolerance", "apart"), [(1.0, 1.5), (1.0, 0.8), (0.5, 0.9)])
