@@ -6,8 +6,9 @@ import gymnasium as gym
 import numpy as np
 
 from crowdmpc.agents import make_agent
+from crowdmpc.agents.evaluation.coverage import misses
 from crowdmpc.agents.evaluation.episode import run_episode
-from crowdmpc.agents.evaluation.metrics import misses, row_of
+from crowdmpc.agents.evaluation.metrics import row_of
 from crowdmpc.agents.evaluation.summary import summarize
 from crowdmpc.agents.factory import MpcName
 from crowdmpc.scripts.benchmark.workers import in_processes
