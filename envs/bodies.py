@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from crowdmpc.common.arrays import FloatArray
-from crowdmpc.common.jit import inlined
+from crowdmpc.common.jit import also_in_kernels, inlined
 
 Record = Any
 Records = NDArray[np.void]
@@ -19,7 +19,14 @@ ABSENT = -1
 BODY = np.dtype(
     [(name, np.float64) for name in ("x", "y", "last_x", "last_y", "vx", "vy")]
     + [(name, np.float64) for name in ("goal_x", "goal_y", "radius", "speed")]
-    + [("identity", np.int64), ("steered", np.bool_)],
+    + [
+        ("identity", np.int64),  # ABSENT in an empty slot
+        ("steered", np.bool_),  # a pedestrian under outside control
+        # Only crowds among obstacles use the rest.
+        ("sees_robot", np.bool_),
+        ("destination", np.int16),  # which of a map's destinations is the goal
+        ("stalled_steps", np.int32),  # for how long it has hardly moved
+    ],
     align=True,
 )
 
@@ -46,6 +53,18 @@ def places_of(bodies: Records) -> FloatArray:
     return places
 
 
+@also_in_kernels
+def position_of(body: Record) -> complex:
+    """Where a body is, as x + iy."""
+    return complex(body.x, body.y)
+
+
+@also_in_kernels
+def goal_of(body: Record) -> complex:
+    """A body's goal, as x + iy."""
+    return complex(body.goal_x, body.goal_y)
+
+
 @inlined
 def _unit_interval(state: np.uint64) -> float:
     state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -58,6 +77,19 @@ def uniform(clock: Record, low: float, high: float) -> float:
     """The crowd's next random number."""
     clock.crowd_random += clock.stride
     return low + (high - low) * _unit_interval(clock.crowd_random)
+
+
+@also_in_kernels
+def whole_number(clock: Record, least: int, most: int) -> int:
+    """The crowd's next random whole number. Both limits can be drawn."""
+    return least + int(uniform(clock, 0.0, float(most - least + 1)))
+
+
+@also_in_kernels
+def normal(clock: Record, mean: float, deviation: float) -> float:
+    """The crowd's next normally distributed number."""
+    length = deviation * math.sqrt(-2.0 * math.log(1.0 - uniform(clock, 0.0, 1.0)))
+    return mean + length * math.cos(uniform(clock, 0.0, 2.0 * math.pi))
 
 
 @inlined

@@ -21,6 +21,7 @@ class CrowdEnv(gym.Env[Observation, Action]):
 
     float32 in [-1, 1]², scaled by the robot's limits; values beyond are clipped. Bicycle: steering
     and acceleration. Holonomic: velocity, at most `max_speed` long. Unicycle: speed and turn rate.
+    Differential drive: the accelerations of its speed and of its turn rate.
 
     ## Observation
 
@@ -34,8 +35,10 @@ class CrowdEnv(gym.Env[Observation, Action]):
     | `visible`     | (history, N)    | 1 where the position is a real observation             |
     | `radii`       | (N,)            |                                                        |
     | `step`        | (1,)            | steps since reset                                      |
+    | `scan`        | (scan_rays,)    | only with obstacles: metres to the first along each ray |
 
-    When a slot passes to another pedestrian, its history is cleared.
+    Ray i points at the heading + 2πi / `scan_rays`, and passes through people. When a slot passes
+    to another pedestrian, its history is cleared.
 
     ## Reward
 
@@ -45,15 +48,16 @@ class CrowdEnv(gym.Env[Observation, Action]):
 
     ## Start
 
-    The robot is at rest and faces its goal. The seed fixes the whole crowd, whatever the robot
-    does, unless `robot_visible`. `options` may give `start`, `goal`, `heading` and, in a replay,
-    `frame`.
+    The robot is at rest and, unless `random_heading`, faces its goal. The seed fixes the obstacles
+    and the whole crowd, whatever the robot does, unless the crowd sees it (`robot_visible`).
+    `options` may give `start`, `goal`, `heading` and, in a replay, `frame`.
 
     ## End
 
     A collision, an arrival and a mission's end terminate; any other time limit truncates. The info
     then holds `outcome` and `is_success`. It always holds `clearance` (the gap to the nearest
-    pedestrian in metres) and `cost` (1 on a collision).
+    pedestrian in metres) and `cost` (1 on a collision). On a collision, `collided_with` is
+    "pedestrian" or "obstacle".
 
     ## Arguments
 
@@ -81,6 +85,11 @@ class CrowdEnv(gym.Env[Observation, Action]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observation, dict[str, Any]]:
+        """Begin an episode, and return its first observation and info.
+
+        Raises:
+            ValueError: If an option is unknown or wrong.
+        """
         super().reset(seed=seed)
         self._is_running = False
         self.simulator.reset([episode_key(self.np_random)], options=options)
@@ -90,6 +99,12 @@ class CrowdEnv(gym.Env[Observation, Action]):
         return self.simulator.observation(), self.simulator.result()[3]
 
     def step(self, action: Action) -> tuple[Observation, SupportsFloat, bool, bool, dict[str, Any]]:
+        """Advance by `dt`, and return observation, reward, terminated, truncated and info.
+
+        Raises:
+            gymnasium.error.ResetNeeded: If no episode is running.
+            ValueError: If `action` isn't two finite numbers.
+        """
         if not self._is_running:
             raise gym.error.ResetNeeded("no episode is running: call reset() before step()")
         self.simulator.step(as_actions(action, (2,))[None, None])
@@ -100,9 +115,11 @@ class CrowdEnv(gym.Env[Observation, Action]):
         return self.simulator.observation(), reward, terminated, truncated, info
 
     def render(self) -> Any:
+        """The scene: an RGB frame under "rgb_array", a window under "human"."""
         return self._renderer.render(self.simulator)
 
     def close(self) -> None:
+        """Close the window, if there is one."""
         self._renderer.close()
 
     def future(self, steps: int) -> tuple[FloatArray, IntArray]:
@@ -134,7 +151,13 @@ def scenario_of(env: object) -> Scenario:
 
 
 def record_crowd(env: gym.Env[Any, Any]) -> Recording:
-    """The crowd of the episode that `env` was just reset to, up to the time limit."""
+    """The crowd of the episode that `env` was just reset to, up to the time limit.
+
+    It is the crowd as it walks with no robot about, and the env itself doesn't move.
+
+    Raises:
+        ValueError: If `env` isn't one of ours.
+    """
     scenario, inner = scenario_of(env), env.unwrapped
     assert isinstance(inner, CrowdEnv)
     positions, identities = inner.future(scenario.steps)

@@ -58,11 +58,11 @@ class CrowdParallelEnv(ParallelEnv):  # type: ignore[misc]
         task = make_scenario(scenario, **settings)
         if num_robots < 1:
             raise ValueError(f"num_robots must be at least 1, not {num_robots}")
-        most = 0 if task.layout == "recording" else task.num_pedestrians
+        most = 0 if task.layout == "recording" else task.fewest_walking
         if not 0 <= controlled_pedestrians <= most:
             raise ValueError(
                 f"controlled_pedestrians must be between 0 and the {most} simulated "
-                f"pedestrians, not {controlled_pedestrians}"
+                f"pedestrians who walk in every episode, not {controlled_pedestrians}"
             )
         self.simulator = Simulator(task, 1, stream, num_robots, controlled_pedestrians)
         self.scenario = self.simulator.scenario

@@ -59,7 +59,94 @@ SCENARIOS: dict[str, dict[str, Any]] = {
         "swept": False,
         "shortest_trip": 4.0,
     },
+    # HEIGHT (Liu et al. 2024).
+    "CrowdMPC/Clutter-v0": {
+        "layout": "clutter",
+        "dt": 0.1,
+        "time_limit": 49.0,
+        "start": None,
+        "goal": None,
+        "arena_width": 8.0,
+        "shortest_trip": 5.0,
+        "longest_trip": 6.0,
+        "random_heading": True,
+        "swept": False,
+        "robot": "differential",
+        "robot_radius": 0.2,
+        "max_speed": 0.4,
+        "max_turn_rate": 1.0,
+        "max_acceleration": 0.5,
+        "max_turn_acceleration": 1.0,
+        "half_track": 0.115,
+        "scan_rays": 180,
+        "occlusion": "rays",
+        "num_walking": (5, 9),
+        "num_standing": (0, 2),
+        "pedestrian_speed": 0.5,
+        "slowing_distance": 0.5,
+        "placement_noise": (-2.0, 2.0),
+        "placement_gap": 0.15,
+        "robot_visible": True,
+        "reacting_share": 0.2,
+        "orca_margin": 0.06,
+        "orca_max_neighbors": 10_000,
+    },
+    # SICNav (Samavi et al. 2024).
+    "CrowdMPC/Doorway-v0": {
+        "layout": "doorway",
+        "time_limit": 30.0,
+        "start": (0.0, -1.5),
+        "goal": (0.0, 1.5),
+        "goal_tolerance": 0.25,
+        "robot": "differential",
+        "robot_radius": 0.25,
+        "max_speed": 0.95,
+        "max_turn_rate": math.radians(60),
+        "max_acceleration": 0.5,
+        "max_deceleration": 1.5,
+        "scan_rays": 180,
+        "scan_range": 10.0,
+        "num_pedestrians": 3,
+        "pedestrian_speed": (0.5, 1.5),
+        "placement_gap": 0.0,
+        "head_start": 10,
+        "robot_visible": True,
+        "orca_margin": 0.02,
+        "orca_robot_margin": 0.02,
+        "orca_time_horizon": 2.0,
+        "orca_obstacle_horizon": 0.5,
+    },
+    "CrowdMPC/Map-v0": {
+        "layout": "map",
+        "time_limit": 120.0,
+        "start": None,
+        "goal": None,
+        "longest_trip": 30.0,
+        "obstacle_margin": 0.1,
+        "random_heading": True,
+        "robot": "differential",
+        "robot_radius": 0.25,
+        "max_turn_rate": 1.5,
+        "max_acceleration": 1.5,
+        "scan_rays": 180,
+        "scan_range": 10.0,
+        "sensor_range": 10.0,
+        "occlusion": "walls",
+        "num_pedestrians": 12,
+        "pedestrian_speed": (0.6, 1.3),
+        "robot_distance": 1.5,
+        "arrival_distance": 0.6,
+        "stall_speed": 0.2,
+        "robot_visible": True,
+        "orca_margin": 0.02,
+        "orca_neighbor_distance": 5.0,
+        "orca_time_horizon": 2.0,
+        "orca_obstacle_horizon": 0.5,
+    },
 }
+
+# Wherever there is a map, there is a scan of it.
+_WITH_A_MAP = {"scan_rays": 180, "scan_range": 10.0}
 
 
 def full_id(name: str) -> str:
@@ -71,8 +158,28 @@ def full_id(name: str) -> str:
 
 
 def make_scenario(name: str, **settings: Any) -> Scenario:
-    """The scenario of an id, with `settings` in place of its figures."""
-    return Scenario().changed(**{**SCENARIOS[full_id(name)], **settings})
+    """The scenario of a registered id, without making an env.
+
+    Args:
+        name: The id, with or without `CrowdMPC/`.
+        **settings: Fields of `Scenario`, in place of the id's own.
+
+    Raises:
+        ValueError: If the id or a setting is unknown, or a setting is wrong.
+
+    Example:
+        >>> make_scenario("Clutter-v0", num_walking=(10, 14)).num_pedestrians
+        16
+    """
+    registered = dict(SCENARIOS[full_id(name)])
+    if settings.get("map") is not None:
+        registered = _WITH_A_MAP | registered
+    # Either of these two says how many people there are, so the caller's replaces the id's.
+    if "num_pedestrians" in settings or "num_walking" in settings:
+        registered.pop("num_walking", None)
+    if settings.get("num_walking") is not None:
+        registered.pop("num_pedestrians", None)
+    return Scenario().changed(**registered | settings)
 
 
 def register() -> None:

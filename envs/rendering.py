@@ -1,33 +1,55 @@
 """Drawing a scene from above, into an array or a live window."""
 
+import functools
 import math
 import os
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from crowdmpc.common.arrays import FloatArray
 from crowdmpc.common.names import check_name
 from crowdmpc.envs.bodies import places_of
+from crowdmpc.envs.maps.floor import FloorMap
 from crowdmpc.envs.simulation.simulator import Simulator
 
 RENDER_MODES = ["human", "rgb_array"]
 SIZE = 600  # pixels
 _GROUND, _GRID, _SEEN, _UNSEEN = "#ffffff", "#eceff1", "#546e7a", "#cfd8dc"
 _ROBOT, _CRASHED, _GOAL = "#1565c0", "#c62828", "#2e7d32"
+_OBSTACLE, _WALL, _SCAN = (215, 204, 200), "#5d4037", "#ef6c00"
+
+
+@dataclass(frozen=True)
+class _View:
+    """The square of ground that an episode's pictures show."""
+
+    centre: tuple[float, float]
+    scale: float  # pixels a metre
+
+    def pixel(self, point: Any) -> tuple[float, float]:
+        x, y = np.subtract(point, self.centre) * self.scale
+        return SIZE / 2 + x, SIZE / 2 - y
 
 
 class Renderer:
-    """Loads pygame at the first picture, so that an env without one doesn't pay for it."""
+    """Draws a simulator's scenes. It loads pygame only at the first picture.
+
+    Args:
+        mode: None, or one of `RENDER_MODES`.
+    """
 
     def __init__(self, mode: str | None) -> None:
         check_name("render_mode", mode, [None, *RENDER_MODES])
         self._mode = mode
         self._window: Any = None
         self._clock: Any = None
-        self._views: dict[int, tuple[Any, float]] = {}
+        self._views: dict[int, _View] = {}
 
     def render(self, simulator: Simulator, scene: int = 0) -> NDArray[np.uint8] | None:
+        """A picture (SIZE, SIZE, 3) in "rgb_array" mode. In "human" mode it goes to the window."""
         if self._mode is None:
             return None
         os.environ.setdefault("PYGAME_HIDE_SUPPORT_PROMPT", "1")
@@ -48,6 +70,7 @@ class Renderer:
         return None
 
     def close(self) -> None:
+        """Close the window, if there is one."""
         if self._window is not None:
             import pygame
 
@@ -59,25 +82,23 @@ class Renderer:
         return {**vars(self), "_window": None, "_clock": None}
 
     def _draw(self, canvas: Any, simulator: Simulator, scene: int) -> None:
-        from pygame import draw
+        from pygame import draw, surfarray
 
         scenario, places = simulator.scenario, places_of(simulator.bodies[scene])
+        floor = simulator.floor_of(scene)
         if simulator.clocks["step"][scene] == 0 or scene not in self._views:
-            points = np.concatenate([places, simulator.goals[scene]])
-            low, high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
-            self._views[scene] = (low + high) / 2, SIZE / (float(np.max(high - low)) + 4.0)
-        centre, scale = self._views[scene]
+            self._views[scene] = _view_of(np.concatenate([places, simulator.goals[scene]]), floor)
+        view = self._views[scene]
+        pixel, scale = view.pixel, view.scale
 
-        def pixel(point: Any) -> tuple[float, float]:
-            x, y = (point - centre) * scale
-            return SIZE / 2 + x, SIZE / 2 - y
-
-        canvas.fill(_GROUND)
-        metres = math.ceil(SIZE / 2 / scale) + 1
-        for metre in range(-metres, metres, max(metres // 20, 1)):
-            x, y = pixel(np.round(centre) + metre)
-            draw.line(canvas, _GRID, (x, 0), (x, SIZE))
-            draw.line(canvas, _GRID, (0, y), (SIZE, y))
+        surfarray.blit_array(canvas, _ground(view, floor))
+        if scenario.scan_rays:
+            ranges = simulator.observation(scene)["scan"]
+            angles = 2 * np.pi * np.arange(len(ranges)) / len(ranges)
+            angles += simulator.states[scene, 0, 2] if scenario.dynamics.has_heading else 0.0
+            hits = (ranges * np.exp(1j * angles))[ranges < scenario.scan_range]
+            for hit in hits + complex(*simulator.states[scene, 0, :2]):
+                draw.circle(canvas, _SCAN, pixel((hit.real, hit.imag)), 2)
         for goal in simulator.goals[scene]:
             draw.circle(canvas, _GOAL, pixel(goal), max(scenario.goal_tolerance * scale, 6), 2)
         visible = simulator.visible[scene, 0].astype(bool)
@@ -90,9 +111,42 @@ class Renderer:
             if robot < 0:
                 colour = _SEEN if visible[-1, index] else _UNSEEN
             else:
-                colour = _CRASHED if simulator.verdicts["clearance"][scene, robot] < 0 else _ROBOT
+                colour = _CRASHED if simulator.verdicts["is_colliding"][scene, robot] else _ROBOT
             draw.circle(canvas, colour, pixel(places[index]), max(body["radius"] * scale, 2))
             if robot >= 0 and scenario.dynamics.has_heading:
                 heading = simulator.states[scene, robot, 2]
                 nose = places[index] + body["radius"] * np.array([np.cos(heading), np.sin(heading)])
                 draw.line(canvas, _GROUND, pixel(places[index]), pixel(nose), 3)
+
+
+def _view_of(points: FloatArray, floor: FloorMap | None) -> _View:
+    """All of `points` (n, 2), some of which may be NaN, and the whole floor."""
+    margin = 4.0
+    if floor is not None:
+        points = np.vstack([points, np.reshape(floor.bounds, (2, 2))])
+        margin = 1.0 if floor.is_enclosed else margin
+    low, high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
+    x, y = ((low + high) / 2).tolist()
+    return _View((x, y), SIZE / (float(np.max(high - low)) + margin))
+
+
+@functools.lru_cache(maxsize=32)
+def _ground(view: _View, floor: FloorMap | None) -> NDArray[np.uint8]:
+    """The grid and the obstacles, in pygame's order of axes: (x, y, colour)."""
+    import pygame
+
+    canvas = pygame.Surface((SIZE, SIZE))
+    canvas.fill(_GROUND)
+    half = SIZE / 2 / view.scale
+    metres = math.ceil(half) + 1
+    for metre in range(-metres, metres, max(metres // 20, 1)):
+        x, y = view.pixel(np.round(view.centre) + metre)
+        pygame.draw.line(canvas, _GRID, (x, 0), (x, SIZE))
+        pygame.draw.line(canvas, _GRID, (0, y), (SIZE, y))
+    if floor is not None:
+        x, y = view.centre
+        is_blocked = floor.picture(SIZE, (x - half, y - half, x + half, y + half))
+        pygame.surfarray.pixels3d(canvas)[is_blocked.T] = _OBSTACLE
+        for start, end in floor.segments.reshape(-1, 2, 2):
+            pygame.draw.line(canvas, _WALL, view.pixel(start), view.pixel(end))
+    return np.asarray(pygame.surfarray.array3d(canvas))

@@ -1,30 +1,54 @@
-"""A scenario: every figure of the environment. Each is a keyword of `gym.make`."""
+"""A scenario: every setting of the environment. Each is a keyword of `gym.make`."""
 
 import dataclasses
+import functools
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from numbers import Integral, Real
+from numbers import Real
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
 
 from crowdmpc.common.names import check_name
 from crowdmpc.envs.bodies import Records
+from crowdmpc.envs.checks import (
+    MOST_PEDESTRIANS,
+    MOST_STEPS,
+    RANGES,
+    Counts,
+    Pair,
+    as_declared,
+    as_range,
+    check_combinations,
+    check_ranges,
+)
+from crowdmpc.envs.layouts import LAYOUTS, as_floor
+from crowdmpc.envs.maps.floor import FloorMap
 from crowdmpc.envs.recordings import Recording
 from crowdmpc.envs.robots import ROBOTS
 from crowdmpc.envs.robots.robot import Robot
 
-Pair = tuple[float, float]
-
-MOST_PEDESTRIANS = 10_000
-MOST_STEPS = 1_000_000
+__all__ = ["MOST_PEDESTRIANS", "MOST_STEPS", "Pair", "Scenario"]
 
 
 @dataclass(frozen=True)
 class Scenario:
-    """Metres, seconds and radians. The defaults are those of `CircleCrossing-v0`."""
+    """The settings of an environment, in metres, seconds and radians.
+
+    `make_scenario` gives those of a registered id; the defaults here are `CircleCrossing-v0`'s.
+    docs/environments.md explains the settings.
+
+    Raises:
+        ValueError: If a setting is of the wrong kind, out of range, or at odds with another.
+        MapError: If `map` can't be read.
+
+    Example:
+        >>> scenario = Scenario().changed(dt=0.1, time_limit=5)
+        >>> scenario.steps, scenario.floor
+        (50, None)
+    """
 
     # The task. A mission must end at the goal exactly at the time limit; other tasks end on
     # arrival. Without a start and a goal, both are drawn from the arena.
@@ -89,51 +113,82 @@ class Scenario:
     discomfort_factor: float = 0.5
     distance_factor: float = 0.0
 
+    # Sensing among obstacles. Ray i of the scan points at the heading + 2πi / scan_rays. With
+    # occlusion "walls" a person is seen if no obstacle hides their centre; with "rays", if a ray
+    # reaches them past obstacles and other people.
+    scan_rays: int = 0
+    scan_range: float = 25.0
+    occlusion: str = "none"
+
+    # With layout="map" or "recording": a ROS map file, a list of polygons or a FloorMap. Whichever
+    # is given, this holds the FloorMap.
+    map: Any = None
+
+    # Trips among obstacles.
+    random_heading: bool = False
+    longest_trip: float = math.inf
+    obstacle_margin: float = 0.2  # the least gap to an obstacle at a drawn start or goal
+
+    # People among obstacles. With `num_walking`, their number is drawn for each episode, and
+    # `num_pedestrians` becomes the most that there can be.
+    num_walking: Counts | None = None
+    num_standing: Counts = (0, 0)
+    reacting_share: float = 1.0  # the chance that a walker sees the robot, if `robot_visible`
+    robot_distance: float = 3.0  # the least between a walker's start and the robot's
+    arrival_distance: float = 0.25  # this near to their goal, they pick another
+    stall_speed: float = 0.1  # and so they do after being slower than this
+    stall_time: float = 2.0  # for this long
+    orca_robot_margin: float = 0.11  # added to the robot's radius, as `orca_margin` is to theirs
+    orca_obstacle_horizon: float = 5.0
+
+    # With layout="clutter": rectangles in a square room, drawn for each episode.
+    room_width: float = 12.0
+    num_obstacles: Counts = (8, 12)
+    obstacle_side: float = 1.0  # the mean of a normal distribution
+    obstacle_side_deviation: float = 0.6
+    obstacle_side_limits: Pair = (0.1, 5.0)
+    obstacle_corners: Pair = (-5.5, 3.5)  # the range of a lower left corner's x and y
+    obstacle_gap: float = 1.0  # between any two, along x or along y
+    new_goal_noise: Pair = (0.0, 2.0)
+    standing_robot_distance: float = 1.5
+    standing_goal_distance: float = 0.9
+
+    # With layout="doorway": a hallway along y, with a door at the origin.
+    hallway_width: float = 2.0
+    hallway_length: float = 8.0
+    door_width: float = 1.0
+    door_start_range: float = 1.3  # people start up to this far before the door
+    door_goal_range: float = 2.6  # and stop up to this far beyond it
+    door_aim_distance: float = 0.5  # they aim at its middle until they are this near
+    same_way_probability: float = 0.85
+
     def __post_init__(self) -> None:
-        for field in dataclasses.fields(self):
-            value = _as_declared(field.name, field.type, getattr(self, field.name))
-            object.__setattr__(self, field.name, value)
-        self._check_ranges()
-        self._check_combinations()
-
-    def _check_ranges(self) -> None:
-        for name in _POSITIVE:
-            if getattr(self, name) is not None and np.min(getattr(self, name)) <= 0:
-                raise ValueError(f"{name} must be positive, not {getattr(self, name)}")
-        for name in _NOT_NEGATIVE:
-            if getattr(self, name) < 0:
-                raise ValueError(f"{name} must not be negative, not {getattr(self, name)}")
-        for name in ("pedestrian_radius", "pedestrian_speed", "placement_noise"):
-            low, high = _range(getattr(self, name))
-            if low > high:
-                raise ValueError(f"{name} must be (low, high), not {(low, high)}")
-        for name, most in _AT_MOST.items():
-            if getattr(self, name) > most:
-                raise ValueError(f"{name} must be at most {most:g}, not {getattr(self, name)}")
-        check_name("robot", self.robot, ROBOTS)
-        check_name("pedestrian_model", self.pedestrian_model, ("orca", "social-force"))
-        check_name("layout", self.layout, ("circle", "square", "recording"))
-        check_name("norm", self.norm, (2.0, math.inf))
-
-    def _check_combinations(self) -> None:
-        if not 1 <= self.steps <= MOST_STEPS:
-            raise ValueError(f"time_limit / dt must be 1 to {MOST_STEPS} steps, not {self.steps}")
-        if (self.start is None) != (self.goal is None):
-            raise ValueError("give both start and goal, or neither")
-        if self.swept and self.norm != 2:
-            raise ValueError("swept collisions are between discs: they need norm=2")
-        if self.layout != "recording" and self.recording is not None:
-            raise ValueError("a recording is replayed by CrowdMPC/Replay-v0, not by this scenario")
-        if self.layout == "recording" and self.recording is None:
-            raise ValueError("Replay-v0 needs a recording: gym.make(id, recording=path)")
-        if self.layout == "recording" and self.robot_visible:
-            raise ValueError("recorded people can't see the robot: robot_visible must be False")
+        settings = {
+            field.name: as_declared(field.name, field.type, getattr(self, field.name))
+            for field in dataclasses.fields(self)
+        }
+        if settings["num_walking"] is not None:
+            settings["num_pedestrians"] = settings["num_walking"][1] + settings["num_standing"][1]
+        check_ranges(settings)
+        settings["map"] = as_floor(self.map)
+        vars(self).update(settings)
+        check_combinations(self)
 
     def changed(self, **settings: Any) -> "Scenario":
-        """A copy with other figures."""
+        """A copy with other settings. A new `num_pedestrians` replaces a drawn number of people.
+
+        Raises:
+            ValueError: If a setting is unknown or wrong.
+        """
+        known = [field.name for field in dataclasses.fields(self)]
         for name in settings:
-            check_name("setting", name, [field.name for field in dataclasses.fields(self)])
-        return dataclasses.replace(self, **settings)
+            check_name("setting", name, known)
+        if "num_pedestrians" not in settings:
+            return dataclasses.replace(self, **settings)
+        changed = dataclasses.replace(self, **{"num_walking": None, **settings})
+        if changed.num_pedestrians != settings["num_pedestrians"]:
+            raise ValueError("give num_pedestrians or num_walking, not both")
+        return changed
 
     @property
     def steps(self) -> int:
@@ -142,6 +197,7 @@ class Scenario:
 
     @property
     def goal_change_steps(self) -> int:
+        """`goal_change_period`, in steps."""
         return max(round(self.goal_change_period / self.dt), 1)
 
     @cached_property
@@ -150,91 +206,70 @@ class Scenario:
         robot = ROBOTS[self.robot]
         return robot(**{f.name: getattr(self, f.name) for f in dataclasses.fields(robot)})
 
+    @cached_property
+    def floor(self) -> FloorMap | None:
+        """The obstacles that are the same in every episode, or None on an empty plane."""
+        return LAYOUTS[self.layout].floor(self)
+
+    @property
+    def draws_obstacles(self) -> bool:
+        """Whether episodes have obstacles besides `floor`, which only `scan` shows."""
+        return LAYOUTS[self.layout].draws_obstacles and self.num_obstacles[1] > 0
+
+    @property
+    def crowd_reacts(self) -> bool:
+        """Whether anyone may see the robot, so that the crowd's walk depends on what it does."""
+        return self.robot_visible and self.reacting_share > 0
+
+    @property
+    def fewest_walking(self) -> int:
+        """The number of people who walk in every episode. They hold the first slots."""
+        if self.num_walking is not None:
+            return self.num_walking[0]
+        return max(self.num_pedestrians - self.num_standing[1], 0)
+
     @property
     def radius_range(self) -> Pair:
-        return _range(self.pedestrian_radius)
+        """The least and the greatest radius of a pedestrian."""
+        low, high = as_range(self.pedestrian_radius)
+        return low, high
 
     @property
     def speed_range(self) -> Pair:
-        return _range(self.pedestrian_speed)
+        """The least and the greatest preferred speed of a pedestrian."""
+        low, high = as_range(self.pedestrian_speed)
+        return low, high
 
     def rules(self) -> Records:
-        """The numbers as one record, which a kernel takes far quicker than many arguments."""
-        figures = {name: value for name, value in vars(self).items() if isinstance(value, Real)}
-        pairs = {
-            ("least_radius", "most_radius"): self.radius_range,
-            ("least_speed", "most_speed"): self.speed_range,
-            ("least_noise", "most_noise"): self.placement_noise,
-            ("first_limit", "second_limit"): self.dynamics.limits,
-        }
+        """The numbers as one record, which a kernel takes far quicker than many arguments.
+
+        A range `name` becomes `least_name` and `most_name`. Every scenario's record has the same
+        fields, so a kernel is compiled once for all of them.
+        """
         rules: dict[str, Any] = {
-            **figures,
-            "max_deceleration": 0.0,  # Every robot's rules must have one layout.
+            **{name: value for name, value in vars(self).items() if isinstance(value, Real)},
+            "max_deceleration": 0.0,  # Only some robots have one.
             **vars(self.dynamics),
-            **{name: pair[i] for names, pair in pairs.items() for i, name in enumerate(names)},
+            "first_limit": self.dynamics.limits[0],
+            "second_limit": self.dynamics.limits[1],
             "steps": self.steps,
             "goal_change_steps": self.goal_change_steps,
+            "stall_steps": max(round(min(self.stall_time / self.dt, MOST_STEPS)), 1),
             "robot_code": list(ROBOTS).index(self.robot),
             "square": self.layout == "square",
             "social_force": self.pedestrian_model == "social-force",
+            "draws_walking": self.num_walking is not None,
         }
-        layout = np.dtype([(name, type(value)) for name, value in rules.items()], align=True)
-        return np.array([tuple(rules.values())], layout)
+        for name in RANGES:
+            rules.pop(name, None)
+            value = getattr(self, name)
+            rules[f"least_{name}"], rules[f"most_{name}"] = as_range(0 if value is None else value)
+        names = sorted(rules)
+        record = _record_type(tuple((name, type(rules[name])) for name in names))
+        return np.array([tuple(rules[name] for name in names)], record)
 
 
-_POSITIVE = (
-    *("dt", "time_limit", "arena_width", "goal_tolerance", "max_speed", "max_turn_rate"),
-    *("max_steering", "max_acceleration", "wheelbase", "history", "sensor_range"),
-    *("max_deceleration", "max_turn_acceleration"),
-    *("pedestrian_radius", "pedestrian_speed", "circle_radius", "square_width"),
-    *("goal_change_period", "orca_time_horizon", "recording_dt", "slowing_distance"),
-)
-_NOT_NEGATIVE = (
-    *("shortest_trip", "robot_radius", "sensor_noise", "num_pedestrians", "placement_gap"),
-    *("head_start", "goal_change_probability", "orca_margin", "orca_neighbor_distance"),
-    *("orca_max_neighbors", "discomfort_distance", "half_track"),
-)
-_AT_MOST = {
-    "num_pedestrians": MOST_PEDESTRIANS,
-    "history": 1000,
-    "head_start": MOST_STEPS,
-    "goal_change_probability": 1,
-    "max_steering": 1.5,
-}
-
-
-def _range(figure: float | Pair) -> Pair:
-    return figure if isinstance(figure, tuple) else (figure, figure)
-
-
-def _as_declared(name: str, declared: Any, value: Any) -> Any:
-    """`value` in its declared type, so that equal scenarios compare, store and compile alike."""
-
-    def is_number(number: Any) -> bool:
-        may_be_infinite = name in ("norm", "sensor_range") and number == math.inf
-        return (
-            isinstance(number, Real)
-            and not isinstance(number, bool)
-            and (math.isfinite(number) or may_be_infinite)
-        )
-
-    if name == "recording" or declared is str:
-        return value
-    if declared in (Pair | None, float | None):
-        return value if value is None else _as_declared(name, get_args(declared)[0], value)
-    if declared is bool and isinstance(value, bool | np.bool_):
-        return bool(value)
-    if declared is int and isinstance(value, Integral) and not isinstance(value, bool):
-        return int(value)
-    if declared in (float, float | Pair) and isinstance(value, Real) and is_number(value):
-        return float(value)
-    is_sequence = isinstance(value, list | tuple | np.ndarray) and np.shape(value) == (2,)
-    if declared not in (bool, int, float) and is_sequence and all(map(is_number, value)):
-        return (float(value[0]), float(value[1]))
-    expected = {
-        bool: "True or False",
-        int: "a whole number",
-        float: "a finite number",
-        float | Pair: "a finite number or a pair of them",
-    }.get(declared, "a pair of finite numbers")
-    raise ValueError(f"{name} must be {expected}, not {value!r}")
+@functools.cache
+def _record_type(fields: tuple[tuple[str, type], ...]) -> np.dtype[np.void]:
+    """One object for equal types: at each call, Numba would compare two of them field by field."""
+    return np.dtype(list(fields), align=True)

@@ -16,10 +16,18 @@ from crowdmpc.envs.bodies import Stream
 from crowdmpc.envs.env import episode_key
 from crowdmpc.envs.registry import make_scenario
 from crowdmpc.envs.rendering import Renderer
-from crowdmpc.envs.simulation.referee import OUTCOMES, RUNNING, SUCCESS
+from crowdmpc.envs.simulation.referee import (
+    COLLISION,
+    NOTHING,
+    OBSTRUCTIONS,
+    OUTCOMES,
+    RUNNING,
+    SUCCESS,
+)
 from crowdmpc.envs.simulation.simulator import Simulator, action_space, as_actions
 
 _OUTCOME_NAMES = np.array(OUTCOMES, object)
+_OBSTRUCTION_NAMES = np.array(OBSTRUCTIONS, object)
 
 
 class CrowdVectorEnv(VectorEnv[Observation, Action, NDArray[Any]]):
@@ -170,11 +178,17 @@ class CrowdVectorEnv(VectorEnv[Observation, Action, NDArray[Any]]):
         infos = {
             "clearance": clearance,
             "_clearance": present.copy(),
-            "cost": (clearance < 0.0).astype(np.float64),
+            "cost": verdicts["is_colliding"].astype(np.float64),
             "_cost": present.copy(),
         }
         ended = present & (outcome != RUNNING)
         if ended.any():
             infos["outcome"], infos["_outcome"] = _OUTCOME_NAMES[outcome], ended
             infos["is_success"], infos["_is_success"] = outcome == SUCCESS, ended.copy()
+        if (obstruction := verdicts["collided_with"]).any():
+            is_told = present & (verdicts["is_colliding"] | (outcome == COLLISION))
+            is_told &= obstruction != NOTHING
+            if is_told.any():
+                infos["collided_with"] = _OBSTRUCTION_NAMES[obstruction * is_told]
+                infos["_collided_with"] = is_told
         return infos

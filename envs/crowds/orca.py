@@ -14,11 +14,17 @@ from crowdmpc.envs.bodies import Record, Records
 
 _PARALLEL = 1e-9
 
+# A workspace is one array, which is cheaper to hand around than three. These are its pages.
+PLANES = 0  # a body's half-planes
+_BISECTORS = 1  # the half-planes of the search for the least violation
+NEAREST = 2  # its neighbours, nearest first, in the two columns below
+_SQUARED_DISTANCE, INDEX = 0, 1
+
 
 @inlined
-def workspace(bodies: int) -> FloatArray:
-    """Room for one body's half-planes, those of the fallback, and its list of neighbours."""
-    return np.empty((3, bodies, 3))
+def workspace(planes: int) -> FloatArray:
+    """Room for the search of one body that has at most this many half-planes."""
+    return np.empty((3, planes, 3))
 
 
 @inlined
@@ -34,16 +40,9 @@ def orca_velocity(
     bodies: Records, own: int, seen: int, rule: Record, room: FloatArray
 ) -> tuple[float, float]:
     """The next velocity of body `own`, which heeds the first `seen` of a scene's `bodies`."""
-    me = bodies[own]
-    count = _list_neighbors(bodies, own, seen, rule, room)
-    for rank in range(count):
-        plane = _half_plane(me, bodies[int(room[2, rank, 1])], rule)
-        room[0, rank, 0], room[0, rank, 1], room[0, rank, 2] = plane
-    wish_x, wish_y = preferred_velocity(me, rule)
-    vx, vy, satisfied = _solve(room, 0, count, me.speed, wish_x, wish_y, False)
-    if satisfied < count:
-        vx, vy = _least_violating(room, satisfied, count, me.speed, vx, vy)
-    return vx, vy
+    count = add_neighbor_planes(bodies, own, seen, rule, room, 0, 0.0)
+    preferred_x, preferred_y = preferred_velocity(bodies[own], rule)
+    return best_velocity(room, 0, count, bodies[own].speed, preferred_x, preferred_y)
 
 
 @kernel
@@ -53,31 +52,73 @@ def velocity_of_first(bodies: Records, rules: Records) -> tuple[float, float]:
 
 
 @inlined
-def _list_neighbors(bodies: Records, own: int, seen: int, rule: Record, room: FloatArray) -> int:
-    """Fill room[2] with (squared distance, index), nearest first, and return their number."""
+def add_neighbor_planes(
+    bodies: Records,
+    own: int,
+    seen: int,
+    rule: Record,
+    room: FloatArray,
+    planes: int,
+    robot_berth: float,
+) -> int:
+    """Append a half-plane for each neighbour to the first `planes`, and return the new number.
+
+    A robot is taken to be `robot_berth` metres wider in radius than a pedestrian of its size.
+    """
     me, count = bodies[own], 0
     limit = rule.orca_neighbor_distance**2 if rule.orca_max_neighbors else 0.0
     for index in range(seen):
         other = bodies[index]
         squared = (other.x - me.x) ** 2 + (other.y - me.y) ** 2
-        if index == own or other.identity < 0 or squared >= limit:
-            continue
-        count = min(count + 1, rule.orca_max_neighbors)
-        rank = count - 1
-        while rank > 0 and room[2, rank - 1, 0] > squared:
-            room[2, rank, 0], room[2, rank, 1] = room[2, rank - 1, 0], room[2, rank - 1, 1]
-            rank -= 1
-        room[2, rank, 0], room[2, rank, 1] = squared, index
-        if count == rule.orca_max_neighbors:
-            limit = room[2, count - 1, 0]
-    return count
+        if index != own and other.identity >= 0 and squared < limit:
+            count, limit = keep_nearest(room, count, rule.orca_max_neighbors, limit, squared, index)
+    for rank in range(count):
+        index = int(room[NEAREST, rank, INDEX])
+        berth = robot_berth if index >= rule.num_pedestrians else 0.0
+        row, plane = planes + rank, _half_plane(me, bodies[index], rule, berth)
+        room[PLANES, row, 0], room[PLANES, row, 1], room[PLANES, row, 2] = plane
+    return planes + count
 
 
 @inlined
-def _half_plane(me: Record, other: Record, rule: Record) -> tuple[float, float, float]:
+def keep_nearest(
+    room: FloatArray, count: int, most: int, limit: float, squared: float, index: int
+) -> tuple[int, float]:
+    """Sort `index` into the list of the `most` nearest, at a `squared` distance under `limit`.
+
+    Returns the list's new length, and the squared distance that a further entry must be under.
+    """
+    count = min(count + 1, most)
+    rank = count - 1
+    while rank > 0 and room[NEAREST, rank - 1, _SQUARED_DISTANCE] > squared:
+        room[NEAREST, rank, _SQUARED_DISTANCE] = room[NEAREST, rank - 1, _SQUARED_DISTANCE]
+        room[NEAREST, rank, INDEX] = room[NEAREST, rank - 1, INDEX]
+        rank -= 1
+    room[NEAREST, rank, _SQUARED_DISTANCE], room[NEAREST, rank, INDEX] = squared, index
+    return count, room[NEAREST, count - 1, _SQUARED_DISTANCE] if count == most else limit
+
+
+@inlined
+def best_velocity(
+    room: FloatArray, firm: int, count: int, speed: float, preferred_x: float, preferred_y: float
+) -> tuple[float, float]:
+    """The velocity within `count` half-planes that is nearest to the preferred one.
+
+    If there is none, the first `firm` half-planes still hold, and the others give.
+    """
+    vx, vy, satisfied = _solve(room, PLANES, count, speed, preferred_x, preferred_y, False)
+    if satisfied < count:
+        vx, vy = _least_violating(room, firm, satisfied, count, speed, vx, vy)
+    return vx, vy
+
+
+@inlined
+def _half_plane(
+    me: Record, other: Record, rule: Record, berth: float
+) -> tuple[float, float, float]:
     px, py = other.x - me.x, other.y - me.y
     vx, vy = me.vx - other.vx, me.vy - other.vy
-    reach = me.radius + other.radius + 2.0 * rule.orca_margin
+    reach = me.radius + other.radius + 2.0 * rule.orca_margin + berth
     squared = px * px + py * py
     overlapping = squared <= reach * reach
 
@@ -138,24 +179,28 @@ def _solve(
 
 @kernel
 def _least_violating(
-    room: FloatArray, first: int, count: int, speed: float, vx: float, vy: float
+    room: FloatArray, firm: int, first: int, count: int, speed: float, vx: float, vy: float
 ) -> tuple[float, float]:
     """In a jam no velocity is admissible: take the one whose worst violation is smallest."""
     worst = 0.0
     for new in range(first, count):
-        nx, ny, offset = room[0, new, 0], room[0, new, 1], room[0, new, 2]
+        nx, ny, offset = room[PLANES, new, 0], room[PLANES, new, 1], room[PLANES, new, 2]
         if offset - (nx * vx + ny * vy) <= worst:
             continue
-        # Violate the new half-plane as little as possible, and no earlier one more than it.
+        # Violate the new half-plane as little as possible, no earlier one more than it, and no
+        # firm one at all.
         bisectors = 0
-        for old in range(new):
-            mx, my = room[0, old, 0] - nx, room[0, old, 1] - ny
+        for old in range(max(new, firm)):
+            mx, my, bound = room[PLANES, old, 0], room[PLANES, old, 1], room[PLANES, old, 2]
+            if old >= firm:
+                mx, my, bound = mx - nx, my - ny, bound - offset
             length = math.sqrt(mx * mx + my * my)
             if length > _PARALLEL:
-                room[1, bisectors, 0], room[1, bisectors, 1] = mx / length, my / length
-                room[1, bisectors, 2] = (room[0, old, 2] - offset) / length
+                room[_BISECTORS, bisectors, 0] = mx / length
+                room[_BISECTORS, bisectors, 1] = my / length
+                room[_BISECTORS, bisectors, 2] = bound / length
                 bisectors += 1
-        x, y, satisfied = _solve(room, 1, bisectors, speed, nx, ny, True)
+        x, y, satisfied = _solve(room, _BISECTORS, bisectors, speed, nx, ny, True)
         if satisfied == bisectors:  # Only rounding can make it fail.
             vx, vy = x, y
         worst = offset - (nx * vx + ny * vy)

@@ -5,16 +5,16 @@ import math
 from crowdmpc.common.jit import kernel
 from crowdmpc.envs.bodies import ABSENT, Record, Records, uniform
 
-_TRIES = 1000  # for one body
-_RESTARTS = 20  # for a whole crowd
+TRIES = 1000  # for one body
+RESTARTS = 20  # for a whole crowd
 
 
 @kernel
 def place_crowd(bodies: Records, clock: Record, rule: Record) -> bool:
     """Place all pedestrians of one scene, after its robots. False if they don't fit."""
-    # In a mission the crowd has moved on before the robot starts.
+    # In a mission the crowd walks for a while before the robot starts, so it may begin there.
     heeded = rule.num_pedestrians if rule.mission else len(bodies)
-    for _ in range(_RESTARTS):
+    for _ in range(RESTARTS):
         for slot in range(rule.num_pedestrians):
             bodies[slot].identity = ABSENT
         placed = 0
@@ -28,21 +28,22 @@ def place_crowd(bodies: Records, clock: Record, rule: Record) -> bool:
 @kernel
 def place_one(bodies: Records, slot: int, heeded: int, clock: Record, rule: Record) -> bool:
     """Put a new pedestrian in `slot`, clear of the first `heeded` bodies, if there is room."""
-    radius = uniform(clock, rule.least_radius, rule.most_radius)
-    speed = uniform(clock, rule.least_speed, rule.most_speed)
+    radius = uniform(clock, rule.least_pedestrian_radius, rule.most_pedestrian_radius)
+    speed = uniform(clock, rule.least_pedestrian_speed, rule.most_pedestrian_speed)
     room = radius + rule.placement_gap
     half = rule.square_width / 2
     side = 1.0 if uniform(clock, 0.0, 1.0) < 0.5 else -1.0
-    for _ in range(_TRIES):
+    for _ in range(TRIES):
         if rule.square:
             x, y = side * uniform(clock, 0.0, half), uniform(clock, -half, half)
             goal_x, goal_y = -side * uniform(clock, 0.0, half), uniform(clock, -half, half)
         else:
-            x, y = _on_circle(clock, rule, rule.least_noise, rule.most_noise)
+            x, y = on_circle(clock, rule, rule.least_placement_noise, rule.most_placement_noise)
             goal_x, goal_y = -x, -y
-        # On the circle a start keeps clear of starts and goals; in the square, like of like.
+        # On the circle, a start must be clear of the others' starts and of their goals. In the
+        # square, starts are compared with starts and goals with goals.
         check_x, check_y = (goal_x, goal_y) if rule.square else (x, y)
-        if _is_clear(bodies, slot, heeded, x, y, check_x, check_y, room):
+        if is_clear(bodies, slot, heeded, x, y, check_x, check_y, room):
             body = bodies[slot]
             body.x, body.y, body.last_x, body.last_y = x, y, x, y
             body.goal_x, body.goal_y, body.vx, body.vy = goal_x, goal_y, 0.0, 0.0
@@ -57,10 +58,10 @@ def place_one(bodies: Records, slot: int, heeded: int, clock: Record, rule: Reco
 def change_goal(bodies: Records, slot: int, clock: Record, rule: Record) -> None:
     """Send a pedestrian to a free place on the circle. If there is none, its goal stays."""
     body = bodies[slot]
-    for _ in range(_TRIES):
-        x, y = _on_circle(clock, rule, -body.speed / 2, body.speed / 2)
+    for _ in range(TRIES):
+        x, y = on_circle(clock, rule, -body.speed / 2, body.speed / 2)
         room = body.radius + rule.placement_gap
-        if _is_clear(bodies, slot, rule.num_pedestrians, x, y, x, y, room):
+        if is_clear(bodies, slot, rule.num_pedestrians, x, y, x, y, room):
             body.goal_x, body.goal_y = x, y
             return
 
@@ -69,26 +70,27 @@ def change_goal(bodies: Records, slot: int, clock: Record, rule: Record) -> None
 def draw_trip(bodies: Records, slot: int, clock: Record, rule: Record) -> bool:
     """Draw a robot's start and goal from the arena, clear of the robots before it."""
     half, robot = rule.arena_width / 2, bodies[slot]
-    for _ in range(_TRIES * _RESTARTS):
+    for _ in range(TRIES * RESTARTS):
         x, y = uniform(clock, -half, half), uniform(clock, -half, half)
         goal_x, goal_y = uniform(clock, -half, half), uniform(clock, -half, half)
         is_long = math.hypot(goal_x - x, goal_y - y) >= rule.shortest_trip
         room = robot.radius + rule.placement_gap
-        if is_long and _is_clear(bodies, slot, slot, x, y, goal_x, goal_y, room):
+        if is_long and is_clear(bodies, slot, slot, x, y, goal_x, goal_y, room):
             robot.x, robot.y, robot.goal_x, robot.goal_y = x, y, goal_x, goal_y
             return True
     return False
 
 
 @kernel
-def _on_circle(clock: Record, rule: Record, low: float, high: float) -> tuple[float, float]:
+def on_circle(clock: Record, rule: Record, low: float, high: float) -> tuple[float, float]:
+    """A random point of the circle, moved by `low` to `high` along each axis."""
     angle = uniform(clock, 0.0, 2.0 * math.pi)
     x = rule.circle_radius * math.cos(angle) + uniform(clock, low, high)
     return x, rule.circle_radius * math.sin(angle) + uniform(clock, low, high)
 
 
 @kernel
-def _is_clear(
+def is_clear(
     bodies: Records,
     own: int,
     heeded: int,

@@ -10,16 +10,23 @@ import numpy as np
 from crowdmpc.common.arrays import FloatArray, IntArray
 from crowdmpc.common.jit import kernel
 from crowdmpc.envs.bodies import ABSENT, Records, Stream
+from crowdmpc.envs.crowds.crowd import Crowd
+from crowdmpc.envs.maps.floor import FloorMap
+from crowdmpc.envs.maps.outlines import MapError
+from crowdmpc.envs.maps.routes import route_length, shortest_route
 from crowdmpc.envs.recordings import Recording, read_recording
 from crowdmpc.envs.recordings.speeds import warn_of_speeds
 from crowdmpc.envs.recordings.timeline import Timeline
 from crowdmpc.envs.scenario import Scenario
 
 START_GAP = 1.0  # m between a drawn start and everyone
+ROOM_TO_SPARE = 0.1  # m on each side of the robot, all along a drawn trip on a map
+_LONGEST_DETOUR = 1.25  # times the longest straight trip
+_MOST_BLOCKED = 0.5  # the share of recorded positions above which a map can't be theirs
 _TRIES = 1000
 
 
-class RecordedCrowd:
+class RecordedCrowd(Crowd):
     """The people of a scenario's recording, who don't react to the robot.
 
     Args:
@@ -41,10 +48,12 @@ class RecordedCrowd:
             source = read_recording(str(source), scenario.recording_dt)
         self.recording = source
         self.timeline = timeline = Timeline.of(self.recording, scenario.dt)
-        self.scenario = scenario.changed(
-            num_pedestrians=timeline.identities.shape[1],
-            pedestrian_speed=max(_top_speed(timeline), 0.1),
-            recording=self.recording,
+        super().__init__(
+            scenario.changed(
+                num_pedestrians=timeline.identities.shape[1],
+                pedestrian_speed=max(_top_speed(timeline), 0.1),
+                recording=self.recording,
+            )
         )
         self.head_start = scenario.history - 1
         self.options = ("start", "goal", "frame")
@@ -56,6 +65,8 @@ class RecordedCrowd:
         self._first_steps = peopled if len(peopled) else steps
         low, high = np.percentile(self.recording.positions, [5, 95], axis=0)
         self._centre, self._half_size = (low + high) / 2, np.maximum((high - low) / 2, 1e-9)
+        if scenario.floor is not None:
+            self._roomy_places = self._places_with_room(scenario.floor)
 
     def place(
         self, bodies: Records, clocks: Records, scenes: IntArray, options: Mapping[str, Any]
@@ -65,6 +76,8 @@ class RecordedCrowd:
         task = self.scenario.changed(**{k: v for k, v in options.items() if k != "frame"})
         if task.start is not None and bodies.shape[1] > count + 1:
             raise ValueError("several robots can't share one start: leave start and goal out")
+        if task.start is not None:
+            self._check_start(task.start)
         for scene in scenes:
             random = np.random.default_rng([clocks[scene][k] for k in ("crowd_random", "stride")])
             first = self._first_step(options.get("frame"), random)
@@ -95,10 +108,44 @@ class RecordedCrowd:
     def _draw_trip(
         self, random: np.random.Generator, taken: list[FloatArray]
     ) -> tuple[FloatArray, FloatArray]:
-        """From one edge of the walked area, through its centre, to the other."""
+        """Across the walked area or, if a map forbids that trip, between two recorded places."""
         scenario = self.scenario
         room = scenario.robot_radius + scenario.radius_range[1] + START_GAP
         longest = max(scenario.max_speed * scenario.time_limit / 2, scenario.shortest_trip)
+        start, goal = self._draw_crossing(random, taken, room, longest)
+        if scenario.floor is None:
+            return start, goal
+        for _ in range(_TRIES):
+            if all(math.dist(start, place) >= room for place in taken):
+                radius = scenario.robot_radius + ROOM_TO_SPARE
+                route = shortest_route(scenario.floor, start, goal, radius, cell=0.1)
+                length = math.inf if route is None else route_length(route)
+                if scenario.shortest_trip - 1e-9 <= length <= _LONGEST_DETOUR * longest:
+                    return start, goal
+            if not len(self._roomy_places):
+                break
+            start, goal = random.choice(self._roomy_places, 2)
+        raise MapError(
+            f"found no trip of {scenario.shortest_trip:g} m or more that the robot can make on the "
+            "map where people walked: lower shortest_trip, or give start and goal"
+        )
+
+    def _places_with_room(self, floor: FloorMap) -> FloatArray:
+        """The recorded places (n, 2) where the robot fits, unless map and recording disagree."""
+        places = self.recording.positions
+        clearance = floor.clearance(places)
+        if (blocked := float(np.mean(clearance <= 0))) > _MOST_BLOCKED:
+            raise MapError(
+                f"{blocked:.0%} of the recording's positions are blocked on the map; "
+                "are both in metres, and in the same frame?"
+            )
+        return places[clearance >= self.scenario.robot_radius + ROOM_TO_SPARE]
+
+    def _draw_crossing(
+        self, random: np.random.Generator, taken: list[FloatArray], room: float, longest: float
+    ) -> tuple[FloatArray, FloatArray]:
+        """From one edge of the walked area, through its centre, to the other."""
+        scenario = self.scenario
         for attempt in range(_TRIES):
             angle = random.uniform(0, 2 * math.pi)
             direction = np.array([math.cos(angle), math.sin(angle)])

@@ -4,7 +4,6 @@ import math
 
 from crowdmpc.common.jit import inlined
 from crowdmpc.envs.bodies import Record, Records
-from crowdmpc.envs.crowds.orca import preferred_velocity
 
 RELAXATION_TIME = 0.5  # s
 REPULSION = 3.0  # m/s² between bodies that touch
@@ -13,13 +12,13 @@ REPULSION_RANGE = 0.4  # m
 
 @inlined
 def social_force_velocity(
-    bodies: Records, own: int, seen: int, rule: Record
+    bodies: Records, own: int, seen: int, rule: Record, preferred: tuple[float, float]
 ) -> tuple[float, float]:
     """The next velocity of body `own`, which heeds the first `seen` of a scene's `bodies`."""
     me = bodies[own]
-    wish_x, wish_y = preferred_velocity(me, rule)
+    preferred_x, preferred_y = preferred
     relaxation = max(RELAXATION_TIME, rule.dt)  # A shorter one would overshoot.
-    ax, ay = (wish_x - me.vx) / relaxation, (wish_y - me.vy) / relaxation
+    ax, ay = (preferred_x - me.vx) / relaxation, (preferred_y - me.vy) / relaxation
     for index in range(seen):
         other = bodies[index]
         dx, dy = me.x - other.x, me.y - other.y

@@ -2,24 +2,42 @@
 
 import numpy as np
 
+from crowdmpc.common.arrays import FloatArray
 from crowdmpc.envs.bodies import ABSENT, Stream, places_of
 from crowdmpc.envs.env import episode_key
+from crowdmpc.envs.maps.routes import points_along, route_length, shortest_route
 from crowdmpc.envs.recordings.tracks import Tracks
 from crowdmpc.envs.scenario import Scenario
 from crowdmpc.envs.simulation.simulator import Simulator
 
-# The observer walks straight to its goal, at the pace of a robot that gives way now and then.
+# The observer takes the shortest route, at the pace of a robot that gives way now and then.
 OBSERVER_PACE = 0.75
+OBSERVER_MARGIN = 0.1  # m that it keeps from obstacles, where there is a route with so much room
 
 
 def simulated_tracks(
     scenario: Scenario, episodes: int, stream: Stream, seed: int = 0, lookahead: int = 0
 ) -> Tracks:
-    """Independent episodes. Outside a mission they run on for `lookahead` after the last time.
+    """Independent episodes of a crowd, seen by an observer who makes the robot's trip.
 
-    In the test stream they are those of `reset(seed=…)`, from `seed` on.
+    The observer goes round obstacles, but heeds no people. With no route, it stays at the start
+    until the time limit.
+
+    Args:
+        scenario: Of any simulated layout.
+        episodes: How many.
+        stream: In "test" the episodes are those of `reset(seed=…)`, from `seed` on.
+        seed: Chooses the episodes.
+        lookahead: Steps for which the tracks run on after the longest trip, outside a mission.
+
+    Returns:
+        The tracks, whose `durations` are the steps of the trips.
     """
-    walker = scenario.changed(robot="holonomic", max_speed=OBSERVER_PACE * scenario.max_speed)
+    walker = scenario.changed(
+        robot="holonomic",
+        max_speed=OBSERVER_PACE * scenario.max_speed,
+        scan_rays=scenario.scan_rays if scenario.occlusion == "rays" else 0,
+    )
     simulator = Simulator(walker, episodes, stream)
     simulator.reset(
         [episode_key(np.random.default_rng(seed + i)) for i in range(episodes)]
@@ -28,23 +46,39 @@ def simulated_tracks(
     )
     count, stride = scenario.num_pedestrians, walker.max_speed * walker.dt
     trips = np.linalg.norm(simulator.goals[:, 0] - simulator.states[:, 0], axis=-1)
+    routes = [] if scenario.floor is None else [_route(simulator, i) for i in range(episodes)]
+    if routes:
+        trips = np.array([route_length(route) if len(route) > 1 else np.inf for route in routes])
     durations = np.clip(np.ceil(trips / stride), 1, scenario.steps).astype(np.int64)
     if scenario.mission:
         durations[:], lookahead = scenario.steps, 0
 
-    history = scenario.history
-    length = history + int(durations.max()) + lookahead
-    observed = np.zeros((episodes, length, count, 2))
-    identities = np.full((episodes, length, count), ABSENT)
+    history, steps = scenario.history, int(durations.max()) + lookahead
+    aims = np.broadcast_to(simulator.goals, (episodes, steps, 2))
+    if routes:
+        aims = np.array([points_along(route, stride * np.arange(1, steps + 1)) for route in routes])
+    observed = np.zeros((episodes, history + steps, count, 2))
+    identities = np.full((episodes, history + steps, count), ABSENT)
     observed[:, :history] = simulator.positions[:, 0]
     true = observed.copy()
     identities[:, :history] = np.where(simulator.visible[:, 0], simulator.identities, ABSENT)
-    for index in range(history, length):
-        way = (simulator.goals - simulator.states) / stride
+    for step in range(steps):
+        way = (aims[:, step, None] - simulator.states) / stride
         way /= np.maximum(np.linalg.norm(way, axis=-1, keepdims=True), 1.0)
         simulator.step(way.astype(np.float32))
-        observed[:, index] = simulator.positions[:, 0, -1]
-        true[:, index] = places_of(simulator.bodies[:, :count])
+        observed[:, history + step] = simulator.positions[:, 0, -1]
+        true[:, history + step] = places_of(simulator.bodies[:, :count])
         in_view = simulator.visible[:, 0, -1]
-        identities[:, index] = np.where(in_view, simulator.identities[:, 0], ABSENT)
+        identities[:, history + step] = np.where(in_view, simulator.identities[:, 0], ABSENT)
     return Tracks(observed, true, identities, durations, 0 * durations, history)
+
+
+def _route(simulator: Simulator, scene: int) -> FloatArray:
+    """The corners (k, 2) of the observer's route; the start alone if there is none."""
+    floor = simulator.floor_of(scene)
+    start, goal = simulator.states[scene, 0].copy(), simulator.goals[scene, 0]
+    for margin, cell in ((OBSERVER_MARGIN, 0.1), (0.0, 0.05)):
+        route = shortest_route(floor, start, goal, simulator.scenario.robot_radius + margin, cell)
+        if route is not None:
+            return route
+    return start[None]

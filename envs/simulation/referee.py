@@ -11,10 +11,21 @@ from crowdmpc.envs.bodies import ABSENT, Record, Records
 OUTCOMES = (None, "success", "collision", "timeout")
 RUNNING, SUCCESS, COLLISION, TIMEOUT = range(4)
 
+OBSTRUCTIONS = (None, "pedestrian", "obstacle")
+NOTHING, PEDESTRIAN, OBSTACLE = range(3)
+
 # How one step went for one actor.
 VERDICT = np.dtype(
-    [("reward", np.float64), ("clearance", np.float64), ("outcome", np.int64)]
-    + [(name, np.bool_) for name in ("terminated", "truncated", "has_collided")],
+    [
+        ("reward", np.float64),
+        ("clearance", np.float64),  # m to the nearest other body
+        ("outcome", np.int64),
+        ("terminated", np.bool_),
+        ("truncated", np.bool_),
+        ("is_colliding", np.bool_),  # in this step
+        ("collided_with", np.int8),  # in the episode's latest collision
+        ("touches_obstacle", np.bool_),  # found before `judge`, where there are obstacles
+    ],
     align=True,
 )
 
@@ -41,8 +52,9 @@ def judge(
                     distance = _distance(me, other, rule.swept and step > 0, rule.norm)
                     gap = min(gap, distance - (me.radius + other.radius))
             verdict.clearance = gap
+            verdict.is_colliding = gap < 0.0 or verdict.touches_obstacle
             if step == 0:
-                verdict.reward, verdict.outcome, verdict.has_collided = 0.0, RUNNING, False
+                verdict.reward, verdict.outcome, verdict.collided_with = 0.0, RUNNING, NOTHING
                 verdict.terminated = verdict.truncated = False
             else:
                 _decide(verdict, me, step >= rule.steps, rule)
@@ -54,15 +66,16 @@ def _decide(verdict: Record, me: Record, is_over: bool, rule: Record) -> None:
     has_arrived = _length(dx, dy, rule.norm) <= rule.goal_tolerance and (
         is_over or not rule.mission
     )
-    verdict.has_collided |= gap < 0.0
-    if gap < 0.0 and rule.end_on_collision:
+    if verdict.is_colliding:
+        verdict.collided_with = OBSTACLE if verdict.touches_obstacle else PEDESTRIAN
+    if verdict.is_colliding and rule.end_on_collision:
         verdict.outcome = COLLISION
     elif has_arrived or is_over:
         ending = SUCCESS if has_arrived else TIMEOUT
-        verdict.outcome = COLLISION if verdict.has_collided else ending
+        verdict.outcome = ending if verdict.collided_with == NOTHING else COLLISION
 
     verdict.reward = -rule.distance_factor * (dx * dx + dy * dy)
-    if gap < 0.0:
+    if verdict.is_colliding:
         verdict.reward += rule.collision_reward
     elif verdict.outcome == SUCCESS:
         verdict.reward += rule.success_reward
@@ -70,7 +83,7 @@ def _decide(verdict: Record, me: Record, is_over: bool, rule: Record) -> None:
         verdict.reward += (gap - rule.discomfort_distance) * rule.discomfort_factor * rule.dt
 
     # A mission's end belongs to the task; any other time limit only cuts the episode short.
-    is_final = has_arrived or rule.mission or (gap < 0.0 and rule.end_on_collision)
+    is_final = has_arrived or rule.mission or (verdict.is_colliding and rule.end_on_collision)
     verdict.terminated = verdict.outcome != RUNNING and is_final
     verdict.truncated = verdict.outcome != RUNNING and not is_final
 

@@ -1,7 +1,7 @@
 """The one simulator behind the single, the vector and the multi-robot environment."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from numbers import Real
 from typing import Any
 
@@ -12,22 +12,58 @@ from numpy.typing import ArrayLike, NDArray
 from crowdmpc.common.arrays import Action, FloatArray, IntArray, Observation
 from crowdmpc.common.jit import kernel
 from crowdmpc.common.names import check_name
-from crowdmpc.envs.bodies import ABSENT, BODY, CLOCK, STRIDES, Records, Stream, places_of
+from crowdmpc.envs.bodies import ABSENT, BODY, CLOCK, STRIDES, Records, Stream, places_of, uniform
+from crowdmpc.envs.crowds.clutter import ClutterCrowd
+from crowdmpc.envs.crowds.crossing import CrossingCrowd
+from crowdmpc.envs.crowds.crowd import Crowd
+from crowdmpc.envs.crowds.doorway import DoorwayCrowd
 from crowdmpc.envs.crowds.replay import RecordedCrowd
-from crowdmpc.envs.crowds.simulated import SimulatedCrowd
+from crowdmpc.envs.crowds.routed import RoutedCrowd
+from crowdmpc.envs.maps.floor import FloorMap
 from crowdmpc.envs.robots.drive import drive, saturated
 from crowdmpc.envs.scenario import Scenario
-from crowdmpc.envs.simulation.referee import OUTCOMES, SUCCESS, VERDICT, judge
+from crowdmpc.envs.simulation.referee import (
+    COLLISION,
+    OBSTRUCTIONS,
+    OUTCOMES,
+    SUCCESS,
+    VERDICT,
+    judge,
+)
 from crowdmpc.envs.simulation.sensor import sense
+from crowdmpc.envs.simulation.surroundings import Surroundings
 
 WORLD_LIMIT = 1e9  # Spaces need finite bounds; map coordinates such as UTM fit within these.
 _ROBOT_IDENTITY = 2**62
+_SIMULATED_CROWDS: dict[str, Callable[[Scenario, int, int], Crowd]] = {
+    "circle": CrossingCrowd,
+    "square": CrossingCrowd,
+    "clutter": ClutterCrowd,
+    "doorway": DoorwayCrowd,
+    "map": RoutedCrowd,
+}
 
 
 class Simulator:
     """Independent scenes of one scenario, stepped together.
 
     The actors are the bodies under outside control: the robots, then the `steered` pedestrians.
+
+    Args:
+        scenario: The settings. A replay's `self.scenario` also holds what the recording decides.
+        scenes: How many episodes run side by side.
+        stream: Which of the disjoint families of episodes the keys choose from.
+        robots: Robots in each scene.
+        steered: How many of each scene's pedestrians are actors too.
+
+    Attributes:
+        bodies: (scenes, pedestrians + robots) records of `BODY`.
+        states: (scenes, robots, n), the robots' states.
+        goals: (scenes, actors, 2) metres.
+        verdicts: (scenes, actors) records of `VERDICT`, for the last step.
+
+    Raises:
+        ValueError: If the robots or the crowd can't be placed.
     """
 
     def __init__(
@@ -39,10 +75,10 @@ class Simulator:
         steered: int = 0,
     ) -> None:
         check_name("stream", stream, STRIDES)
-        self.crowd = (
+        self.crowd: Crowd = (
             RecordedCrowd(scenario, stream)
             if scenario.layout == "recording"
-            else SimulatedCrowd(scenario, robots)
+            else _SIMULATED_CROWDS[scenario.layout](scenario, scenes, robots)
         )
         self.scenario = scenario = self.crowd.scenario
         self.options = (*self.crowd.options, "heading")
@@ -63,6 +99,11 @@ class Simulator:
         self.identities = np.zeros((scenes, actors, slots), np.int64)
         self.goals = np.zeros((scenes, actors, 2))
         self._rules = scenario.rules()
+        self._surroundings = (
+            None
+            if self.crowd.obstacles is None
+            else Surroundings(scenario, self.crowd.obstacles, scenes, self.actors)
+        )
         # A crowd that can't be placed is refused now, not at the first reset.
         self.reset([0], self.all_scenes[:1])
 
@@ -72,7 +113,16 @@ class Simulator:
         scenes: IntArray | None = None,
         options: Mapping[str, Any] | None = None,
     ) -> None:
-        """Begin new episodes. A scene's 64-bit key fixes its whole crowd."""
+        """Begin new episodes in `scenes`, by default in all.
+
+        Args:
+            keys: A 64-bit number for each of those scenes, which fixes its obstacles and crowd.
+            scenes: Their indices.
+            options: Any of `self.options`, for all of them.
+
+        Raises:
+            ValueError: If an option is unknown or wrong, or the bodies can't be placed.
+        """
         scenes = self.all_scenes if scenes is None else scenes
         options = dict(options or {})
         for name in options:
@@ -80,9 +130,11 @@ class Simulator:
         heading = options.pop("heading", None)
         if not (heading is None or (isinstance(heading, Real) and math.isfinite(heading))):
             raise ValueError(f"heading must be a finite number of radians, not {heading!r}")
-        _wind(self.clocks, scenes, np.asarray(keys, np.uint64))
+        _start_clocks(self.clocks, scenes, np.asarray(keys, np.uint64))
         self.crowd.place(self.bodies, self.clocks, scenes, options)
         _ready(self.bodies, self.states, self.goals, self.actors, scenes)
+        if self.scenario.random_heading:
+            _turn_at_random(self.states, self.clocks, scenes)
         if heading is not None:
             self.states[scenes, :, 2:3] = heading
         _forget(self.positions, self.visible, scenes)
@@ -90,10 +142,14 @@ class Simulator:
         for _ in range(self.crowd.head_start):
             self.crowd.walk(self.bodies, self.clocks, scenes)
             self._sense(scenes)
-        judge(self.bodies, self.clocks, self.verdicts, self.actors, self._rules, scenes)
+        self._judge(scenes)
 
     def step(self, actions: Action, scenes: IntArray | None = None) -> None:
-        """Advance `scenes` by `actions` (all scenes, actors, 2)."""
+        """Advance `scenes` by `actions` (all scenes, actors, 2).
+
+        Raises:
+            ValueError: If an action isn't finite. Nothing has moved then.
+        """
         scenes = self.all_scenes if scenes is None else scenes
         bodies, clocks = self.bodies, self.clocks
         if not _accept(actions, bodies, clocks, self.actors, scenes):
@@ -101,12 +157,33 @@ class Simulator:
             raise ValueError(f"an action must be finite, not {bad.tolist()}")
         self.crowd.walk(bodies, clocks, scenes)
         drive(self.states, bodies, actions, self._rules, scenes)
-        judge(bodies, clocks, self.verdicts, self.actors, self._rules, scenes)
+        self._judge(scenes)
         self._sense(scenes)
 
+    def _judge(self, scenes: IntArray) -> None:
+        if self._surroundings:
+            self._surroundings.find_contacts(self.bodies, self.verdicts, scenes)
+        judge(self.bodies, self.clocks, self.verdicts, self.actors, self._rules, scenes)
+
     def _sense(self, scenes: IntArray) -> None:
-        seen = (self.positions, self.visible, self.radii, self.identities)
-        sense(self.bodies, self.clocks, self.actors, self._rules, scenes, *seen)
+        bodies, positions, visible = self.bodies, self.positions, self.visible
+        sense(
+            bodies,
+            self.clocks,
+            self.actors,
+            self._rules,
+            scenes,
+            positions,
+            visible,
+            self.radii,
+            self.identities,
+        )
+        if self._surroundings:
+            self._surroundings.look(bodies, self.states, positions, visible, scenes)
+
+    def floor_of(self, scene: int = 0) -> FloorMap | None:
+        """All the obstacles of a scene's episode, fixed and drawn; None on an empty plane."""
+        return self.crowd.floor_of(scene)
 
     def retire(self, scene: int, actor: int) -> None:
         """A robot leaves the scene; a steered pedestrian walks on by itself."""
@@ -124,7 +201,7 @@ class Simulator:
             if is_robot
             else places_of(self.bodies[scene])[..., self.actors[actor], :]
         )
-        return {
+        observation = {
             "goal": self.goals[scene, actor].copy(),
             "pedestrians": self.positions[scene, actor].copy(),
             "radii": self.radii[scene, actor].copy(),
@@ -132,17 +209,23 @@ class Simulator:
             "step": self.clocks["step"][scene, None].copy(),
             "visible": self.visible[scene, actor].copy(),
         }
+        if self._surroundings and self.scenario.scan_rays:
+            observation["scan"] = self._surroundings.scans[scene, actor].copy()
+        return observation
 
     def result(self, actor: int = 0) -> tuple[float, bool, bool, dict[str, Any]]:
         """Reward, terminated, truncated and info of the first scene."""
         verdict: Any = self.verdicts.item(0, actor)
-        reward, clearance, outcome, terminated, truncated, _ = verdict
-        info = {"clearance": clearance, "cost": float(clearance < 0.0)}
+        reward, clearance, outcome, terminated, truncated, is_colliding, collided_with, _ = verdict
+        info = {"clearance": clearance, "cost": float(is_colliding)}
+        if collided_with and (is_colliding or outcome == COLLISION):
+            info["collided_with"] = OBSTRUCTIONS[collided_with]
         if outcome:
             info.update(outcome=OUTCOMES[outcome], is_success=outcome == SUCCESS)
         return reward, terminated, truncated, info
 
     def observation_space(self, actor: int = 0) -> spaces.Space[Any]:
+        """The space of one actor's `observation`."""
         history, slots = self.visible.shape[2:]
         state_size = self.states.shape[2] if actor < self.states.shape[1] else 2
 
@@ -150,17 +233,21 @@ class Simulator:
             return spaces.Box(-WORLD_LIMIT, WORLD_LIMIT, shape, np.float64)
 
         widest = max(self.scenario.radius_range[1], self.scenario.robot_radius)
-        return spaces.Dict(
-            goal=world(2),
-            pedestrians=world(history, slots, 2),
-            radii=spaces.Box(0.0, widest, (slots,), np.float64),
-            robot=world(state_size),
-            step=spaces.Box(0, self.scenario.steps, (1,), np.int64),
-            visible=spaces.Box(0, 1, (history, slots), np.int8),
-        )
+        parts: dict[str, spaces.Space[Any]] = {
+            "goal": world(2),
+            "pedestrians": world(history, slots, 2),
+            "radii": spaces.Box(0.0, widest, (slots,), np.float64),
+            "robot": world(state_size),
+            "step": spaces.Box(0, self.scenario.steps, (1,), np.int64),
+            "visible": spaces.Box(0, 1, (history, slots), np.int8),
+        }
+        if rays := self.scenario.scan_rays:
+            parts["scan"] = spaces.Box(0.0, self.scenario.scan_range, (rays,), np.float64)
+        return spaces.Dict(parts)
 
 
 def action_space() -> spaces.Space[Any]:
+    """The space of every actor's action: float32 in [-1, 1]²."""
     return spaces.Box(-1.0, 1.0, (2,), np.float32)
 
 
@@ -176,7 +263,7 @@ def as_actions(actions: ArrayLike, shape: tuple[int, ...]) -> Action:
 
 
 @kernel
-def _wind(clocks: Records, scenes: IntArray, keys: NDArray[np.uint64]) -> None:
+def _start_clocks(clocks: Records, scenes: IntArray, keys: NDArray[np.uint64]) -> None:
     for index, scene in enumerate(scenes):
         clock = clocks[scene]
         clock.crowd_random, clock.sensor_random = keys[index], ~keys[index]
@@ -199,6 +286,16 @@ def _ready(
                 pose = body.x, body.y, math.atan2(body.goal_y - body.y, body.goal_x - body.x)
                 for entry in range(states.shape[2]):
                     states[scene, actor, entry] = pose[entry] if entry < len(pose) else 0.0
+
+
+@kernel
+def _turn_at_random(states: FloatArray, clocks: Records, scenes: IntArray) -> None:
+    for scene in scenes:
+        for robot in range(states.shape[1]):
+            # Drawn for a robot without a heading too, so that every robot meets the same crowd.
+            heading = uniform(clocks[scene], -math.pi, math.pi)
+            if states.shape[2] > 2:
+                states[scene, robot, 2] = heading
 
 
 @kernel

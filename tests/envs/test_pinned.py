@@ -5,8 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from crowdmpc.envs.registry import SCENARIOS
-from support import FIXTURES, make
+from support import EVERY_ID, FIXTURES, make
 
 
 def landmarks(env_id, seed):
@@ -26,7 +25,7 @@ def landmarks(env_id, seed):
 
 
 @pytest.mark.parametrize("seed", [0, 1, 2])
-@pytest.mark.parametrize("env_id", SCENARIOS)
+@pytest.mark.parametrize("env_id", [f"CrowdMPC/{name}" for name in EVERY_ID])
 def test_an_id_behaves_as_when_it_was_released(env_id, seed):
     pinned = json.loads((FIXTURES / "episodes.json").read_text())
     np.testing.assert_allclose(landmarks(env_id, seed), pinned[env_id][seed], atol=1e-5)

@@ -1,62 +1,37 @@
-"""A crowd of ORCA or social-force pedestrians, batched over scenes."""
+"""ORCA or social-force pedestrians who cross a circle or a square on an empty plane."""
 
 import math
-from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from crowdmpc.common.arrays import FloatArray, IntArray
 from crowdmpc.common.jit import kernel
 from crowdmpc.envs.bodies import ABSENT, Record, Records, uniform
-from crowdmpc.envs.crowds.orca import orca_velocity, workspace
+from crowdmpc.envs.crowds.crowd import NO_ROOM, NO_TRIP, PLACED, SimulatedCrowd
+from crowdmpc.envs.crowds.orca import orca_velocity, preferred_velocity, workspace
 from crowdmpc.envs.crowds.placement import change_goal, draw_trip, place_crowd, place_one
 from crowdmpc.envs.crowds.social_force import social_force_velocity
-from crowdmpc.envs.scenario import Scenario
-
-_PLACED, _NO_TRIP, _NO_ROOM = range(3)
 
 
-class SimulatedCrowd:
-    def __init__(self, scenario: Scenario, robots: int) -> None:
-        self.scenario = scenario
-        self.head_start = scenario.head_start
-        self.options = ("start", "goal")
-        self._rules = scenario.rules()
-        self._robots = robots
-        self._trips = self._turned_trips(scenario)
+class CrossingCrowd(SimulatedCrowd):
+    """People who start on a circle or in a square, and walk straight for the other side."""
 
-    def place(
-        self, bodies: Records, clocks: Records, scenes: IntArray, options: Mapping[str, Any]
-    ) -> None:
-        """Give robots and pedestrians their starts and goals."""
-        scenario = self.scenario
-        trips = self._turned_trips(scenario.changed(**options)) if options else self._trips
-        result = _place(bodies, clocks, self._rules, scenes, trips)
-        if result == _NO_TRIP:
+    def walk(self, bodies: Records, clocks: Records, scenes: IntArray) -> None:
+        _walk(bodies, clocks, self._rules, scenes)
+
+    def _place(self, bodies: Records, clocks: Records, scenes: IntArray, trips: FloatArray) -> None:
+        scenario, result = self.scenario, _place(bodies, clocks, self._rules, scenes, trips)
+        if result == NO_TRIP:
             raise ValueError(
                 f"can't place {self._robots} robot(s) with trips of {scenario.shortest_trip} m "
                 f"in an arena {scenario.arena_width} m wide"
             )
-        if result == _NO_ROOM:
+        if result == NO_ROOM:
             size = "square_width" if scenario.layout == "square" else "circle_radius"
             raise ValueError(
                 f"can't place {scenario.num_pedestrians} pedestrians with "
                 f"{size}={getattr(scenario, size):g}: lower num_pedestrians or raise {size}"
             )
-
-    def walk(self, bodies: Records, clocks: Records, scenes: IntArray) -> None:
-        _walk(bodies, clocks, self._rules, scenes)
-
-    def _turned_trips(self, scenario: Scenario) -> FloatArray:
-        """(robots, 4): the scenario's trip, turned about the origin; no rows if trips are drawn."""
-        if scenario.start is None or scenario.goal is None:
-            return np.empty((0, 4))
-        turns = np.exp(2j * np.pi * np.arange(self._robots) / self._robots)
-        ends = np.outer(turns, [complex(*scenario.start), complex(*scenario.goal)])
-        if self._robots > 1 and abs(ends[0, 0] - ends[1, 0]) < 2 * scenario.robot_radius:
-            raise ValueError(f"can't place {self._robots} robots: their starts would overlap")
-        return ends.view(np.float64)
 
 
 @kernel
@@ -73,11 +48,11 @@ def _place(
             if len(trips):
                 robot.x, robot.y, robot.goal_x, robot.goal_y = trips[slot - rule.num_pedestrians]
             elif not draw_trip(here, slot, clock, rule):
-                return _NO_TRIP
+                return NO_TRIP
             robot.identity = 0
         if not place_crowd(here, clock, rule):
-            return _NO_ROOM
-    return _PLACED
+            return NO_ROOM
+    return PLACED
 
 
 @kernel
@@ -93,7 +68,8 @@ def _walk(bodies: Records, clocks: Records, rules: Records, scenes: IntArray) ->
             if here[slot].steered:
                 velocity = here[slot].vx, here[slot].vy
             elif rule.social_force:
-                velocity = social_force_velocity(here, slot, seen, rule)
+                preferred = preferred_velocity(here[slot], rule)
+                velocity = social_force_velocity(here, slot, seen, rule, preferred)
             else:
                 velocity = orca_velocity(here, slot, seen, rule, room)
             velocities[slot, 0], velocities[slot, 1] = velocity
@@ -109,7 +85,7 @@ def _walk(bodies: Records, clocks: Records, rules: Records, scenes: IntArray) ->
 
 @kernel
 def _renew(bodies: Records, clock: Record, rule: Record) -> None:
-    """New goals and new pedestrians. Neither heeds the robot, so the crowd stays its own."""
+    """New goals and new pedestrians. Neither heeds the robot, so the crowd doesn't depend on it."""
     is_due = clock.frame % rule.goal_change_steps == 0
     for slot in range(rule.num_pedestrians):
         body = bodies[slot]

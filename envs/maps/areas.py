@@ -1,0 +1,122 @@
+"""The part of a floor on which trips are made, and the routes that people take across it."""
+
+import functools
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from crowdmpc.common.arrays import BoolArray, IntArray
+from crowdmpc.common.geometry import ComplexArray
+from crowdmpc.envs.maps.floor import FloorMap
+from crowdmpc.envs.maps.grid import UNREACHED, Grid, grid_of
+
+CELL = 0.1  # m
+DESTINATIONS = 32
+
+_COMFORTABLE_GAP = 0.3  # m from a wall; people come nearer only where it saves a long way
+_ROOM_AT_A_DESTINATION = 0.45  # m from a wall, which keeps destinations out of doors
+
+
+@dataclass(frozen=True, eq=False)
+class Area:
+    """Cells of a grid between any two of which a disc has a route.
+
+    Attributes:
+        grid: The floor's grid.
+        mask: (rows, columns), True for the area's cells.
+        cells: Their numbers. There may be none.
+    """
+
+    grid: Grid
+    mask: BoolArray
+    cells: IntArray
+
+    @functools.cached_property
+    def longest_route(self) -> float:
+        """About the metres between the two cells that are farthest apart."""
+        if not len(self.cells):
+            return 0.0
+        farthest = self.cells[0]
+        for _ in range(2):
+            costs = self.grid.flood(self.mask, farthest)[0]
+            farthest = self.cells[costs[self.cells].argmax()]
+        return float(costs[farthest]) * 1000 / self.grid.cost_of(1000)
+
+    def cells_at(self, source: int, shortest: float, longest: float) -> IntArray:
+        """The cells whose route to the cell `source` is `shortest` to `longest` metres long."""
+        costs = self.grid.flood(self.mask, source, limit=longest)[0]
+        least, most = self.grid.cost_of(shortest), self.grid.cost_of(longest)
+        return np.flatnonzero((costs >= least) & (costs <= most))
+
+
+class Signposts(NamedTuple):
+    """The way from everywhere on a floor to each destination, in a form that kernels take."""
+
+    first: complex  # the centre of cell 0
+    cell: float  # m
+    columns: int
+    moves: IntArray  # what each move adds to the number of a cell
+    tolls: NDArray[np.uint8]  # (cells,): 0 where people can't walk, and higher near walls
+    nearest: NDArray[np.int32]  # (cells,): the nearest cell where they can
+    first_moves: NDArray[np.int8]  # (destinations, cells)
+    destinations: ComplexArray
+    places: ComplexArray  # the centres of all cells where people can walk
+
+
+@functools.lru_cache(maxsize=4)
+def main_area(floor: FloorMap, radius: float) -> Area:
+    """The largest area for a disc. On an open floor, what lies among the obstacles counts most."""
+    from scipy import ndimage  # Slow to import, and only maps need it.
+
+    grid = grid_of(floor, CELL)
+    labels, count = ndimage.label(grid.passable(radius), structure=np.ones((3, 3), bool))
+    cells = np.flatnonzero(labels)
+    if not count:
+        return Area(grid, labels > 0, cells)
+    left, bottom, right, top = floor.bounds
+    centres = grid.centres(cells)
+    is_among = (left < centres.real) & (centres.real < right)
+    is_among &= (bottom < centres.imag) & (centres.imag < top)
+    sizes = np.bincount(labels.ravel()[cells], weights=np.where(is_among, 1.0, 0.01))
+    mask = labels == sizes.argmax()
+    return Area(grid, mask, np.flatnonzero(mask))
+
+
+@functools.lru_cache(maxsize=2)
+def signposts(floor: FloorMap, radius: float) -> Signposts:
+    """Routes to destinations spread over `main_area(floor, radius)`, which must not be empty."""
+    from scipy import ndimage
+
+    area = main_area(floor, radius)
+    grid = area.grid
+    gaps = grid.clearance - radius
+    tolls = area.mask * (1 + (gaps < _COMFORTABLE_GAP) + (gaps < _COMFORTABLE_GAP / 2))
+    tolls = tolls.astype(np.uint8)
+
+    # Each destination is the roomy cell that is farthest, on foot, from those before it.
+    room = gaps.ravel()[area.cells]
+    candidates = area.cells[room >= min(_ROOM_AT_A_DESTINATION, np.median(room))]
+    destinations, first_moves = [], []
+    remoteness = np.full(len(candidates), UNREACHED)
+    for _ in range(DESTINATIONS):
+        destinations.append(candidates[remoteness.argmax()])
+        costs, moves = grid.flood(tolls, destinations[-1])
+        remoteness = np.minimum(remoteness, costs[candidates])
+        first_moves.append(moves)
+
+    rows, columns = ndimage.distance_transform_edt(
+        ~area.mask, return_distances=False, return_indices=True
+    )
+    return Signposts(
+        first=grid.first,
+        cell=grid.cell,
+        columns=tolls.shape[1],
+        moves=grid.moves,
+        tolls=tolls.ravel(),
+        nearest=(rows * tolls.shape[1] + columns).astype(np.int32).ravel(),
+        first_moves=np.array(first_moves),
+        destinations=grid.centres(destinations),
+        places=grid.centres(area.cells),
+    )

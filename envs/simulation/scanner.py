@@ -1,0 +1,123 @@
+"""A range scanner: how far each of its rays gets, and whom the rays reach.
+
+Rays aren't followed one by one. Each wall or body is turned into the scanner's frame, and shortens
+the few rays that point at it. Ray i of n points at the angle 2πi / n there.
+"""
+
+import math
+
+from crowdmpc.common.arrays import FloatArray, IntArray
+from crowdmpc.common.geometry import ComplexArray
+from crowdmpc.common.jit import inlined, kernel
+from crowdmpc.envs.bodies import ABSENT, Records, position_of
+from crowdmpc.envs.maps.plane import cross, dot, scaled, squared
+from crowdmpc.envs.maps.walls import squared_to_box
+
+NOBODY = -1
+
+_FEW_NODES = 128  # A tree of so few is quicker to scan whole than to sort out.
+_SMALL_BOX = 7  # nodes; likewise for one box
+_NEAR_SHARES = (0.15, 0.4, 1.0)  # of the range
+
+
+@kernel
+def scan_walls(
+    walls: Records,
+    here: complex,
+    heading: float,
+    reach: float,
+    rays: ComplexArray,
+    scan: FloatArray,
+) -> None:
+    """Fill `scan` with the metres to the first wall along each of `rays`, at most `reach`."""
+    into_frame, count = complex(math.cos(heading), -math.sin(heading)), len(rays)
+    for ray in range(count):
+        scan[ray] = reach
+    # Near walls come first, in rings, so that the boxes which they hide can be skipped.
+    inner = -1.0
+    for share in _NEAR_SHARES:
+        if len(walls) <= _FEW_NODES and share < 1.0:
+            continue
+        outer, index = (share * reach) ** 2, 0
+        while index < len(walls):
+            node = walls[index]
+            distance = squared_to_box(node, here)
+            is_wanted = distance <= outer
+            if is_wanted and node.size > _SMALL_BOX and inner >= 0.0:
+                centre = (scaled(node.low + node.high, 0.5) - here) * into_frame
+                first, last = _rays_at_disc(centre, squared(node.high - node.low) / 4, count)
+                is_wanted = False
+                for ray in range(first, last + 1):
+                    if scan[_wrapped(ray, count)] ** 2 > distance:
+                        is_wanted = True
+                        break
+            if is_wanted and node.size == 1 and distance > inner:
+                left, right = (node.start - here) * into_frame, (node.end - here) * into_frame
+                _shorten_rays(left, right, rays, scan)
+            index += 1 if is_wanted else node.size
+        inner = outer
+
+
+@inlined
+def _shorten_rays(left: complex, right: complex, rays: ComplexArray, scan: FloatArray) -> None:
+    """End the rays at a wall. A wall that faces away is behind another one."""
+    area, count = cross(right, left), len(rays)
+    if area > 1e-12:
+        first, last = _ray_number(right, count), _ray_number(left, count)
+        if last < first:
+            first -= count
+        for number in range(math.ceil(first), math.floor(last) + 1):
+            ray = _wrapped(number, count)
+            distance = area / cross(rays[ray], left - right)
+            if 0.0 <= distance < scan[ray]:
+                scan[ray] = distance
+
+
+@kernel
+def find_reached(
+    bodies: Records,
+    own: int,
+    heading: float,
+    rays: ComplexArray,
+    ranges: FloatArray,
+    reached: IntArray,
+) -> None:
+    """Shorten the `ranges` of body `own` at the others, and note which each ray has `reached`."""
+    into_frame, count = complex(math.cos(heading), -math.sin(heading)), len(rays)
+    for ray in range(count):
+        reached[ray] = NOBODY
+    for index in range(len(bodies)):
+        other = bodies[index]
+        if index == own or other.identity == ABSENT:
+            continue
+        centre = (position_of(other) - position_of(bodies[own])) * into_frame
+        first, last = _rays_at_disc(centre, other.radius**2, count)
+        for number in range(first, last + 1):
+            ray = _wrapped(number, count)
+            half_chord = other.radius**2 - cross(rays[ray], centre) ** 2
+            if half_chord >= 0.0:
+                half_chord, middle = math.sqrt(half_chord), dot(rays[ray], centre)
+                if middle + half_chord >= 0.0 and middle - half_chord < ranges[ray]:
+                    ranges[ray], reached[ray] = middle - half_chord, index
+
+
+@inlined
+def _rays_at_disc(centre: complex, squared_radius: float, count: int) -> tuple[int, int]:
+    """The first and the last number of a run of rays, outside which none touches a disc."""
+    if squared(centre) <= 1.2 * squared_radius:
+        return 0, count - 1
+    tangent = math.sqrt(squared_radius / (squared(centre) - squared_radius))  # above its angle
+    middle, spread = _ray_number(centre, count), tangent * count / (2.0 * math.pi)
+    return math.ceil(middle - spread), math.floor(middle + spread)
+
+
+@inlined
+def _ray_number(direction: complex, count: int) -> float:
+    """Where a direction lies among the rays, from -count / 2 to count / 2."""
+    return math.atan2(direction.imag, direction.real) * count / (2.0 * math.pi)
+
+
+@inlined
+def _wrapped(number: int, count: int) -> int:
+    """A ray's index, from a number above -count and below count."""
+    return number + count if number < 0 else number
