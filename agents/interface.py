@@ -33,6 +33,8 @@ def checked(observation: Mapping[str, Any], scenario: Scenario) -> Observation:
         "visible": (scenario.history, count),
         "step": (1,),
     }
+    if scenario.scan_rays:
+        shapes["scan"] = (scenario.scan_rays,)
     arrays = {}
     for key, shape in shapes.items():
         if key not in observation:

@@ -43,6 +43,8 @@ def crowd_of(scenario: Scenario) -> dict[str, Any]:
         for field in dataclasses.fields(scenario)
         if field.name not in _ROBOTS_OWN and getattr(scenario, field.name) != field.default
     }
+    if scenario.map is not None:
+        settings["map"] = scenario.map.digest()
     if timeline := timeline_of(scenario):
         settings["recording"] = timeline.digest()
     return dict(json.loads(json.dumps(settings)))

@@ -48,6 +48,37 @@ class Bicycle(Robot):
     def brake(self, state: Any, trig: ModuleType = np) -> list[Any]:
         return [0.0, clipped(-state[3] / self.dt, self.max_acceleration, trig)]
 
+    @property
+    def stopping_steps(self) -> int:
+        # An input changes the speed only after the step in which it is applied.
+        return 1 + math.ceil(self.max_speed / (self.max_acceleration * self.dt) - 1e-9)
+
+    def input_of(self, command: Any, state: Any, trig: ModuleType = np) -> list[Any]:
+        speed = command[0] * self.max_speed * (1 - 1e-5)  # Rounding must not carry it over the top.
+        return [command[1] * self.max_steering, (speed - state[3]) / self.dt]
+
+    def commands_of(self, inputs: FloatArray, successors: FloatArray) -> FloatArray:
+        return np.column_stack(
+            [successors[:, 3] / self.max_speed, inputs[:, 0] / self.max_steering]
+        )
+
+    def forward_speed(self, state: Any, control: Any) -> Any:
+        return state[3]
+
+    def turning_detour(self, bearings: FloatArray, distances: FloatArray) -> FloatArray:
+        """By the shortest path that backs up on full lock if it must, turns, and goes straight."""
+        radius = self.wheelbase / math.tan(self.max_steering)
+        target = (distances * np.exp(1j * bearings))[..., None]  # to the left, as x + iy
+        backed = np.linspace(0.0, np.pi, 129)  # the angles by which backing up may turn it
+        centre = -1j * radius + 2j * radius * np.exp(1j * backed)  # of the left turn that follows
+        # The target as seen from that centre, with the robot at angle 0.
+        seen = (target - centre) * 1j * np.exp(-1j * backed)
+        straight = np.sqrt(np.maximum(np.abs(seen) ** 2 - radius**2, 0.0))
+        turn = (np.angle(seen) - np.arctan2(straight, radius) + 1e-6) % math.tau
+        lengths = radius * (backed + turn) + straight
+        shortest = lengths.min(axis=-1, where=np.abs(seen) >= radius - 1e-9, initial=np.inf)
+        return np.asarray(np.maximum(shortest - distances, 0.0))
+
 
 @also_in_kernels
 def step(robot: Any, state: Any, control: Any, trig: ModuleType) -> tuple[Any, Any, Any, Any]:

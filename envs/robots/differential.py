@@ -9,7 +9,9 @@ import numpy as np
 
 from crowdmpc.common.arrays import FloatArray
 from crowdmpc.common.jit import also_in_kernels
-from crowdmpc.envs.robots.robot import Robot, clipped, turn_towards
+from crowdmpc.envs.robots.robot import Robot, clipped, detour_on_the_spot, turn_towards
+
+STICTION = 1e-6  # m/s; slower than this it stands, so that braking ends exactly at rest
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,23 @@ class Differential(Robot):
             clipped(-state[4] / self.dt, self.max_turn_acceleration, trig),
         ]
 
+    @property
+    def stopping_steps(self) -> int:
+        return math.ceil(self.max_speed / (self.max_deceleration * self.dt) - 1e-9)
+
+    def input_of(self, command: Any, state: Any, trig: ModuleType = np) -> list[Any]:
+        speed, turn_rate = command[0] * self.max_speed, command[1] * self.max_turn_rate
+        return [(speed - state[3]) / self.dt, (turn_rate - state[4]) / self.dt]
+
+    def commands_of(self, inputs: FloatArray, successors: FloatArray) -> FloatArray:
+        return successors[:, 3:] / (self.max_speed, self.max_turn_rate)
+
+    def forward_speed(self, state: Any, control: Any) -> Any:
+        return state[3]
+
+    def turning_detour(self, bearings: FloatArray, distances: FloatArray) -> FloatArray:
+        return detour_on_the_spot(bearings, distances, self.max_speed / self.max_turn_rate)
+
 
 @also_in_kernels
 def step(robot: Any, state: Any, control: Any, trig: ModuleType) -> tuple[Any, Any, Any, Any, Any]:
@@ -79,6 +98,7 @@ def step(robot: Any, state: Any, control: Any, trig: ModuleType) -> tuple[Any, A
     lowest = trig.fmax(speed - down, trig.fmin(speed, 0.0) - gain)
     speed = trig.fmin(trig.fmax(speed + dt * control[0], lowest), highest)
     speed = clipped(speed, robot.max_speed - robot.half_track * trig.fabs(turn_rate), trig)
+    speed = speed * (trig.fabs(speed) > STICTION)
 
     course = heading + dt * turn_rate / 2
     return (

@@ -32,6 +32,16 @@ class Holonomic(Robot):
         action = control / np.array(self.limits)
         return [1 - (action[0] ** 2 + action[1] ** 2)]
 
+    def input_of(self, command: Any, state: Any, trig: ModuleType = np) -> list[Any]:
+        length = trig.sqrt(command[0] ** 2 + command[1] ** 2) * (1 + 3e-7)  # as in `_allowed`
+        speed = self.max_speed / trig.fmax(length, 1.0)
+        return [command[0] * speed, command[1] * speed]
+
+    def pursuit(self, state: Any, target: Any, seconds: float, trig: ModuleType = np) -> list[Any]:
+        dx, dy = target[0] - state[0], target[1] - state[1]
+        full_speed = trig.fmax(trig.sqrt(dx**2 + dy**2), seconds * self.max_speed)
+        return [dx / full_speed, dy / full_speed]
+
     def _allowed(self, actions: FloatArray) -> FloatArray:
         # Just inside the disc, so that rounding can't carry an action over its edge.
         length = np.hypot(actions[..., :1], actions[..., 1:])

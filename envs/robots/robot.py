@@ -11,6 +11,8 @@ import numpy as np
 from crowdmpc.common.arrays import Action, FloatArray
 from crowdmpc.common.jit import also_in_kernels
 
+PURSUIT_GAIN = 2.0  # The turn is at its sharpest from half a radian off course.
+
 
 @dataclass(frozen=True)
 class Robot(ABC):
@@ -81,6 +83,38 @@ class Robot(ABC):
             state = np.array(self.successor(state, inputs[step]))
         return inputs
 
+    @property
+    def stopping_steps(self) -> int:
+        """The most steps in which the robot moves, if it takes any one input and then brakes."""
+        return 1
+
+    # A planner searches among commands. A command in [-1, 1]² is the motion to reach, as a share
+    # of the top speed and of the sharpest turn. For a robot without inertia it is just an action.
+
+    def input_of(self, command: Any, state: Any, trig: ModuleType = np) -> list[Any]:
+        """The input that obeys a command soonest. It may lie beyond the `limits`."""
+        return [command[0] * self.limits[0], command[1] * self.limits[1]]
+
+    def commands_of(self, inputs: FloatArray, successors: FloatArray) -> FloatArray:
+        """The commands (steps, 2) that give `inputs` (steps, 2), which lead to `successors`."""
+        return inputs / self.limits
+
+    def forward_speed(self, state: Any, control: Any) -> Any:
+        """The speed along the heading in m/s, negative in reverse. 0 if there is no heading."""
+        return 0.0
+
+    def pursuit(self, state: Any, target: Any, seconds: float, trig: ModuleType = np) -> list[Any]:
+        """The command that drives forwards to a point (x, y), so as to be there in `seconds`."""
+        dx, dy = target[0] - state[0], target[1] - state[1]
+        cos, sin = trig.cos(state[2]), trig.sin(state[2])
+        ahead, left = cos * dx + sin * dy, cos * dy - sin * dx
+        speed = trig.fmax(ahead, 0.0) / (seconds * self.max_speed)
+        return [trig.fmin(speed, 1.0), clipped(PURSUIT_GAIN * trig.arctan2(left, ahead), 1.0, trig)]
+
+    def turning_detour(self, bearings: FloatArray, distances: FloatArray) -> FloatArray:
+        """The metres that turning adds to the forward drive to a point at a bearing in [0, π]."""
+        return np.zeros(np.broadcast(bearings, distances).shape)
+
     def action(self, control: FloatArray) -> Action:
         """The action (2,) that asks for the input `control`."""
         return (control / self.limits).clip(-1.0, 1.0).astype(np.float32)
@@ -106,3 +140,10 @@ def turn_towards(velocity: tuple[float, float], heading: float) -> float:
 def clipped(value: Any, limit: Any, trig: ModuleType) -> Any:
     """A number or a symbol, held within ±`limit`."""
     return trig.fmin(trig.fmax(value, -limit), limit)
+
+
+def detour_on_the_spot(bearings: FloatArray, distances: FloatArray, radius: float) -> FloatArray:
+    """`turning_detour` for a robot that could drive `radius` metres while it turns by a radian."""
+    # It can gain ground all through the last quarter turn, unless the point is near.
+    gained = np.minimum(distances / radius, 1.0) * np.sin(np.minimum(bearings, np.pi / 2))
+    return np.asarray(radius * (bearings - gained))

@@ -9,7 +9,7 @@ import numpy as np
 
 from crowdmpc.common.arrays import FloatArray
 from crowdmpc.common.jit import also_in_kernels
-from crowdmpc.envs.robots.robot import Robot, turn_towards
+from crowdmpc.envs.robots.robot import Robot, detour_on_the_spot, turn_towards
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,12 @@ class Unicycle(Robot):
     def input_for(self, velocity: tuple[float, float], state: FloatArray) -> FloatArray:
         turn = turn_towards(velocity, state[2])
         return np.array([math.hypot(*velocity) * math.cos(turn), turn / self.dt])
+
+    def forward_speed(self, state: Any, control: Any) -> Any:
+        return control[0]
+
+    def turning_detour(self, bearings: FloatArray, distances: FloatArray) -> FloatArray:
+        return detour_on_the_spot(bearings, distances, self.max_speed / self.max_turn_rate)
 
 
 @also_in_kernels
