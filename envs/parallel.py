@@ -44,7 +44,7 @@ class CrowdParallelEnv(ParallelEnv):  # type: ignore[misc]
         ['robot_0', 'robot_1']
     """
 
-    metadata = {"name": "crowdmpc_v0", "render_modes": RENDER_MODES}  # noqa: RUF012
+    metadata: dict[str, Any] = {"name": "crowdmpc_v0", "render_modes": RENDER_MODES}  # noqa: RUF012
 
     def __init__(
         self,

@@ -185,7 +185,8 @@ class Scenario:
             check_name("setting", name, known)
         if "num_pedestrians" not in settings:
             return dataclasses.replace(self, **settings)
-        changed = dataclasses.replace(self, **{"num_walking": None, **settings})
+        settings.setdefault("num_walking", None)
+        changed = dataclasses.replace(self, **settings)
         if changed.num_pedestrians != settings["num_pedestrians"]:
             raise ValueError("give num_pedestrians or num_walking, not both")
         return changed
@@ -265,11 +266,11 @@ class Scenario:
             value = getattr(self, name)
             rules[f"least_{name}"], rules[f"most_{name}"] = as_range(0 if value is None else value)
         names = sorted(rules)
-        record = _record_type(tuple((name, type(rules[name])) for name in names))
+        record = _record_type(tuple((name, type(rules[name]).__name__) for name in names))
         return np.array([tuple(rules[name] for name in names)], record)
 
 
 @functools.cache
-def _record_type(fields: tuple[tuple[str, type], ...]) -> np.dtype[np.void]:
+def _record_type(fields: tuple[tuple[str, str], ...]) -> np.dtype[np.void]:
     """One object for equal types: at each call, Numba would compare two of them field by field."""
     return np.dtype(list(fields), align=True)

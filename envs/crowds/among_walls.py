@@ -143,9 +143,9 @@ def _walk(
             velocities[row, slot] = velocity
         for slot in range(rule.num_pedestrians):
             body, velocity = here[slot], velocities[row, slot]
+            was_slow = body.vx**2 + body.vy**2 < min(rule.stall_speed, body.speed / 2) ** 2
+            body.stalled_steps = body.stalled_steps + 1 if was_slow else 0
             body.last_x, body.last_y = body.x, body.y
             body.vx, body.vy = velocity.real, velocity.imag
             body.x, body.y = body.x + rule.dt * body.vx, body.y + rule.dt * body.vy
-            is_slow = squared(velocity) < min(rule.stall_speed, body.speed / 2) ** 2
-            body.stalled_steps = body.stalled_steps + 1 if is_slow else 0
         clocks[scenes[row]].frame += 1

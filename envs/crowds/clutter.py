@@ -36,7 +36,6 @@ from crowdmpc.envs.maps.plans import rectangle
 from crowdmpc.envs.maps.walls import (
     NODES_OF_A_RECTANGLE,
     WALL,
-    squared_to_box,
     write_nothing,
     write_rectangle,
 )
@@ -138,8 +137,12 @@ def _place(
 def _draw_rectangles(
     rectangles: Records, count: int, bodies: Records, clock: Record, rule: Record
 ) -> bool:
-    """Draw `count` rectangles, apart from each other and from the robots' given trips."""
-    for first in range(0, count * NODES_OF_A_RECTANGLE, NODES_OF_A_RECTANGLE):
+    """Draw `count` rectangles, apart from each other and from the robots' given trips.
+
+    As in HEIGHT, the most that there can be are placed, and a random choice of them is kept. That
+    leaves the middle of the room a little emptier than placing only `count` would.
+    """
+    for first in range(0, len(rectangles), NODES_OF_A_RECTANGLE):
         fits = False
         for _ in range(TRIES):
             size = complex(_draw_side(clock, rule), _draw_side(clock, rule))
@@ -157,13 +160,16 @@ def _draw_rectangles(
             for slot in range(rule.num_pedestrians, len(bodies)):
                 robot = bodies[slot]
                 if robot.identity != ABSENT:
-                    to_start = squared_to_box(new, position_of(robot))
-                    to_goal = squared_to_box(new, goal_of(robot))
-                    fits &= min(to_start, to_goal) > (robot.radius + rule.obstacle_margin) ** 2
+                    gap = min(_gap_to(new, position_of(robot)), _gap_to(new, goal_of(robot)))
+                    fits &= gap > robot.radius + rule.obstacle_margin
             if fits:
                 break
         if not fits:
             return False
+    for last in range(rule.most_num_obstacles - 1, count - 1, -1):
+        dropped = whole_number(clock, 0, last) * NODES_OF_A_RECTANGLE
+        moved = rectangles[last * NODES_OF_A_RECTANGLE]
+        write_rectangle(rectangles[dropped:], moved.low, moved.high)
     write_nothing(rectangles[count * NODES_OF_A_RECTANGLE :])
     return True
 
@@ -227,10 +233,17 @@ def _is_off(rectangles: Records, point: complex, room: float) -> bool:
     """Whether `point` is more than `room` from every rectangle."""
     index = 0
     while index < len(rectangles):
-        if squared_to_box(rectangles[index], point) <= room * room:
+        if _gap_to(rectangles[index], point) <= room:
             return False
         index += rectangles[index].size
     return True
+
+
+@also_in_kernels
+def _gap_to(box: Record, point: complex) -> float:
+    """Along x or along y, whichever is greater."""
+    before, beyond = box.low - point, point - box.high
+    return float(max(max(before.real, before.imag), max(beyond.real, beyond.imag)))
 
 
 @kernel

@@ -21,7 +21,7 @@ from crowdmpc.envs.maps.areas import Area, Signposts, main_area, signposts
 from crowdmpc.envs.maps.floor import FloorMap
 from crowdmpc.envs.maps.grid import NO_MOVE
 from crowdmpc.envs.maps.outlines import MapError
-from crowdmpc.envs.maps.plane import scaled, unit
+from crowdmpc.envs.maps.plane import scaled, squared, squared_to_segment, unit
 from crowdmpc.envs.scenario import Scenario
 
 SHORTEST_ROUTE = 2.0  # m; a map with no longer route is refused
@@ -35,7 +35,8 @@ _LOOKAHEAD = 24  # moves along the route, of which a walker aims at the farthest
 class RoutedCrowd(CrowdAmongWalls):
     """People who walk between destinations all over the largest connected part of a map.
 
-    Someone who arrives, or is held up for `stall_time`, picks another destination.
+    Someone who arrives, or is held up for `stall_time`, picks another destination. Someone who
+    sees the robot never steps into it, even when pushed by others.
 
     Raises:
         MapError: If the map is too small or too cut up for the robot's trips or for the crowd.
@@ -56,6 +57,10 @@ class RoutedCrowd(CrowdAmongWalls):
         if scenario.num_pedestrians:
             self._usable_area(scenario.radius_range[1], "pedestrian")
             self._signposts = signposts(self._floor, scenario.radius_range[1])
+
+    def walk(self, bodies: Records, clocks: Records, scenes: IntArray) -> None:
+        super().walk(bodies, clocks, scenes)
+        _stop_short_of_robots(bodies, self._rules, scenes)
 
     def _usable_area(self, radius: float, who: str) -> Area:
         area = main_area(self._floor, radius)
@@ -139,6 +144,24 @@ def _pick_destination(body: Record, clock: Record, destinations: ComplexArray) -
     body.destination = whole_number(clock, 0, len(destinations) - 1)
     goal = destinations[body.destination]
     body.goal_x, body.goal_y, body.stalled_steps = goal.real, goal.imag, 0
+
+
+@kernel
+def _stop_short_of_robots(bodies: Records, rules: Records, scenes: IntArray) -> None:
+    """Take back the steps that run into a robot. In a jam, ORCA shares the overlap out to all."""
+    rule = rules[0]
+    for scene in scenes:
+        for slot in range(rule.num_pedestrians):
+            body = bodies[scene, slot]
+            if not (walks_by_itself(body) and body.sees_robot):
+                continue
+            for index in range(rule.num_pedestrians, bodies.shape[1]):
+                robot, start = bodies[scene, index], complex(body.last_x, body.last_y)
+                nearest = squared_to_segment(position_of(robot), start, position_of(body))
+                allowed = (body.radius + robot.radius + rule.orca_margin) ** 2
+                allowed = min(allowed, squared(position_of(robot) - start))
+                if robot.identity != ABSENT and nearest < allowed:
+                    body.x, body.y, body.vx, body.vy = body.last_x, body.last_y, 0.0, 0.0
 
 
 @kernel

@@ -92,8 +92,8 @@ def signposts(floor: FloorMap, radius: float) -> Signposts:
     area = main_area(floor, radius)
     grid = area.grid
     gaps = grid.clearance - radius
-    tolls = area.mask * (1 + (gaps < _COMFORTABLE_GAP) + (gaps < _COMFORTABLE_GAP / 2))
-    tolls = tolls.astype(np.uint8)
+    tightness = np.select([gaps < _COMFORTABLE_GAP / 2, gaps < _COMFORTABLE_GAP], [3, 2], 1)
+    tolls = np.where(area.mask, tightness, 0).astype(np.uint8)
 
     # Each destination is the roomy cell that is farthest, on foot, from those before it.
     room = gaps.ravel()[area.cells]

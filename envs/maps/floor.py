@@ -122,7 +122,7 @@ class FloorMap:
             raise ValueError(f"points must have shape (n, 2), not {places.shape}")
         if not np.isfinite(places).all():
             raise ValueError("points must be finite")
-        rows = np.require(places.reshape(-1, 2), requirements="CW")
+        rows = np.require(places.reshape(-1, 2), requirements=["C", "W"])
         return signed_distances(self.walls, rows).reshape(places.shape[:-1])
 
     def segments_near(self, point: Any, reach: float) -> FloatArray:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import yaml
-from PIL import Image
+from PIL import Image, UnidentifiedImageError
 
 from crowdmpc.common.arrays import BoolArray, FloatArray
 from crowdmpc.envs.maps.floor import FloorMap, MapSource
@@ -122,7 +122,7 @@ def _read_yaml(path: Path) -> dict[str, Any]:
         keys = yaml.load(content, yaml.BaseLoader)
     except (yaml.YAMLError, RecursionError) as error:
         raise MapError(f"not valid YAML in UTF-8: {' '.join(str(error).split())}") from None
-    if not isinstance(keys, dict):
+    if root is None or not isinstance(keys, dict):
         raise MapError(f"not a map's YAML file, which has the keys {', '.join(_KEYS)}")
     names = [key.value for key, _ in root.value]
     if repeated := [name for name in (*_KEYS, "mode") if names.count(name) > 1]:
@@ -217,7 +217,7 @@ def _read_image(header: _Header) -> tuple[Any, int, BoolArray]:
         raise
     except Image.DecompressionBombError:
         raise MapError(f"its image has more than the limit of {MOST_PIXELS:,} pixels") from None
-    except Image.UnidentifiedImageError:
+    except UnidentifiedImageError:
         raise MapError(f"its image {header.image} is not a PGM, PNG or BMP file") from None
     except (OSError, ValueError, SyntaxError) as error:  # Pillow raises all three for damage.
         raise MapError(f"its image {header.image} is cut off or unreadable: {error}") from None

@@ -56,7 +56,8 @@ def simulated_tracks(
     history, steps = scenario.history, int(durations.max()) + lookahead
     aims = np.broadcast_to(simulator.goals, (episodes, steps, 2))
     if routes:
-        aims = np.array([points_along(route, stride * np.arange(1, steps + 1)) for route in routes])
+        distances = np.linspace(stride, stride * steps, steps, dtype=np.float64)
+        aims = np.array([points_along(route, distances) for route in routes])
     observed = np.zeros((episodes, history + steps, count, 2))
     identities = np.full((episodes, history + steps, count), ABSENT)
     observed[:, :history] = simulator.positions[:, 0]
@@ -81,4 +82,4 @@ def _route(simulator: Simulator, scene: int) -> FloatArray:
         route = shortest_route(floor, start, goal, simulator.scenario.robot_radius + margin, cell)
         if route is not None:
             return route
-    return start[None]
+    return np.array([start])

@@ -81,9 +81,9 @@ def _find_contacts(
             walls, here = trees[scene % len(trees)], position_of(me)
             # Even where collisions count only at the steps, nobody may jump across a wall.
             swept_radius = me.radius if rules[0].swept else 0.0
-            verdicts[scene, actor].touches_obstacle = signed_distance(
-                walls, here
-            ) < me.radius or is_obstructed(walls, complex(me.last_x, me.last_y), here, swept_radius)
+            was_swept = is_obstructed(walls, complex(me.last_x, me.last_y), here, swept_radius)
+            is_touching = signed_distance(walls, here) < me.radius
+            verdicts[scene, actor].touches_obstacle = was_swept or is_touching
 
 
 @kernel
@@ -147,9 +147,9 @@ def _hide_unreached(
             find_reached(bodies[scene], own, _heading(states, scene, actor), rays, ranges, reached)
             for index in range(len(is_seen)):
                 is_seen[index] = False
-            for index in reached:
-                if index != NOBODY:
-                    is_seen[index] = True
+            for body in reached:
+                if body != NOBODY:
+                    is_seen[body] = True
             for slot in range(visible.shape[3]):
                 if not is_seen[slot + (slot >= own)]:
                     _hide(positions, visible, scene, actor, slot)
@@ -159,7 +159,7 @@ def _hide_unreached(
 def _heading(states: FloatArray, scene: int, actor: int) -> float:
     """0 for a holonomic robot and for a pedestrian."""
     has_one = actor < states.shape[1] and states.shape[2] > 2
-    return states[scene, actor, 2] if has_one else 0.0  # type: ignore[no-any-return]
+    return states[scene, actor, 2] if has_one else 0.0
 
 
 @also_in_kernels
