@@ -5,11 +5,11 @@
 """
 
 from crowdmpc.agents.calibration.fitting import calibrate, calibrate_on_tracks
+from crowdmpc.agents.calibration.predictor_choice import load_predictor
 from crowdmpc.agents.calibration.record import Calibration
 from crowdmpc.agents.evaluation.evaluate import evaluate
 from crowdmpc.agents.factory import make_agent
 from crowdmpc.agents.interface import Agent
-from crowdmpc.predictors.loading import load_predictor
 
 __all__ = [
     "Agent",

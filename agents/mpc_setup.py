@@ -54,7 +54,12 @@ def set_up(
         offered = Calibration.load(offered)
     window = _window(options, offered, scenario)
     problem = problem_of(scenario, window_steps(scenario, window))
-    predictor = Oracle(env) if kind.knows_future else find_predictor(options.predictor, scenario)
+    calibrated_for = offered.belongs_to["predictor"] if offered else None
+    predictor = (
+        Oracle(env)
+        if kind.knows_future
+        else find_predictor(options.predictor, scenario, calibrated_for=calibrated_for)
+    )
 
     calibration, regions = None, None
     if isinstance(options.calibrator, Regions):

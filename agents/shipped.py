@@ -6,6 +6,7 @@ from crowdmpc.envs.registry import SCENARIOS, make_scenario
 from crowdmpc.envs.scenario import Scenario
 
 PRETRAINED = Path(__file__).parent / "pretrained"
+GENERAL_PREDICTOR = PRETRAINED / "general.safetensors"
 
 # A shipped network knows its scenario's clock and ground plan; the people on it may differ.
 _GROUND_PLAN = (

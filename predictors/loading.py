@@ -5,18 +5,31 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from crowdmpc.common.storage import opened, store
+from crowdmpc.predictors.general.predictor import GeneralPredictor, Weights, check_weights
+from crowdmpc.predictors.interface import check_period
 
 if TYPE_CHECKING:
     from crowdmpc.predictors.social_lstm.network import SocialLSTM
 
 
-def load_predictor(path: str | Path) -> "SocialLSTM":
+def load_predictor(path: str | Path, dt: float | None = None) -> "SocialLSTM | GeneralPredictor":
     """The network in a file from `crowdmpc train`.
 
+    Args:
+        path: the file.
+        dt: the control period in seconds. A general predictor needs it; a social LSTM has its own.
+
     Raises:
-        ValueError: the file is damaged, of another kind, or from a newer release.
+        ValueError: the file is damaged, of another kind, or from a newer release; or the network
+            is not for this `dt`.
         FileNotFoundError: there is no such file.
     """
+    with opened(path, "predictor") as (header, _):
+        is_general = header.get("model") == "general"
+    if is_general:
+        if dt is None:
+            raise ValueError("a general predictor needs the control period: give dt, in seconds")
+        return GeneralPredictor(load_general_weights(path), dt)
     import torch
 
     from crowdmpc.predictors.social_lstm.network import LSTMSettings, SocialLSTM
@@ -24,6 +37,8 @@ def load_predictor(path: str | Path) -> "SocialLSTM":
     with opened(path, "predictor") as (header, weights), torch.random.fork_rng():
         network = SocialLSTM(LSTMSettings(**header["settings"]))
         network.load_state_dict({name: torch.tensor(array) for name, array in weights.items()})
+    if dt is not None:
+        check_period(network, dt)
     return network.eval()
 
 
@@ -31,3 +46,17 @@ def save_predictor(network: "SocialLSTM", path: str | Path, training: dict[str, 
     """Write the network, with a record of its `training` that JSON can hold."""
     header = {"settings": dataclasses.asdict(network.settings), "training": training}
     store(path, "predictor", header, {k: v.numpy() for k, v in network.state_dict().items()})
+
+
+def load_general_weights(path: str | Path) -> Weights:
+    """The weights in a file from `crowdmpc train general`. It raises as `load_predictor` does."""
+    with opened(path, "predictor") as (header, weights):
+        if header.get("model") == "general":
+            check_weights(weights)
+            return weights
+    raise ValueError(f"{path} holds a social LSTM, not a general predictor")
+
+
+def save_general_weights(weights: Weights, path: str | Path, training: dict[str, Any]) -> None:
+    """Write a general predictor, with a record of its `training` that JSON can hold."""
+    store(path, "predictor", {"model": "general", "training": training}, weights)

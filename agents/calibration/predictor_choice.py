@@ -1,39 +1,101 @@
 """Which predictor a name, a file or nothing at all stands for in a scenario."""
 
 from pathlib import Path
+from typing import Any
 
-from crowdmpc.agents.shipped import shipped_file
+from crowdmpc.agents.shipped import GENERAL_PREDICTOR, shipped_file
 from crowdmpc.envs.scenario import Scenario
-from crowdmpc.predictors import ConstantVelocity, Predictor
+from crowdmpc.predictors import ConstantVelocity, Predictor, loading
+from crowdmpc.predictors.general.predictor import GeneralPredictor, suits_period
 from crowdmpc.predictors.interface import as_predictor, check_period
-from crowdmpc.predictors.loading import load_predictor
+
+NAMES = ("constant-velocity", "social-lstm", "general")
 
 
-def find_predictor(predictor: object, scenario: Scenario) -> Predictor:
-    """None stands for the shipped social LSTM where there is one, else for constant velocity."""
-    if isinstance(predictor, str | Path | None):
-        found = _by_name(predictor, scenario)
-    else:
-        found = as_predictor(predictor)
+def load_predictor(path: str | Path, dt: float | None = None) -> Any:
+    """The shipped general predictor, or the network in a file from `crowdmpc train`.
+
+    Args:
+        path: `"general"`, or a file.
+        dt: the control period in seconds. A general predictor needs it, from 0.1 to 0.5; a social
+            LSTM has its own, which `dt` must equal if it is given.
+
+    Returns:
+        A `GeneralPredictor`, or a `SocialLSTM`, which is a torch module.
+
+    Raises:
+        ValueError: the file is damaged, of another kind, or from a newer release; or the network
+            is not for this `dt`.
+        FileNotFoundError: there is no such file.
+
+    Example:
+        >>> load_predictor("general", dt=0.4).control_period
+        0.4
+    """
+    return loading.load_predictor(file_of(path), dt)
+
+
+def file_of(name: str | Path) -> Path:
+    """The shipped file for `"general"`; any other name is a file's own."""
+    return GENERAL_PREDICTOR if name == "general" else Path(name)
+
+
+def find_predictor(
+    predictor: object, scenario: Scenario, *, calibrated_for: str | None = None
+) -> Predictor:
+    """The predictor for a scenario.
+
+    Args:
+        predictor: one of `NAMES`, a file, an object with `predict`, or a callable. None stands for
+            the scenario's own social LSTM where one is shipped and the sensor is exact, else for
+            the general predictor, and outside its control periods for constant velocity.
+        scenario: where it is to be used.
+        calibrated_for: the predictor's fingerprint in a stored calibration. If it is that of one
+            of `NAMES`, None stands for that one.
+
+    Raises:
+        ValueError: the predictor is unknown, or not for the scenario's control period.
+    """
+    if predictor is None:
+        return _default(scenario, calibrated_for)
+    if isinstance(predictor, str | Path):
+        return _by_name(predictor, scenario)
+    found = as_predictor(predictor)
     check_period(found, scenario.dt)
     return found
 
 
-def _by_name(predictor: str | Path | None, scenario: Scenario) -> Predictor:
-    shipped = shipped_file(scenario, "social-lstm")
-    if predictor == "constant-velocity" or (predictor is None and shipped is None):
-        return ConstantVelocity()
-    from crowdmpc.predictors.social_lstm.kernel import CompiledLSTM  # loads torch
+def _default(scenario: Scenario, calibrated_for: str | None) -> Predictor:
+    has_lstm = shipped_file(scenario, "social-lstm") is not None
+    names = ["social-lstm"] * has_lstm + ["general"] * suits_period(scenario.dt)
+    if scenario.sensor_noise > 0:
+        names.reverse()
+    names.append("constant-velocity")
+    for name in names:
+        # A fingerprint begins with the name, which spares loading the others.
+        if str(calibrated_for).startswith(name):
+            found = _by_name(name, scenario)
+            if getattr(found, "fingerprint", None) == calibrated_for:
+                return found
+    return _by_name(names[0], scenario)
 
-    if predictor is None or predictor == "social-lstm":
-        if shipped is None:
-            raise ValueError(
-                "no social LSTM is shipped for this crowd: make one with `crowdmpc train`"
-            )
-        return CompiledLSTM(load_predictor(shipped))
-    if not Path(predictor).suffix and not Path(predictor).exists():
+
+def _by_name(predictor: str | Path, scenario: Scenario) -> Predictor:
+    if predictor == "constant-velocity":
+        return ConstantVelocity()
+    path = (
+        shipped_file(scenario, "social-lstm") if predictor == "social-lstm" else file_of(predictor)
+    )
+    if path is None:
+        raise ValueError("no social LSTM is shipped for this crowd: make one with `crowdmpc train`")
+    if not path.suffix and not path.exists():
         raise ValueError(
-            f"unknown predictor {str(predictor)!r}; known: constant-velocity, social-lstm, "
+            f"unknown predictor {str(predictor)!r}; known: {', '.join(NAMES)}, "
             "or a file from `crowdmpc train`"
         )
-    return CompiledLSTM(load_predictor(predictor))
+    found = loading.load_predictor(path, scenario.dt)
+    if isinstance(found, GeneralPredictor):
+        return found
+    from crowdmpc.predictors.social_lstm.kernel import CompiledLSTM
+
+    return CompiledLSTM(found)

@@ -1,0 +1,209 @@
+"""The general predictor at work: features, a small network and its decoding, in one kernel.
+
+The network chooses a linear filter for each person. At each of a few times ahead (the knots) it
+gives weights for the past strides, a correction along and across the heading, and a spread. So
+it can average noise away, and someone who has not moved is predicted to stay exactly there.
+"""
+
+import hashlib
+import math
+from numbers import Real
+
+import numpy as np
+
+from crowdmpc.common.arrays import BoolArray, FloatArray, IntArray
+from crowdmpc.common.geometry import ComplexArray, as_complex
+from crowdmpc.common.jit import inlined, kernel
+from crowdmpc.predictors.general.features import (
+    INPUTS,
+    STRIDES,
+    Motion,
+    inputs_of,
+    motion_of,
+    usual_spread,
+)
+from crowdmpc.predictors.interface import Prediction
+from crowdmpc.predictors.layers import Floats, as_layer, linear
+
+SHORTEST_PERIOD, LONGEST_PERIOD = 0.1, 0.5  # s
+KNOTS, LAST_KNOT = 7, 4.0  # s
+LEAST_SPREAD = 0.02  # m/s
+LARGEST_EXPONENT = 4.0
+FILTER_GAIN, CORRECTION_GAIN = 0.3, 0.2
+
+# The layers' outputs. The three heads give so many numbers for each knot.
+HIDDEN = 96
+SHAPES = {
+    "first": (HIDDEN, INPUTS),
+    "second": (HIDDEN, HIDDEN),
+    "third": (HIDDEN, HIDDEN),
+    "filters": (KNOTS * STRIDES, HIDDEN),
+    "corrections": (KNOTS * 2, HIDDEN),
+    "spreads": (KNOTS, HIDDEN),
+}
+Weights = dict[str, Floats]  # "first.weight", "first.bias" and so on, as torch names them
+
+
+def suits_period(dt: float) -> bool:
+    """Whether the general predictor is trained for steps of `dt` seconds."""
+    return SHORTEST_PERIOD - 1e-9 <= dt <= LONGEST_PERIOD + 1e-9
+
+
+def knot_times(dt: float) -> FloatArray:
+    """Seconds ahead, from one step to `LAST_KNOT`, in equal ratios."""
+    return np.asarray(dt * (LAST_KNOT / dt) ** (np.arange(KNOTS) / (KNOTS - 1)))
+
+
+class GeneralPredictor:
+    """Predicts anyone anywhere, from tracks that may be noisy, short or broken.
+
+    It reads up to 12 positions of each person. `crowdmpc.agents.load_predictor` makes one.
+
+    Args:
+        weights: the trained network.
+        dt: the control period, from 0.1 to 0.5 s.
+
+    Attributes:
+        control_period: `dt`.
+        fingerprint: names the weights and `dt`, for calibrations.
+
+    Raises:
+        ValueError: `dt` is out of range, or the weights are of another network.
+
+    Example:
+        >>> from crowdmpc.agents import load_predictor
+        >>> standing, seen = np.full((1, 8, 1, 2), 3.0), np.ones((1, 8, 1), bool)
+        >>> predictor = load_predictor("general", dt=0.4)
+        >>> predictor.predict(standing, seen, 10, np.zeros(1, int)).positions[0, -1, 0]
+        array([3., 3.])
+    """
+
+    def __init__(self, weights: Weights, dt: float) -> None:
+        if not isinstance(dt, Real) or not suits_period(float(dt)):
+            raise ValueError(
+                f"the general predictor needs dt, a control period from {SHORTEST_PERIOD} to "
+                f"{LONGEST_PERIOD} s, not {dt!r}"
+            )
+        check_weights(weights)
+        self.weights, self.control_period = weights, float(dt)
+        self._knots = knot_times(self.control_period)
+        self._layers = tuple(
+            as_layer(weights[f"{name}.weight"], weights[f"{name}.bias"]) for name in SHAPES
+        )
+        digest = hashlib.sha256(b"".join(layer.tobytes() for layer in self._layers))
+        self.fingerprint = f"general-{digest.hexdigest()[:16]}-dt{self.control_period:.6g}"
+
+    def predict(
+        self, positions: FloatArray, visible: BoolArray, steps: int, times: IntArray
+    ) -> Prediction:
+        """Positions and scales. See `Predictor.predict` for the arguments; `times` is not used.
+
+        Raises:
+            ValueError: the shapes of `positions` and `visible` don't go together.
+        """
+        points, seen = scenes_of(positions, visible)
+        means, scales = _predict(
+            points, seen, int(steps), self.control_period, self._knots, self._layers
+        )
+        return Prediction(means, scales)
+
+
+def scenes_of(positions: FloatArray, visible: BoolArray) -> tuple[ComplexArray, BoolArray]:
+    """The arguments of `predict` as a kernel takes them, which checks no index."""
+    seen = np.ascontiguousarray(visible, np.bool_)
+    if seen.ndim != 3 or not seen.shape[1] or np.shape(positions) != (*seen.shape, 2):
+        raise ValueError(
+            "positions must be (scenes, history, N, 2) and visible (scenes, history, N), with a "
+            f"history of at least 1, not {np.shape(positions)} and {seen.shape}"
+        )
+    return as_complex(positions), seen
+
+
+def check_weights(weights: Weights) -> None:
+    """Raise `ValueError` unless these are the weights of the general predictor's network."""
+    for name, shape in SHAPES.items():
+        for key, wanted in ((f"{name}.weight", shape), (f"{name}.bias", shape[:1])):
+            if key not in weights or weights[key].shape != wanted:
+                raise ValueError(f"the general predictor needs {key} of shape {wanted}")
+
+
+@kernel
+def _predict(
+    points: ComplexArray,
+    visible: BoolArray,
+    steps: int,
+    dt: float,
+    knots: FloatArray,
+    layers: tuple[Floats, ...],
+) -> tuple[FloatArray, FloatArray]:
+    first, second, third, filter_head, correction_head, spread_head = layers
+    scenes, _, slots = points.shape
+    means, scales = np.zeros((scenes, steps, slots, 2)), np.ones((scenes, steps, slots))
+    offsets, radii = np.empty(KNOTS, np.complex128), np.empty(KNOTS)
+    for scene in range(scenes):
+        motion = motion_of(points[scene], visible[scene], dt)
+        hidden = linear(inputs_of(motion, dt), first)
+        _rectify(hidden)
+        _add_rectified(hidden, linear(hidden, second))
+        _add_rectified(hidden, linear(hidden, third))
+        filters, corrections = linear(hidden, filter_head), linear(hidden, correction_head)
+        spreads = linear(hidden, spread_head)
+        for row, slot in enumerate(motion.slots):
+            _decode_offsets(motion, row, filters[row], corrections[row], knots, offsets)
+            _decode_scales(usual_spread(motion, row), spreads[row], knots, radii)
+            knot = 0
+            for step in range(steps):
+                # Straight lines join the knots, and the last one goes on.
+                time = (step + 1) * dt
+                while knot < KNOTS - 2 and time > knots[knot + 1]:
+                    knot += 1
+                share = (time - knots[knot]) / (knots[knot + 1] - knots[knot])
+                offset = offsets[knot] + share * (offsets[knot + 1] - offsets[knot])
+                means[scene, step, slot, 0] = motion.position[row].real + offset.real
+                means[scene, step, slot, 1] = motion.position[row].imag + offset.imag
+                scales[scene, step, slot] = radii[knot] + share * (radii[knot + 1] - radii[knot])
+    return means, scales
+
+
+@inlined
+def _decode_offsets(
+    motion: Motion,
+    row: int,
+    filters: Floats,
+    corrections: Floats,
+    knots: FloatArray,
+    offsets: ComplexArray,
+) -> None:
+    """The way from the present position to that at each knot."""
+    base = motion.base[row]
+    for knot in range(KNOTS):
+        correction = complex(corrections[2 * knot], corrections[2 * knot + 1])
+        velocity = base + CORRECTION_GAIN * correction * motion.heading[row]
+        for stride in range(motion.spans[row]):
+            weight = FILTER_GAIN * filters[knot * STRIDES + stride]
+            velocity += weight * (motion.velocities[row, stride] - base)
+        offsets[knot] = knots[knot] * velocity
+
+
+@inlined
+def _decode_scales(usual: float, spreads: Floats, knots: FloatArray, scales: FloatArray) -> None:
+    """Sums of positive rates, so that a scale never shrinks with the time ahead."""
+    scale = before = 0.0
+    for knot in range(KNOTS):
+        rate = LEAST_SPREAD + usual * math.exp(min(spreads[knot], LARGEST_EXPONENT))
+        scale, before = scale + (knots[knot] - before) * rate, knots[knot]
+        scales[knot] = scale
+
+
+@inlined
+def _rectify(values: Floats) -> None:
+    for row in range(values.shape[0]):
+        for unit in range(values.shape[1]):
+            values[row, unit] = max(values[row, unit], np.float32(0))
+
+
+@inlined
+def _add_rectified(total: Floats, values: Floats) -> None:
+    for row in range(values.shape[0]):
+        for unit in range(values.shape[1]):
+            total[row, unit] += max(values[row, unit], np.float32(0))
