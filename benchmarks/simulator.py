@@ -8,12 +8,12 @@ import numpy as np
 from crowdmpc.scripts.report.tables import print_cells
 from measuring import steps_per_second
 
-CIRCLE, ROUNDS = "CrowdMPC/CircleCrossing-v0", 5
+CIRCLE, CLUTTER, ROUNDS = "CrowdMPC/CircleCrossing-v0", "CrowdMPC/Clutter-v0", 5
 
 
-def vector_steps_per_second(count: int, steps: int) -> float:
+def vector_steps_per_second(env_id: str, count: int, steps: int) -> float:
     """A step that only resets an env is not counted, but its time is."""
-    envs = gym.make_vec(CIRCLE, count)
+    envs = gym.make_vec(env_id, count)
     actions = np.random.default_rng(0).uniform(-1, 1, (50, count, 2)).astype(np.float32)
     envs.reset(seed=0)
     envs.step(actions[0])
@@ -32,7 +32,11 @@ cases = {
     ),
     "DenseCrowd-v0": lambda: steps_per_second(gym.make("CrowdMPC/DenseCrowd-v0"), 10_000),
     "Mission-v0": lambda: steps_per_second(gym.make("CrowdMPC/Mission-v0"), 20_000),
-    "CircleCrossing-v0, 1,024 envs": lambda: vector_steps_per_second(1024, 400),
+    "CircleCrossing-v0, 1,024 envs": lambda: vector_steps_per_second(CIRCLE, 1024, 400),
+    "Clutter-v0": lambda: steps_per_second(gym.make(CLUTTER), 5_000),
+    "Clutter-v0, 1,024 envs": lambda: vector_steps_per_second(CLUTTER, 1024, 150),
+    "Doorway-v0": lambda: steps_per_second(gym.make("CrowdMPC/Doorway-v0"), 5_000),
+    "Map-v0": lambda: steps_per_second(gym.make("CrowdMPC/Map-v0"), 3_000),
 }
 speeds = np.array([[measure() for measure in cases.values()] for _ in range(ROUNDS)])
 medians = zip(

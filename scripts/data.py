@@ -1,4 +1,4 @@
-"""`crowdmpc data`: see how a recording is understood, and export a simulated crowd."""
+"""`crowdmpc data`: see how a recording or a map is understood, and export a simulated crowd."""
 
 from __future__ import annotations
 
@@ -17,27 +17,37 @@ if TYPE_CHECKING:
 
 BRISK_WALK = 2.0  # m/s; a faster median is worth a note, even where it is too low for a warning
 
-app = typer.Typer(help="Inspect recorded crowds and export simulated ones.", no_args_is_help=True)
+app = typer.Typer(
+    help="Inspect recordings and maps, and export simulated crowds.", no_args_is_help=True
+)
 
 
 @app.command()
 def inspect(
     file: Annotated[
-        Path, typer.Argument(help="ETH/UCY text, ETH obsmat, TrajNet++ ndjson, PeTrack or CSV.")
+        Path,
+        typer.Argument(
+            help="ETH/UCY text, ETH obsmat, TrajNet++ ndjson, PeTrack or CSV; or a ROS map's YAML."
+        ),
     ],
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
     plot: Annotated[
-        Path | None, typer.Option(metavar="PNG", help="Draw the tracks into this picture.")
+        Path | None,
+        typer.Option(metavar="PNG", help="Draw the tracks or the map into this picture."),
     ] = None,
     dt: Annotated[
         float, typer.Option(help="Seconds of one frame step, if the file does not say.")
     ] = 0.4,
 ) -> None:
-    """Print what was understood of a recording, and everything that was skipped."""
+    """Print what was understood of a recording or a map, and everything that was skipped."""
+    from crowdmpc.envs.maps.ros import IMAGE_SUFFIXES, MAP_SUFFIXES
     from crowdmpc.envs.recordings import RecordingWarning, read_recording
 
     if plot and plot.suffix.lower() != ".png":
         raise ValueError(f"--plot takes the name of a .png file, not {plot}")
+    if file.suffix.lower() in (*MAP_SUFFIXES, *IMAGE_SUFFIXES):
+        _inspect_map(file, as_json, plot)
+        return
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RecordingWarning)  # it is printed among the notes
         recording = read_recording(file, dt)
@@ -72,6 +82,21 @@ def export(
     write_recording(recording, out, format)
     rows, pedestrians = len(recording.ids), len(set(recording.ids))
     _echo(f"wrote {rows:,} rows of {pedestrians:,} pedestrians to {out} ({format})")
+
+
+def _inspect_map(file: Path, as_json: bool, plot: Path | None) -> None:
+    from crowdmpc.envs import read_map
+    from crowdmpc.scripts import map_inspection
+
+    floor = read_map(file)
+    summary = map_inspection.summarise(floor)
+    if plot:
+        if plot.exists() and plot.samefile(summary["image"]):
+            raise ValueError(
+                f"--plot would overwrite the map's own image, {plot}; give another name"
+            )
+        map_inspection.plot(floor, file.name, plot)
+    _echo(json.dumps(summary, indent=2) if as_json else _aligned(map_inspection.facts(summary)))
 
 
 def _summarise(recording: Recording) -> dict[str, Any]:
@@ -138,6 +163,10 @@ def _describe(summary: dict[str, Any]) -> str:
         ("median speed", "unknown" if speed is None else f"{speed:.2f} m/s"),
         *(("note", note) for note in summary["notes"]),
     ]
+    return _aligned(facts)
+
+
+def _aligned(facts: list[tuple[str, str]]) -> str:
     return "\n".join(f"{label:<14}{value}" for label, value in facts)
 
 

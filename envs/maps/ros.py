@@ -13,6 +13,8 @@ from PIL import Image, UnidentifiedImageError
 from crowdmpc.common.arrays import BoolArray, FloatArray
 from crowdmpc.envs.maps.floor import FloorMap, MapSource
 from crowdmpc.envs.maps.outlines import FARTHEST, MapError, pixel_outlines
+from crowdmpc.envs.recordings import RecordingError
+from crowdmpc.envs.recordings.decoding import read_text
 
 MOST_PIXELS = 64_000_000  # 400 m × 400 m at 5 cm
 LONGEST_SIDE = 5_000.0  # m
@@ -82,7 +84,7 @@ def read_map(path: str | Path) -> FloorMap:
 
 
 def _read_header(path: Path, notes: list[str]) -> _Header:
-    keys = _read_yaml(path)
+    keys = _read_yaml(path, notes)
     if missing := [key for key in _KEYS if key not in keys]:
         raise MapError(f"missing key {', '.join(missing)}; a map needs {', '.join(_KEYS)}")
     if others := [key for key in keys if key not in (*_KEYS, "mode")]:
@@ -109,19 +111,25 @@ def _read_header(path: Path, notes: list[str]) -> _Header:
     )
 
 
-def _read_yaml(path: Path) -> dict[str, Any]:
+def _read_yaml(path: Path, notes: list[str]) -> dict[str, Any]:
     """The keys, with every value left as text: YAML's own typing takes `5e-2` for a word."""
     if path.suffix.lower() in IMAGE_SUFFIXES:
         raise MapError("this is a map's image; give the YAML file that names it and its resolution")
-    with path.open("rb") as file:
-        content = file.read(_MOST_YAML_BYTES + 1)
-    if len(content) > _MOST_YAML_BYTES:
+    if path.stat().st_size > _MOST_YAML_BYTES:
         raise MapError(f"over {_MOST_YAML_BYTES:,} bytes, which is too long for a map's YAML file")
     try:
-        root = yaml.compose(content, yaml.BaseLoader)
-        keys = yaml.load(content, yaml.BaseLoader)
-    except (yaml.YAMLError, RecursionError) as error:
-        raise MapError(f"not valid YAML in UTF-8: {' '.join(str(error).split())}") from None
+        lines = dict(read_text(path, notes).lines)
+        text = "\n".join(lines.get(number + 1, "") for number in range(max(lines)))
+        # PyYAML takes neither a tab nor a pasted no-break space for a space.
+        text = text.replace("\t", " ").replace("\N{NO-BREAK SPACE}", " ")
+        root, keys = yaml.compose(text, yaml.BaseLoader), yaml.load(text, yaml.BaseLoader)
+    except RecordingError as error:
+        raise MapError(str(error)) from None
+    except yaml.MarkedYAMLError as error:
+        where = f"line {error.problem_mark.line + 1}: " if error.problem_mark else ""
+        raise MapError(f"{where}not valid YAML: {error.problem}") from None
+    except (yaml.YAMLError, RecursionError, ValueError, OverflowError) as error:
+        raise MapError(f"not valid YAML: {str(error).splitlines()[0]}") from None
     if root is None or not isinstance(keys, dict):
         raise MapError(f"not a map's YAML file, which has the keys {', '.join(_KEYS)}")
     names = [key.value for key, _ in root.value]
