@@ -17,7 +17,14 @@ from numpy.typing import NDArray
 
 from crowdmpc.common.files import write_whole
 
-FORMAT_VERSIONS = {"predictor": 1, "calibration": 1, "policy": 1, "checkpoint": 1, "benchmark": 1}
+FORMAT_VERSIONS = {
+    "predictor": 1,
+    "calibration": 1,
+    "policy": 1,
+    "checkpoint": 1,
+    "benchmark": 1,
+    "certificate": 1,
+}
 
 Arrays = dict[str, NDArray[Any]]
 

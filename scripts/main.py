@@ -1,6 +1,5 @@
 """The `crowdmpc` command."""
 
-import importlib.metadata
 import logging
 import os
 import sys
@@ -9,8 +8,11 @@ from typing import Annotated
 
 import typer
 
+from crowdmpc.common.release import release
 from crowdmpc.scripts import data
-from crowdmpc.scripts.benchmark.command import benchmark, demo
+from crowdmpc.scripts.benchmark.command import benchmark
+from crowdmpc.scripts.certify import certify
+from crowdmpc.scripts.demo import demo
 from crowdmpc.scripts.replay import replay
 from crowdmpc.scripts.reproduce import reproduce
 from crowdmpc.scripts.streams import tolerate_any_encoding
@@ -29,11 +31,11 @@ def _top(
     version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
 ) -> None:
     if version:
-        print(f"crowdmpc {importlib.metadata.version('crowdmpc')}")
+        print(f"crowdmpc {release()}")
         raise typer.Exit
 
 
-for command in (demo, benchmark, replay, train, calibrate, reproduce):
+for command in (demo, benchmark, certify, replay, train, calibrate, reproduce):
     app.command()(command)
 app.add_typer(data.app, name="data")
 

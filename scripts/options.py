@@ -27,30 +27,91 @@ Settings = Annotated[
 RecordingFile = Annotated[
     Path | None, typer.Option(help="A recording of real people; implies Replay-v0.")
 ]
+MapFile = Annotated[
+    Path | None,
+    typer.Option("--map", help="A ROS map's YAML file; implies Map-v0, unless with a recording."),
+]
 Workers = Annotated[int, typer.Option(min=1, help="Local processes. Results don't depend on it.")]
+
+# Of the commands that run agents.
+Agents = Annotated[
+    str,
+    typer.Option(
+        help="Comma-separated. An agent is conformal-mpc, adaptive-mpc, paper-mpc, union-mpc, "
+        "nominal-mpc, oracle-mpc, orca, ppo, sac, random, a policy file, module:factory, an entry "
+        "point, or shielded-AGENT. NAME=AGENT names it, AGENT@DELTA gives it its own delta, and "
+        "AGENT[KEY=VALUE,KEY=VALUE] its own options."
+    ),
+]
+FirstSeed = Annotated[int, typer.Option(help="The first seed.")]
+ResultsFolder = Annotated[Path, typer.Option(help="The folder for the results.")]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
+Delta = Annotated[
+    float | None, typer.Option(help="The probability that regions may fail.", show_default="0.1")
+]
+Sweep = Annotated[
+    str | None,
+    typer.Option(help="More deltas, such as 0.02,0.3, for the first agent with regions."),
+]
+Fallback = Annotated[
+    str | None,
+    typer.Option(
+        metavar="stop|evade",
+        help="What MPC agents and shields do when no safe plan makes progress.",
+        show_default="evade",
+    ),
+]
+Comfort = Annotated[
+    float | None,
+    typer.Option(help="How much time MPC agents give up to be smooth and out of people's way."),
+]
+Predictor = Annotated[
+    str | None, typer.Option(help="social-lstm, constant-velocity, or a trained file.")
+]
+Calibrator = Annotated[
+    str | None,
+    typer.Option(help="For conformal-mpc and shields: scaled, joint, union or adaptive."),
+]
+CalibrationFile = Annotated[str | None, typer.Option(help="A file from `crowdmpc calibrate`.")]
+Window = Annotated[
+    float | None, typer.Option(help="Seconds under regions, outside a mission.", show_default="1")
+]
+Solver = Annotated[str | None, typer.Option(help="sqp, or the reference do-mpc.")]
 
 DEFAULT_WORKERS = min(os.cpu_count() or 1, 4)
 DEFAULT_ENV = "CrowdMPC/Mission-v0"
 
 
 def chosen_env(
-    env: str, settings: list[str] | None, recording: Path | None
+    env: str, settings: list[str] | None, recording: Path | None, map_file: Path | None = None
 ) -> tuple[str, dict[str, Any]]:
-    """The full id and the keywords for `gym.make`."""
+    """The full id and the keywords for `gym.make`. Files get their absolute paths."""
     from crowdmpc.envs.registry import full_id
 
-    keywords = {}
-    for setting in settings or ():
-        key, is_pair, text = setting.partition("=")
-        if not is_pair:
-            raise ValueError(f"--set takes KEY=VALUE, not {setting!r}")
-        keywords[key] = _value(text)
+    keywords = keywords_of(settings or [], "--set")
     if recording is not None:
         keywords["recording"] = recording
         env = "Replay-v0" if env == DEFAULT_ENV else env
+    if map_file is not None:
+        keywords["map"] = map_file
+        env = "Map-v0" if env == DEFAULT_ENV else env
     if "recording" in keywords:
         keywords["recording"] = str(Path(str(keywords["recording"])).resolve())
+    if isinstance(keywords.get("map"), str | Path):  # It may be a list of polygons instead.
+        # A link stays as it is, since the image is looked for beside it.
+        keywords["map"] = str(Path(keywords["map"]).absolute())
     return full_id(env), keywords
+
+
+def keywords_of(pairs: list[str], what: str) -> dict[str, Any]:
+    """From texts `KEY=VALUE`. A value is read as JSON or Python would, or else stays text."""
+    keywords = {}
+    for pair in pairs:
+        key, is_pair, text = pair.partition("=")
+        if not is_pair:
+            raise ValueError(f"{what} takes KEY=VALUE, not {pair!r}")
+        keywords[key.strip()] = _value(text.strip())
+    return keywords
 
 
 def _value(text: str) -> Any:

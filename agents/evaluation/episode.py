@@ -13,11 +13,13 @@ import numpy as np
 from crowdmpc.agents.interface import Agent
 from crowdmpc.common.arrays import Action, FloatArray, IntArray
 from crowdmpc.common.interrupts import interruptible
-from crowdmpc.envs import CrowdEnv
+from crowdmpc.envs import CrowdEnv, FloorMap
 from crowdmpc.envs.bodies import places_of
 from crowdmpc.envs.env import scenario_of
 from crowdmpc.envs.scenario import Scenario
 from crowdmpc.envs.simulation.simulator import as_actions
+
+FORESIGHT = 5  # steps for which the crowd is followed past the end
 
 
 @dataclass
@@ -28,6 +30,7 @@ class Episode:
     seed: int
     crowd: str  # a digest of the whole crowd's walk, to the time limit
     goal: FloatArray
+    floor: FloorMap | None = None  # all its obstacles
     outcome: str = "error"
     error: str | None = None
 
@@ -38,11 +41,21 @@ class Episode:
     visible: list[Any] = field(default_factory=list)  # each (history, N)
     clearances: list[float] = field(default_factory=list)
 
+    # The crowd in the `FORESIGHT` steps after the end, as it walks on with no robot about.
+    later_pedestrians: list[FloatArray] = field(default_factory=list)
+    later_identities: list[IntArray] = field(default_factory=list)
+
     actions: list[Action] = field(default_factory=list)
     rewards: list[float] = field(default_factory=list)
+    contacts: list[str | None] = field(default_factory=list)  # "pedestrian" or "obstacle"
     latencies: list[float] = field(default_factory=list)  # s
     decisions: list[Any] = field(default_factory=list)  # of an MPC agent or a shield
     interventions: list[bool] = field(default_factory=list)  # of a shield
+
+    @property
+    def path(self) -> FloatArray:
+        """The robot's positions (steps + 1, 2), in metres."""
+        return np.array(self.states)[:, :2]
 
 
 @interruptible()
@@ -62,6 +75,7 @@ def run_episode(
         seed,
         hashlib.sha256(walk.tobytes()).hexdigest()[:16],
         simulator.goals[0, 0].copy(),
+        simulator.floor_of(0),
     )
 
     def note_scene() -> None:
@@ -86,15 +100,19 @@ def run_episode(
             note_scene()
             episode.actions.append(as_actions(action, (2,)).copy())
             episode.rewards.append(float(reward))
+            episode.contacts.append(info["collided_with"] if info["cost"] else None)
             episode.latencies.append(latency)
             if hasattr(decision := getattr(agent, "decision", None), "keep_out"):
                 episode.decisions.append(decision)
             if hasattr(agent, "intervened"):
                 episode.interventions.append(bool(agent.intervened))
-        episode.outcome = info.get("outcome", "timeout")  # A wrapper may cut the episode short.
+        # A wrapper may cut the episode short.
+        episode.outcome = info.get("outcome", "collision" if any(episode.contacts) else "timeout")
     except (Exception, SystemExit) as error:
         where = traceback.extract_tb(error.__traceback__)[-1]
         episode.error = (
             f"{type(error).__name__}: {error} ({Path(where.filename).name}:{where.lineno})"
         )
+    places, identities = inner.future(FORESIGHT)
+    episode.later_pedestrians, episode.later_identities = list(places[1:]), list(identities[1:])
     return episode

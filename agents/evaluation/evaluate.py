@@ -50,22 +50,37 @@ def evaluate(
 
     check_seeds(episodes, seed)
     env = gym.make(full_id(env)) if isinstance(env, str) else env
-    if isinstance(agent, str | Path):
-        name, actor = str(agent), make_agent(agent, env)
-    else:
-        name, actor = (
-            getattr(agent, "__name__", type(agent).__name__),
-            as_agent(agent, scenario_of(env)),
-        )
-    rows = [scored_episode(name, actor, env, each) for each in range(seed, seed + episodes)]
-    if errors := [row["error"] for row in rows if row["error"]]:
-        warnings.warn(
-            f"{name} raised in {len(errors)} episode(s), first: {errors[0]}", stacklevel=2
-        )
+    seeds = range(seed, seed + episodes)
+    rows = scored_episodes(name_of(agent), agent_of(agent, env), env, seeds)
     return Evaluation(summarize(rows), rows)
 
 
+def name_of(source: object) -> str:
+    """What to call an agent that is given in any of the ways that `evaluate` takes."""
+    if isinstance(source, str | Path):
+        return str(source)
+    return getattr(source, "__name__", type(source).__name__)
+
+
+def agent_of(source: object, env: gym.Env[Any, Any]) -> Agent:
+    """The agent that is given in any of the ways that `evaluate` takes."""
+    if isinstance(source, str | Path):
+        return make_agent(source, env)
+    return as_agent(source, scenario_of(env))
+
+
+def scored_episodes(name: str, agent: Agent, env: gym.Env[Any, Any], seeds: range) -> list[Row]:
+    """A row for each seed. Warns the caller's caller if the agent raised."""
+    rows = [scored_episode(name, agent, env, seed) for seed in seeds]
+    if errors := [row["error"] for row in rows if row["error"]]:
+        warnings.warn(
+            f"{name} raised in {len(errors)} episode(s), first: {errors[0]}", stacklevel=3
+        )
+    return rows
+
+
 def scored_episode(name: str, agent: Agent, env: gym.Env[Any, Any], seed: int) -> Row:
+    """The row of one episode, which is the same in any run."""
     regions = getattr(agent, "regions", None)
     with _global_generators_seeded(seed % 2**32):
         episode = run_episode(agent, env, seed)

@@ -2,46 +2,58 @@
 
 import math
 from collections import Counter
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
+from crowdmpc.agents.evaluation import motion
 from crowdmpc.agents.evaluation.coverage import coverage, lost_feasibility, mean_of
 from crowdmpc.agents.evaluation.episode import Episode
 from crowdmpc.common.geometry import length
+from crowdmpc.common.release import release
 from crowdmpc.conformal import Regions
 
 Row = dict[str, Any]
 
 PERSONAL_SPACE = 0.2  # m
+AT_REST = 1e-6  # m in a step
 
 
 def row_of(name: str, episode: Episode, regions: Regions | None) -> Row:
-    scenario, steps = episode.scenario, len(episode.actions)
-    path = np.array(episode.states)[:, :2]
-    velocities = np.diff(path, axis=0) / scenario.dt
+    """The episode's metrics, as JSON can hold them. One that doesn't apply is None."""
+    scenario, steps, path = episode.scenario, len(episode.actions), episode.path
+    strides = length(np.diff(path, axis=0), 2)
     gaps = np.array(episode.clearances[1:])
     statuses = [decision.status for decision in episode.decisions]
-    hit = int(np.argmax(gaps < 0)) if (gaps < 0).any() else None  # the step of the first collision
+    # The steps in which it first touched anything, and anyone.
+    hit, touch = _first(episode.contacts), _first(gaps < 0)
     measures = {
         "time": steps * scenario.dt,
         "reward": sum(episode.rewards),
         "cost": ((path - episode.goal) ** 2).sum(),
-        "path_length": length(velocities, 2).sum() * scenario.dt,
+        "path_length": strides.sum(),
+        "spl": motion.success_by_path_length(episode),
+        "time_stalled": motion.time_stalled(episode),
         "final_distance": math.dist(path[-1], episode.goal),
         "least_clearance": gaps.min(initial=math.inf),
         "intrusions": mean_of(gaps < PERSONAL_SPACE),
-        "acceleration": mean_of(length(np.diff(velocities, axis=0), 2) / scenario.dt),
+        "path_intrusions": motion.path_intrusions(episode),
+        "acceleration": motion.mean_derivative(episode, 2),
+        "jerk": motion.mean_derivative(episode, 3),
         "interventions": mean_of(episode.interventions),
         "coverage": coverage(episode, regions) if regions and episode.decisions else math.nan,
-        "seen_for": math.nan if hit is None else _seen_for(episode, hit + 1),
+        "seen_for": math.nan if touch is None else _seen_for(episode, touch + 1),
     }
     return {
         "agent": name,
         "seed": episode.seed,
         "outcome": episode.outcome,
         "error": episode.error,
+        "collided_with": None if hit is None else episode.contacts[hit],
+        "collided_in_motion": None if touch is None else bool(strides[touch] > AT_REST),
         "crowd": episode.crowd,
+        "release": release(),
         "steps": steps,
         **{
             key: round(float(value), 6) if math.isfinite(value) else None
@@ -56,6 +68,10 @@ def row_of(name: str, episode: Episode, regions: Regions | None) -> Row:
         # The shortest text that reads back as the same float32.
         "actions": [[float(str(entry)) for entry in action] for action in episode.actions],
     }
+
+
+def _first(flags: Iterable[object]) -> int | None:
+    return next((step for step, flag in enumerate(flags) if flag), None)
 
 
 def _seen_for(episode: Episode, time: int) -> float:

@@ -13,6 +13,8 @@ OUTCOMES = ("success", "collision", "timeout", "error")
 # An episode that ends early is cheap and short, so these are means over the successes.
 OVER_SUCCESSES = ("cost", "time", "path_length")
 OVER_ALL = ("final_distance", "least_clearance", "intrusions", "acceleration", "coverage")
+# Rows of release 1.0 lack these.
+LATER_MEASURES = ("time_stalled", "path_intrusions", "jerk", "spl")
 # At 1 m/s a robot needs this long to move by its own and a pedestrian's radius.
 TOO_LATE = 0.6  # s
 
@@ -26,12 +28,14 @@ def summarize(rows: Sequence[Row]) -> dict[str, Any]:
     Returns:
         For each outcome, its `count` and `rate` with the ends `low` and `high` of a 95% Wilson
         interval; the metrics' means; latencies in ms; and each status's share of the steps. A
-        figure that doesn't apply to the agent, or has no episode behind it, is None.
+        figure that doesn't apply to the agent, or has no episode behind it, is None. So is one
+        that some rows, stored by release 1.0, lack.
     """
     counts = Counter(row["outcome"] for row in rows)
     successes = [row for row in rows if row["outcome"] == "success"]
     finished = [row for row in rows if row["outcome"] != "error"]
     collisions = [row for row in rows if row["outcome"] == "collision"]
+    seen_for = [row["seen_for"] for row in collisions if row["seen_for"] is not None]
     latencies = [latency for row in rows for latency in row["latency_ms"]]
     statuses = sum((Counter(row["statuses"]) for row in rows), Counter[str]())
     assured = [row for row in collisions if row["collision_status"] in ("certified", "safe")]
@@ -43,19 +47,36 @@ def summarize(rows: Sequence[Row]) -> dict[str, Any]:
         **{key: _mean(successes, key) for key in OVER_SUCCESSES},
         **{key: _mean(finished, key) for key in OVER_ALL},
         "interventions": _mean(finished, "interventions", weight="steps"),
+        **_later_figures(rows, finished),
         "delta": rows[0]["delta"],
         "latency_median_ms": float(np.median(latencies)) if latencies else None,
         "latency_p99_ms": float(np.percentile(latencies, 99)) if latencies else None,
         "statuses": {
             status: count / statuses.total() for status, count in sorted(statuses.items())
         },
-        "late_collisions": sum(row["seen_for"] < TOO_LATE for row in collisions),
+        "late_collisions": sum(seconds < TOO_LATE for seconds in seen_for),
         "collisions_while_safe": len(assured),
         "covered_collisions_while_safe": sum(row["coverage"] == 1 for row in assured)
         if losses
         else None,
         "solver_errors": sum(row["solver_errors"] for row in rows),
         "lost_feasibility": sum(losses) if losses else None,
+    }
+
+
+def _later_figures(rows: Sequence[Row], finished: Sequence[Row]) -> dict[str, Any]:
+    """Those that came after release 1.0. A figure over only the newer rows would mislead."""
+    counts = {
+        "pedestrian_collision": sum(row.get("collided_with") == "pedestrian" for row in rows),
+        "obstacle_collision": sum(row.get("collided_with") == "obstacle" for row in rows),
+        "collision_in_motion": sum(row.get("collided_in_motion") is True for row in rows),
+    }
+    if not all("collided_with" in row for row in rows):
+        return dict.fromkeys((*counts, *LATER_MEASURES))
+    return {
+        **{key: _rate(count, len(rows)) for key, count in counts.items()},
+        # Like the success rate, SPL counts an error as a failure.
+        **{key: _mean(rows if key == "spl" else finished, key) for key in LATER_MEASURES},
     }
 
 

@@ -11,12 +11,13 @@ from typing import Any
 import filelock
 
 from crowdmpc.agents.evaluation.metrics import Row
-from crowdmpc.agents.evaluation.summary import OVER_ALL, OVER_SUCCESSES
+from crowdmpc.agents.evaluation.summary import LATER_MEASURES, OVER_ALL, OVER_SUCCESSES
 from crowdmpc.common.files import write_whole
 from crowdmpc.common.storage import StoredFileError, blaming, check_stamp, stamp
 from crowdmpc.scripts.benchmark.run import Run
 
 RUN, EPISODES, SUMMARY, REPORT = "run.json", "episodes.jsonl", "summary.json", "report.html"
+CERTIFICATE = "certificate.json"
 TABLES = {"csv": "table.csv", "markdown": "table.md", "latex": "table.tex"}
 
 _MEASURE = (int, float, type(None))
@@ -26,6 +27,12 @@ _ROW_TYPES: dict[str, Any] = {
     **dict.fromkeys(("seed", "steps", "solver_errors"), int),
     **dict.fromkeys((*OVER_SUCCESSES, *OVER_ALL, "reward", "interventions"), _MEASURE),
     **dict.fromkeys(("seen_for", "delta", "lost_feasibility"), _MEASURE),
+}
+# A row of release 1.0 has none of these, and any other has them all.
+_LATER_ROW_TYPES: dict[str, Any] = {
+    "release": str,
+    "collided_with": (str, type(None)),
+    **dict.fromkeys((*LATER_MEASURES, "collided_in_motion"), _MEASURE),
 }
 
 
@@ -55,13 +62,14 @@ class ResultFolder:
         if (self.path / RUN).exists():
             stored, wanted = self._record(), run.record()
             if changed := [key for key in wanted if stored.get(key) != wanted[key]]:
-                what = " and ".join(changed).replace("entrants", "agents or options")
+                words = {"entrants": "agents or options", "claim": "risk or confidence"}
+                what = " and ".join(words.get(key, key) for key in changed)
                 raise ValueError(
                     f"{self.path} holds a different run (other {what}); choose another --out"
                 )
         elif taken := [
             name
-            for name in (EPISODES, SUMMARY, REPORT, *TABLES.values())
+            for name in (EPISODES, SUMMARY, REPORT, CERTIFICATE, *TABLES.values())
             if (self.path / name).exists()
         ]:
             raise ValueError(
@@ -110,7 +118,8 @@ class ResultFolder:
 
 
 def _check_row(row: Row, run: Run) -> None:
-    for key, kinds in _ROW_TYPES.items():
+    is_later = not row.keys().isdisjoint(_LATER_ROW_TYPES)
+    for key, kinds in (_ROW_TYPES | _LATER_ROW_TYPES if is_later else _ROW_TYPES).items():
         if not isinstance(row[key], kinds):
             raise ValueError(f"{key} can't be {row[key]!r}")
     if row["seed"] not in run.seeds:

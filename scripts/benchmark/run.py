@@ -10,67 +10,28 @@ from typing import Any
 import gymnasium as gym
 
 from crowdmpc.agents import make_agent
+from crowdmpc.agents.evaluation.certificate import Claim
+from crowdmpc.agents.evaluation.certification import check_agent_independent
 from crowdmpc.agents.evaluation.evaluate import check_seeds
-from crowdmpc.agents.factory import SHIELDED, is_shielded
-from crowdmpc.agents.mpc_options import MPC_AGENTS
-from crowdmpc.conformal.quantile import check_delta
+from crowdmpc.agents.factory import SHIELDED
+from crowdmpc.envs import read_map
 from crowdmpc.envs.registry import full_id, make_scenario
-
-
-@dataclass(frozen=True)
-class Entrant:
-    """`name` is for tables; `agent` and `options` are for `make_agent`."""
-
-    name: str
-    agent: str
-    options: dict[str, Any] = field(default_factory=dict)
-
-    @classmethod
-    def parse(cls, text: str, options: dict[str, Any]) -> "Entrant":
-        """From `[NAME=]AGENT[@DELTA]`. Each kind of agent gets the `options` that it has."""
-        name = agent = text.strip()
-        if not Path(agent).is_file():
-            if "=" in name:
-                name, _, agent = name.rpartition("=")
-            stem, has_delta, delta = agent.rpartition("@")
-            if has_delta and not Path(agent).is_file():
-                try:
-                    agent, options = stem, options | {"delta": float(delta)}
-                except ValueError:
-                    raise ValueError(f"in {text!r}, @ must be followed by a delta") from None
-                if not has_regions(agent):
-                    raise ValueError(f"{agent} takes no delta; a factory of yours sets its own")
-        if not name or not agent:
-            raise ValueError(f"an agent is written [NAME=]AGENT[@DELTA], not {text!r}")
-        if "delta" in options:
-            check_delta(options["delta"])
-        # The other agents are defined by their calibrators, and the oracle by its predictor.
-        suits = {
-            "delta": has_regions(agent),
-            "calibration": has_regions(agent),
-            "window": has_regions(agent),
-            "calibrator": agent == "conformal-mpc" or is_shielded(agent),
-            "predictor": has_regions(agent) or agent == "nominal-mpc",
-        }
-        plans = has_regions(agent) or agent in MPC_AGENTS
-        options = {key: value for key, value in options.items() if suits.get(key, plans)}
-        return cls(name, agent, options)
-
-
-def has_regions(agent: str) -> bool:
-    """Whether the agent of this name plans with conformal regions, and so takes a delta."""
-    return (agent in MPC_AGENTS and MPC_AGENTS[agent].calibrator is not None) or is_shielded(agent)
+from crowdmpc.scripts.benchmark.entrants import Entrant
 
 
 @dataclass(frozen=True)
 class Run:
-    """Every entrant on seeds `seed` … `seed + episodes - 1` of one env."""
+    """Every entrant on seeds `seed` … `seed + episodes - 1` of one env.
+
+    A run for a certificate has its `claim`, which is so fixed before any episode is seen.
+    """
 
     env: str
     entrants: list[Entrant]
     episodes: int
     seed: int = 0
     settings: dict[str, Any] = field(default_factory=dict)
+    claim: Claim | None = None
 
     def __post_init__(self) -> None:
         check_seeds(self.episodes, self.seed)
@@ -90,11 +51,18 @@ class Run:
 
     def make_agent(self, entrant: Entrant, env: gym.Env[Any, Any]) -> Any:
         """A new agent for `entrant`, made for `env`."""
-        return make_agent(entrant.agent, env, **entrant.options)
+        agent = make_agent(entrant.agent, env, **entrant.options)
+        if self.claim:
+            check_agent_independent(entrant.name, agent)
+        return agent
 
     def record(self) -> dict[str, Any]:
         """As it reads from JSON, with a digest of each file that the results depend on."""
         mentioned = [self.settings.get("recording")]
+        if isinstance(map_file := self.settings.get("map"), str):
+            source = read_map(map_file).source
+            assert source is not None
+            mentioned += [map_file, source.image]
         for entrant in self.entrants:
             mentioned += [
                 entrant.agent,
@@ -114,5 +82,11 @@ class Run:
             isinstance(e.name + e.agent, str) and isinstance(e.options, dict) for e in entrants
         ):
             raise ValueError("its agents are damaged")
-        counts = operator.index(record["episodes"]), operator.index(record["seed"])
-        return cls(full_id(record["env"]), entrants, *counts, record["settings"])
+        return cls(
+            env=full_id(record["env"]),
+            entrants=entrants,
+            episodes=operator.index(record["episodes"]),
+            seed=operator.index(record["seed"]),
+            settings=record["settings"],
+            claim=Claim(**record["claim"]) if record.get("claim") else None,
+        )

@@ -4,13 +4,17 @@ import itertools
 import json
 import sys
 import uuid
+import warnings
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
 from crowdmpc.agents.evaluation.comparison import compare
 from crowdmpc.agents.evaluation.metrics import Row
 from crowdmpc.agents.evaluation.summary import summarize
+from crowdmpc.agents.factory import is_shielded
 from crowdmpc.common.files import write_whole
+from crowdmpc.common.release import release
 from crowdmpc.common.storage import stamp
 from crowdmpc.scripts.benchmark.folder import REPORT, SUMMARY, TABLES, ResultFolder
 from crowdmpc.scripts.benchmark.run import Run
@@ -48,8 +52,18 @@ def run_benchmark(
     with folder.claimed(run):
         rows = folder.rows(run)
         folder.rewrite(rows)
-        # An error may have been mended since, so those episodes run again.
-        done = {(row["agent"], row["seed"]) for row in rows if not row["error"]}
+        # An error may have been mended since, so those episodes run again. Not for a certificate:
+        # trying again until nothing goes wrong would void it.
+        kept = [row for row in rows if run.claim or not row["error"]]
+        done = {(row["agent"], row["seed"]) for row in kept}
+        notes = _notes_on_releases(run, kept)
+        if notes and run.claim:
+            raise ValueError(
+                f"{out} holds episodes of another release of crowdmpc, and a certificate is for "
+                "one unchanged agent; choose another --out"
+            )
+        for note in notes:
+            warnings.warn(f"{note} Choose another --out to run them anew.", stacklevel=2)
         if done:
             print(
                 f"Keeping {len(done)} episodes from {out}; delete it to start anew", file=sys.stderr
@@ -68,12 +82,24 @@ def run_benchmark(
 
         rows = folder.rows(run)
         folder.rewrite(rows)
-        summary = _summary(run, rows, cast)
+        summary = _summary(run, rows, cast) | {"notes": notes}
         write_whole(out / SUMMARY, json.dumps(summary, indent=1))
         for kind, name in TABLES.items():
             write_whole(out / name, _utf8(FORMATS[kind](summary)))
         write_whole(out / REPORT, _utf8(report_page(run, summary, rows, cast)))
     return summary, rows
+
+
+def _notes_on_releases(run: Run, kept: list[Row]) -> list[str]:
+    """A sentence for each agent of ours, or shield, with kept rows that another release made."""
+    counts = Counter((row["agent"], row.get("release", "1.0")) for row in kept)
+    ours = [e.name for e in run.entrants if run.claim or e.is_built_in or is_shielded(e.agent)]
+    return [
+        f"{count} of the {run.episodes} episodes of {name} were run by crowdmpc {made_by}. The "
+        f"agent may have changed since: any others, and its promise, are those of {release()}."
+        for (name, made_by), count in counts.items()
+        if name in ours and made_by != release()
+    ]
 
 
 def _utf8(text: str) -> bytes:

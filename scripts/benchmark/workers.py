@@ -13,7 +13,8 @@ from typing import Any, NamedTuple, TypeVar
 
 from crowdmpc.agents.evaluation.evaluate import scored_episode
 from crowdmpc.agents.evaluation.metrics import Row
-from crowdmpc.scripts.benchmark.run import Entrant, Run
+from crowdmpc.scripts.benchmark.entrants import Entrant
+from crowdmpc.scripts.benchmark.run import Run
 
 _RESUME = "Finished episodes are kept: the same command resumes."
 # A Dask worker has several threads, which would share agents and global generators.

@@ -1,10 +1,12 @@
 """Episodes side by side, drawn with Matplotlib."""
 
 import io
+import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
@@ -12,7 +14,8 @@ from matplotlib.patches import Circle, Rectangle
 from PIL import Image
 
 from crowdmpc.common.files import write_whole
-from crowdmpc.scripts.report.scenes import Scene, view_of
+from crowdmpc.scripts.report.scenes import Scene, frame_duration, legend_of, shown_steps, view_of
+from crowdmpc.scripts.report.views import floor_image
 
 COLOURS = {
     "certified": "#2e7d32",
@@ -23,56 +26,71 @@ COLOURS = {
     "collision": "#c62828",
     "people": "#546e7a",
     "robot": "#1565c0",
+    "backup": "#00c853",
+    "goal": "#f9a825",
 }
-LEGEND = (
-    "Blue: robot. Grey: pedestrians. Star: goal. Dotted: plan.\n"
-    "A coloured dot is one moment of the plan. It keeps out of the sets of its colour."
-)
 
 
-def draw_frame(axes: Axes, scene: Scene, time: int, view: list[float]) -> None:
-    """Draw `scene` at step `time`, or at its end if that came sooner, in the square `view`."""
-    frames = scene["frames"][: time + 1]
+def draw_frame(axes: Axes, scene: Scene, step: int) -> None:
+    """Draw what moves in `scene` at `step`, or at its end if that came sooner."""
+    frames = scene["frames"][: step + 1]
     frame, is_over = frames[-1], len(frames) == len(scene["frames"])
-    axes.clear()
+    label = scene["outcome"] if is_over else frame["status"]
+    colour = COLOURS.get(label, "black")
+    for artist in (*axes.patches, *axes.lines):
+        artist.remove()
+
+    def line(points: list[list[float]], *form: str, **style: Any) -> None:
+        if points:
+            axes.plot(*zip(*points, strict=True), *form, **style)
+
+    line(frame["route"], "--", color=COLOURS["robot"], alpha=0.35, linewidth=1)
     for moment in frame["moments"]:
         tint = moment["colour"]
         style: dict[str, Any] = {"facecolor": (tint, 0.08), "edgecolor": (tint, 0.8)}
         for x, y, wide, high in moment["sets"]:
             box = Rectangle((x - wide, y - high), 2 * wide, 2 * high, **style)
             axes.add_patch(box if scene["boxes"] else Circle((x, y), wide, **style))
-        axes.plot(*moment["robot"], "o", color=tint, markersize=7, zorder=5)
+        line([moment["robot"]], "o", color=tint, markersize=5, zorder=5)
     for x, y, radius, is_seen in frame["people"]:
         axes.add_patch(
             Circle((x, y), radius, facecolor=(COLOURS["people"], 0.9 if is_seen else 0.25))
         )
-    label = scene["outcome"] if is_over else frame["status"]
-    colour = COLOURS.get(label, "black")
-    if frame["plan"]:
-        axes.plot(*zip(*frame["plan"], strict=True), ".:", color=colour, markersize=4)
-    axes.plot(*zip(*(past["robot"] for past in frames), strict=True), color=COLOURS["robot"])
-    axes.add_patch(Circle(frame["robot"], scene["robot_radius"], color=COLOURS["robot"], zorder=3))
-    axes.plot(*scene["goal"], "*", color="#f9a825", markersize=16, zorder=4)
-    x, y, half = view
-    axes.set(
-        xlim=(x - half, x + half), ylim=(y - half, y + half), aspect="equal", xticks=[], yticks=[]
-    )
-    axes.set_title(scene["agent"], loc="left", parse_math=False)
-    axes.set_title(f"{label}  {(len(frames) - 1) * scene['dt']:.2f} s", loc="right", color=colour)
+    line(frame["backup"], color=COLOURS["backup"], alpha=0.6, linewidth=4, solid_capstyle="round")
+    line(frame["plan"], ".:", color=colour, markersize=3, linewidth=1)
+    line([past["robot"] for past in frames], color=COLOURS["robot"])
+    line([scene["goal"]], "*", color=COLOURS["goal"], markersize=16)
+    (x, y), radius, heading = frame["robot"], scene["robot_radius"], frame["heading"]
+    axes.add_patch(Circle((x, y), radius, color=COLOURS["robot"], zorder=3))
+    if heading is not None:
+        nose = [x + radius * math.cos(heading), y + radius * math.sin(heading)]
+        line([[x, y], nose], color="white", zorder=4, solid_capstyle="butt")
+    axes.set_title(f"{label}  {frame['step'] * scene['dt']:.2f} s", loc="right", color=colour)
 
 
 def panels(figure: Figure, scenes: list[Scene]) -> Callable[[int], None]:
-    """Lay the figure out, and return the function that draws it at a time."""
-    figure.set_size_inches(max(4.4 * len(scenes), 6.0), 5.0)
-    all_axes, view = figure.subplots(1, len(scenes), squeeze=False)[0], view_of(scenes)
-    figure.subplots_adjust(0.01, 0.1, 0.99, 0.93, 0.04)
-    has_plans = any(scene["frames"][0]["plan"] for scene in scenes)
-    legend = LEGEND if has_plans else LEGEND.partition(" Dotted")[0]
-    figure.text(0.5, 0.02, legend, ha="center", fontsize=9, color=COLOURS["people"])
+    """Lay the figure out, and return the function that draws it at a step."""
+    view, legend = view_of(scenes), legend_of(scenes)
+    # In inches. A building shown alone gets more room, since its people are small.
+    side = 5.4 if len(scenes) == 1 and scenes[0]["floor"] else 4.2
+    above, below = 0.4, 0.2 + 0.17 * len(legend)
+    height = side + above + below
+    figure.set_size_inches(max((side * view.aspect + 0.2) * len(scenes), 5.6), height)
+    all_axes = figure.subplots(1, len(scenes), squeeze=False)[0]
+    figure.subplots_adjust(0.01, below / height, 0.99, 1 - above / height, 0.04)
+    figure.text(0.5, 0.02, "\n".join(legend), ha="center", fontsize=9, color=COLOURS["people"])
+    for axes, scene in zip(all_axes, scenes, strict=True):
+        if scene["floor"]:
+            image = floor_image(scene["floor"], view).convert("RGB").reduce(2)
+            axes.imshow(image, extent=(view.left, view.right, view.bottom, view.top))
+        axes.set(xlim=(view.left, view.right), ylim=(view.bottom, view.top), aspect="equal")
+        axes.set(xticks=[], yticks=[])
+        axes.spines[:].set_color("#cbd2d9")
+        axes.set_title(scene["agent"], loc="left", parse_math=False)
 
-    def draw(time: int) -> None:
+    def draw(step: int) -> None:
         for axes, scene in zip(all_axes, scenes, strict=True):
-            draw_frame(axes, scene, time, view)
+            draw_frame(axes, scene, step)
 
     return draw
 
@@ -81,16 +99,27 @@ def save_animation(scenes: list[Scene], path: Path) -> None:
     """Write the scenes, side by side, as a GIF."""
     canvas = FigureCanvasAgg(Figure(dpi=90))
     draw, pictures = panels(canvas.figure, scenes), []
-    for time in range(_length(scenes)):
-        draw(time)
+    for step in shown_steps(scenes):
+        draw(step)
         pixels, size = canvas.print_to_buffer()  # type: ignore[no-untyped-call]
         pictures.append(Image.frombytes("RGBA", size, pixels).convert("RGB"))
-    durations = [250] * (len(pictures) - 1) + [1500]
+    durations = [frame_duration(len(pictures))] * (len(pictures) - 1) + [1500]
+    first, *later = _in_one_palette(pictures)
     content = io.BytesIO()
-    pictures[0].save(
-        content, "GIF", save_all=True, append_images=pictures[1:], duration=durations, loop=0
-    )
+    first.save(content, "GIF", save_all=True, append_images=later, duration=durations, loop=0)
     write_whole(path, content.getvalue())
+
+
+def _in_one_palette(pictures: list[Image.Image]) -> list[Image.Image]:
+    """What stands still then keeps its colours, so a GIF need not store it again."""
+    samples = [*pictures[:: math.ceil(len(pictures) / 8)], pictures[-1]]
+    colours = np.unique(np.array(samples).reshape(-1, 3).view("V3")).view(np.uint8)
+    palette = Image.fromarray(colours.reshape(1, -1, 3)).quantize(254)
+    # Pillow matches colours coarsely, and only pure white is sure to keep the ground white.
+    entries = np.reshape(palette.getpalette() or [], (-1, 3))
+    entries[(entries >= 246).all(axis=1)] = 255
+    palette.putpalette([255, 255, 255, *entries.ravel().tolist()])
+    return [picture.quantize(palette=palette, dither=Image.Dither.NONE) for picture in pictures]
 
 
 def show_animation(scenes: list[Scene]) -> None:
@@ -102,7 +131,8 @@ def show_animation(scenes: list[Scene]) -> None:
     if figure.canvas.required_interactive_framework is None:
         raise ValueError("there is no window to show the replay in: give --out FILE.gif")
     draw: Any = panels(figure, scenes)
-    _kept_alive = FuncAnimation(figure, draw, _length(scenes), interval=250)
+    steps = shown_steps(scenes)
+    _kept_alive = FuncAnimation(figure, draw, steps, interval=frame_duration(len(steps)))
     pyplot.show()
 
 
@@ -111,7 +141,3 @@ def save_figure(figure: Figure, path: Path, dpi: int = 110) -> None:
     content = io.BytesIO()
     figure.savefig(content, format="png", dpi=dpi)
     write_whole(path, content.getvalue())
-
-
-def _length(scenes: list[Scene]) -> int:
-    return max(len(scene["frames"]) for scene in scenes)

@@ -1,19 +1,37 @@
-"""The report's two charts, as SVG."""
+"""The report's charts, as SVG."""
 
 import io
-import warnings
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import matplotlib
 from matplotlib.axes import Axes
+from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
+from matplotlib.transforms import Bbox
 from scipy import stats
 
 from crowdmpc.scripts.benchmark.run import Run
 from crowdmpc.scripts.report.tables import Summary
 
 Families = dict[str, list[Summary]]
-_MARKERS = "osD^vP*Xph"
+_MARKERS = {"o": "●", "s": "■", "D": "◆", "^": "▲", "v": "▼", "*": "★", "P": "✚"}
+_SIZE = (5.2, 3.7)  # inches: two fit side by side on a desk, and one on a phone
+# Where a label may go, in points from its marker: near before far.
+_OFFSETS = [
+    (1.4 * reach * math.cos(math.radians(angle)), reach * math.sin(math.radians(angle)))
+    for reach in range(20, 160, 13)
+    for angle in (30, -30, 150, -150, 0, 180, 60, -60, 120, -120, 90, -90)
+]
+
+
+class Point(NamedTuple):
+    """A rate `y` with the ends of its interval, at `x`."""
+
+    x: float
+    y: float
+    low: float
+    high: float
 
 
 def families_of(run: Run, summary: Summary) -> Families:
@@ -31,88 +49,109 @@ def families_of(run: Run, summary: Summary) -> Families:
     }
 
 
-def trade_off_chart(families: Families, is_mission: bool) -> str:
-    """SVG of the collision and success rates against a mission's cost, or else the time taken."""
+def keys_of(families: Families) -> list[dict[str, str]]:
+    """The charts' legend, which the page writes as text: each family's name, colour and sign."""
+    signs = list(_MARKERS.values())
+    return [
+        {"name": name, "colour": to_hex(f"C{place}"), "sign": signs[place % len(signs)]}
+        for place, name in enumerate(families)
+    ]
+
+
+def trade_off_chart(families: Families, outcome: str, is_mission: bool) -> str:
+    """SVG of the rate of an outcome against a mission's cost, or else the time taken."""
     key, label = ("cost", "mean cost") if is_mission else ("time", "mean time to the goal (s)")
-    figure = Figure((10, 4.2), layout="constrained")
-    left, right = figure.subplots(1, 2)
+    axes = _new_axes(f"{label}, over successes", f"{outcome} rate")
+    points, labels = [], []
     for place, members in enumerate(families.values()):
         shown = [agent for agent in members if agent[key] is not None]
-        for axes, outcome in ((left, "collision"), (right, "success")):
-            points = [
-                (agent[key], *(agent[outcome][part] for part in ("rate", "low", "high")))
-                for agent in shown
+        own = [
+            Point(a[key], a[outcome]["rate"], a[outcome]["low"], a[outcome]["high"]) for a in shown
+        ]
+        _plot(axes, place, own)
+        points += own
+        if len(members) > 1:
+            labels += [
+                (f"δ={agent['delta']:g}", point, f"C{place}")
+                for agent, point in zip(shown, own, strict=True)
+                if agent["delta"] is not None
             ]
-            _plot(axes, place, points)
-            axes.set(xlabel=f"{label}, over successes", ylabel=f"{outcome} rate")
-            # The points of a sweep may lie close together, so their labels fan out.
-            style: dict[str, Any] = {
-                "textcoords": "offset points",
-                "fontsize": 8,
-                "color": f"C{place}",
-            }
-            style["arrowprops"] = {"arrowstyle": "-", "color": f"C{place}", "linewidth": 0.4}
-            for rank, agent in enumerate(shown if len(shown) > 1 else ()):
-                offset = 16, (12 + 11 * rank) * (1 if axes is left else -1)
-                axes.annotate(f"δ={agent['delta']:g}", points[rank][:2], offset, **style)
-    return _svg(figure, right, list(families))
+    _label_apart(axes, labels, points)
+    return _svg(axes)
 
 
 def coverage_chart(families: Families) -> str | None:
     """SVG of measured against promised coverage, or None if no agent has regions."""
-    figure = Figure((7, 4.2), layout="constrained")
-    axes, names, lowest = figure.subplots(), [], 1.0
-    for place, (name, members) in enumerate(families.items()):
+    axes, lowest = _new_axes("promised coverage, 1 - δ", "measured coverage"), []
+    for place, members in enumerate(families.values()):
         points = []
         for agent in (agent for agent in members if agent["coverage"] is not None):
             test = stats.binomtest(round(agent["coverage"] * agent["episodes"]), agent["episodes"])
-            points.append(
-                (1 - agent["delta"], agent["coverage"], *test.proportion_ci(method="wilson"))
-            )
-            lowest = min(lowest, *points[-1])
-        if points:
-            _plot(axes, place, points)
-            names.append(name)
-    axes.plot([lowest - 0.02, 1], [lowest - 0.02, 1], "--", color="grey", linewidth=1)
-    axes.set(xlabel="promised coverage, 1 - δ", ylabel="measured coverage")
-    return _svg(figure, axes, names) if names else None
+            low, high = test.proportion_ci(method="wilson")
+            points.append(Point(1 - agent["delta"], agent["coverage"], low, high))
+        _plot(axes, place, points)
+        lowest += [min(point) for point in points]
+    if not lowest:
+        return None
+    diagonal = [min(lowest) - 0.02, 1]
+    axes.plot(diagonal, diagonal, "--", color="grey", linewidth=1)
+    return _svg(axes)
 
 
-def _plot(axes: Axes, place: int, points: list[Any]) -> None:
-    """Points (x, y, low, high), joined by a line."""
-    bars = [
-        [max(y - low, 0) for _, y, low, _ in points],
-        [max(high - y, 0) for _, y, _, high in points],
-    ]
-    marker = _MARKERS[place % len(_MARKERS)]
-    axes.errorbar(
-        [p[0] for p in points],
-        [p[1] for p in points],
-        bars,
-        marker=marker,
-        color=f"C{place}",
-        elinewidth=0.6,
-        capsize=2,
-    )
-    axes.locator_params(axis="x", nbins=5)
+def _new_axes(across: str, up: str) -> Axes:
+    axes = Figure(_SIZE, dpi=72, layout="constrained").subplots()
+    axes.set(xlabel=across, ylabel=up)
+    axes.margins(0.1, 0.08)
+    axes.locator_params(nbins=5)
     axes.grid(alpha=0.25)
     axes.spines[["top", "right"]].set_visible(False)
+    return axes
 
 
-def _svg(figure: Figure, axes: Axes, names: list[str]) -> str:
-    handles: Any = axes.containers
-    legend = figure.legend(handles, ["x"] * len(names), loc="outside right center", frameon=False)
-    for text, name in zip(legend.get_texts(), names, strict=True):
-        # Set afterwards: Matplotlib reads `$` as mathematics, and hides labels that start with `_`.
-        shown = "".join(filter(str.isprintable, name))
-        text.set(text=shown if len(shown) <= 32 else f"…{shown[-31:]}", parse_math=False)
+def _plot(axes: Axes, place: int, points: list[Point]) -> None:
+    """One family's points, joined by a line."""
+    if points:
+        axes.errorbar(
+            [point.x for point in points],
+            [point.y for point in points],
+            [[max(p.y - p.low, 0) for p in points], [max(p.high - p.y, 0) for p in points]],
+            marker=list(_MARKERS)[place % len(_MARKERS)],
+            color=f"C{place}",
+            elinewidth=0.6,
+            capsize=2,
+        )
+
+
+def _label_apart(axes: Axes, labels: list[tuple[str, Point, str]], points: list[Point]) -> None:
+    """Put each (text, point, colour) at the nearest place where it hides no other, nor a point."""
+    axes.figure.draw_without_rendering()  # type: ignore[union-attr]
+    place_of = axes.transData.transform
+    taken = [Bbox(place_of([(p.x, p.y), (p.x, p.y)])).padded(5) for p in points]
+    bars = [Bbox(place_of([(p.x, p.low), (p.x, p.high)])).padded(1) for p in points]
+    for text, point, colour in labels:
+        style: dict[str, Any] = {"fontsize": 9, "color": colour, "ha": "center", "va": "center"}
+        unmoved = axes.text(point.x, point.y, text, **style)
+        box = unmoved.get_window_extent().padded(2)  # The browser's font may be wider.
+        unmoved.remove()
+        boxes = {offset: box.translated(*offset) for offset in _OFFSETS}
+        offset = min(
+            boxes,
+            key=lambda offset: (
+                not all(axes.bbox.contains(*corner) for corner in boxes[offset].get_points()),
+                boxes[offset].count_overlaps(taken),
+                boxes[offset].count_overlaps(bars) > 0,
+            ),
+        )
+        taken.append(boxes[offset])
+        style["arrowprops"] = {"arrowstyle": "-", "color": colour, "linewidth": 0.4}
+        label = axes.annotate(text, (point.x, point.y), offset, textcoords="offset points", **style)
+        label.set_in_layout(False)
+
+
+def _svg(axes: Axes) -> str:
     content = io.StringIO()
-    with (
-        matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "crowdmpc"}),
-        warnings.catch_warnings(),
-    ):
-        warnings.filterwarnings("ignore", "Glyph")  # The browser draws the text, in its own fonts.
-        figure.savefig(
+    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "crowdmpc"}):
+        axes.figure.savefig(  # type: ignore[union-attr]
             content,
             format="svg",
             metadata={"Date": None, "Creator": None, "Format": None, "Type": None},

@@ -1,5 +1,7 @@
 """`report.html`: one file that opens offline."""
 
+import base64
+import io
 import itertools
 from pathlib import Path
 from typing import Any
@@ -10,27 +12,52 @@ from crowdmpc.agents.evaluation.metrics import Row
 from crowdmpc.envs.env import scenario_of
 from crowdmpc.scripts.benchmark.run import Run
 from crowdmpc.scripts.benchmark.workers import Cast
-from crowdmpc.scripts.report.animation import COLOURS, LEGEND
-from crowdmpc.scripts.report.charts import coverage_chart, families_of, trade_off_chart
-from crowdmpc.scripts.report.scenes import played_again, scene_of, view_of
+from crowdmpc.scripts.report.animation import COLOURS
+from crowdmpc.scripts.report.charts import coverage_chart, families_of, keys_of, trade_off_chart
+from crowdmpc.scripts.report.findings import findings
+from crowdmpc.scripts.report.scenes import (
+    Scene,
+    frame_duration,
+    legend_of,
+    played_again,
+    scene_of,
+    shown_steps,
+    view_of,
+)
 from crowdmpc.scripts.report.tables import STATUSES, Summary, cells_of, comparison_cells
+from crowdmpc.scripts.report.views import floor_image
 
 MOST_REPLAYS = 6
 # Each table's title, columns and key.
 _SECTIONS = [
     (
         "Outcomes",
-        ("success", "collision", "time-out", "errors", "late collisions"),
-        "A late collision is with someone who had been in view for under 0.6 s. It counts too.",
+        (
+            *("success", "collision", "time-out", "errors"),
+            *("hit people", "of those, moving", "late collisions", "hit obstacles"),
+        ),
+        "Brackets hold 95% Wilson intervals; the other columns count episodes. Moving: the "
+        "robot was in motion when it first touched someone. Late: that person had been in view for "
+        "under 0.6 s. Both are among the collisions.",
     ),
     (
-        "Efficiency, comfort and speed",
+        "Efficiency",
         (
-            *("cost", "time (s)", "path (m)", "final distance (m)", "least clearance (m)"),
-            *("intrusions", "acceleration (m/s²)", "median (ms)", "p99 (ms)"),
+            *("cost", "time (s)", "path (m)", "SPL", "stalled (s)", "final distance (m)"),
+            *("median (ms)", "p99 (ms)"),
         ),
         "Cost sums the squared distance to the goal. Cost, time and path are means over successes. "
-        "Intrusions: the share of steps with a gap under 0.2 m. Median and p99: of one action.",
+        "SPL: success weighted by the shortest route over the path. Stalled: under 0.05 m/s, away "
+        "from the goal. Median and p99: the time to compute one action.",
+    ),
+    (
+        "Comfort",
+        (
+            *("least clearance (m)", "intrusions", "path intrusions"),
+            *("acceleration (m/s²)", "jerk (m/s³)"),
+        ),
+        "Intrusions: the share of steps with a gap under 0.2 m. Path intrusions: of steps within "
+        "0.6 m of where someone in view will be in one of the next five.",
     ),
     (
         "Statuses",
@@ -56,7 +83,7 @@ def report_page(run: Run, summary: Summary, rows: list[Row], cast: Cast) -> str:
             env, agent = cast[row["agent"]]
             planner = agent if hasattr(agent, "promise") and not row["error"] else None
             scenes.append(scene_of(row["agent"], played_again(row, env, planner)))
-        replays.append({"seed": seed, "view": view_of(scenes), "scenes": scenes})
+        replays.append(_replay(scenes))
 
     loader = jinja2.FileSystemLoader(Path(__file__).parent)
     templates = jinja2.Environment(
@@ -67,14 +94,49 @@ def report_page(run: Run, summary: Summary, rows: list[Row], cast: Cast) -> str:
     errors: dict[str, Any] = {row["agent"]: row for row in reversed(rows) if row["error"]}
     return templates.get_template("page.html").render(
         summary=summary,
+        findings=findings(run, summary, is_mission),
+        keys=keys_of(families),
         tables=[(title, cells_of(summary, part), key) for title, part, key in _SECTIONS],
         comparisons=comparison_cells(summary),
         errors=errors.values(),
-        trade_off=trade_off_chart(families, is_mission),
+        trade_offs=[
+            trade_off_chart(families, outcome, is_mission) for outcome in ("success", "collision")
+        ],
         coverage=coverage_chart(families),
-        legend=LEGEND,
         data={"replays": replays, "colours": COLOURS},
     )
+
+
+def _replay(scenes: list[Scene]) -> dict[str, Any]:
+    """The scenes of one seed for replays.js, at a size that no map or time limit can blow up."""
+    view, steps, floor = view_of(scenes), shown_steps(scenes), scenes[0]["floor"]
+    image = None
+    if floor is not None:
+        content = io.BytesIO()
+        floor_image(floor, view).save(content, "PNG", optimize=True)
+        image = f"data:image/png;base64,{base64.b64encode(content.getvalue()).decode()}"
+
+    def in_view(frame: dict[str, Any]) -> dict[str, Any]:
+        people = [
+            [x, y, radius, int(is_seen)]
+            for x, y, radius, is_seen in frame["people"]
+            if view.left - radius < x < view.right + radius
+            and view.bottom - radius < y < view.top + radius
+        ]
+        return frame | {"people": people}
+
+    return {
+        "seed": scenes[0]["seed"],
+        "view": view._asdict(),
+        "floor": image,
+        "legend": " ".join(legend_of(scenes)),
+        "duration": frame_duration(len(steps)),
+        "scenes": [
+            {key: value for key, value in scene.items() if key != "floor"}
+            | {"frames": [in_view(scene["frames"][i]) for i in steps if i < len(scene["frames"])]}
+            for scene in scenes
+        ],
+    }
 
 
 def chosen_seeds(rows: list[Row]) -> list[int]:

@@ -1,9 +1,10 @@
 // Plays the report's episodes side by side. Names reach the page through textContent only.
 const { replays, colours } = JSON.parse(document.getElementById("data").textContent);
-const [episode, play, time, clock, panels] = ["episode", "play", "time", "clock", "panels"].map(
-  (id) => document.getElementById(id),
-);
-const SIZE = 640;
+const [episode, play, time, clock, panels, legend] = [
+  "episode", "play", "time", "clock", "panels", "legend",
+].map((id) => document.getElementById(id));
+const HEIGHT = 720; // pixels of a canvas
+const floor = new Image();
 let timer = null;
 
 function add(parent, tag, text = "") {
@@ -12,7 +13,7 @@ function add(parent, tag, text = "") {
   return element;
 }
 
-function drawScene(panel, scene, [centreX, centreY, half]) {
+function drawScene(panel, scene, view) {
   const frames = scene.frames.slice(0, Number(time.value) + 1);
   const frame = frames.at(-1);
   const label = panel.querySelector("span");
@@ -20,11 +21,12 @@ function drawScene(panel, scene, [centreX, centreY, half]) {
   label.style.color = colours[label.textContent] ?? "black";
 
   const pen = panel.querySelector("canvas").getContext("2d");
-  const scale = SIZE / 2 / half;
+  const scale = HEIGHT / (view.top - view.bottom);
   pen.reset();
-  pen.setTransform(scale, 0, 0, -scale, SIZE / 2 - centreX * scale, SIZE / 2 + centreY * scale);
-  pen.lineWidth = 2.5 / scale;
-  const paint = (colour, fill, stroke, trace) => {
+  if (floor.naturalWidth) pen.drawImage(floor, 0, 0, pen.canvas.width, HEIGHT);
+  pen.setTransform(scale, 0, 0, -scale, -view.left * scale, view.top * scale);
+  const paint = (colour, fill, stroke, trace, width = 2.5) => {
+    pen.lineWidth = width / scale;
     pen.beginPath();
     trace();
     pen.fillStyle = pen.strokeStyle = colour;
@@ -36,6 +38,9 @@ function drawScene(panel, scene, [centreX, centreY, half]) {
   const disc = (x, y, radius) => () => pen.arc(x, y, radius, 0, 2 * Math.PI);
   const line = (points) => () => points.forEach(([x, y]) => pen.lineTo(x, y));
 
+  pen.setLineDash([10 / scale, 8 / scale]);
+  paint(colours.robot, 0, 0.35, line(frame.route));
+  pen.setLineDash([]);
   for (const { colour, sets } of frame.moments) {
     for (const [x, y, wide, high] of sets) {
       const box = () => pen.rect(x - wide, y - high, 2 * wide, 2 * high);
@@ -45,27 +50,34 @@ function drawScene(panel, scene, [centreX, centreY, half]) {
   for (const [x, y, radius, isSeen] of frame.people) {
     paint(colours.people, isSeen ? 0.9 : 0.25, 0, disc(x, y, radius));
   }
-  for (const [x, y] of frame.plan) paint(label.style.color, 1, 0, disc(x, y, 4 / scale));
+  paint(colours.backup, 0, 0.6, line(frame.backup), 9);
+  for (const [x, y] of frame.plan) paint(label.style.color, 1, 0, disc(x, y, 3 / scale));
   paint(colours.robot, 0, 1, line(frames.map((past) => past.robot)));
-  paint(colours.robot, 1, 0, disc(...frame.robot, scene.robot_radius));
   const star = Array.from({ length: 10 }, (_, tip) => {
     const [reach, angle] = [(tip % 2 ? 7 : 17) / scale, (tip * Math.PI) / 5];
     return [scene.goal[0] + reach * Math.sin(angle), scene.goal[1] + reach * Math.cos(angle)];
   });
-  paint("#f9a825", 1, 0, line(star));
-  for (const { colour, robot } of frame.moments) paint(colour, 1, 0, disc(...robot, 8 / scale));
+  paint(colours.goal, 1, 0, line(star));
+  paint(colours.robot, 1, 0, disc(...frame.robot, scene.robot_radius));
+  if (frame.heading !== null) {
+    const [[x, y], radius] = [frame.robot, scene.robot_radius];
+    const nose = [x + radius * Math.cos(frame.heading), y + radius * Math.sin(frame.heading)];
+    paint("white", 0, 1, line([frame.robot, nose]), 3);
+  }
+  for (const { colour, robot } of frame.moments) paint(colour, 1, 0, disc(...robot, 6 / scale));
 }
 
 function draw() {
   const { scenes, view } = replays[episode.value];
   scenes.forEach((scene, index) => drawScene(panels.children[index], scene, view));
-  clock.textContent = `${(time.value * scenes[0].dt).toFixed(2)} s`;
+  const step = Math.max(...scenes.map((scene) => scene.frames[time.value]?.step ?? 0));
+  clock.textContent = `${(step * scenes[0].dt).toFixed(2)} s`;
 }
 
 function setPlaying(isPlaying) {
   clearInterval(timer);
   play.textContent = isPlaying ? "Pause" : "Play";
-  timer = isPlaying ? setInterval(advance, 200) : null;
+  timer = isPlaying ? setInterval(advance, replays[episode.value].duration) : null;
 }
 
 function advance() {
@@ -75,14 +87,20 @@ function advance() {
 }
 
 function chooseEpisode() {
-  const { scenes } = replays[episode.value];
+  const replay = replays[episode.value];
+  const { scenes, view } = replay;
+  const width = Math.round((HEIGHT * (view.right - view.left)) / (view.top - view.bottom));
+  if (replay.floor) floor.src = replay.floor;
+  legend.textContent = replay.legend;
+  // A building needs more room than an open square.
+  panels.style.setProperty("--panel", replay.floor ? "480px" : "300px");
   panels.replaceChildren();
   for (const scene of scenes) {
     const panel = add(panels, "figure");
     const caption = add(panel, "figcaption");
     add(caption, "b", scene.agent);
     add(caption, "span");
-    Object.assign(add(panel, "canvas"), { width: SIZE, height: SIZE });
+    Object.assign(add(panel, "canvas"), { width, height: HEIGHT });
   }
   time.max = Math.max(...scenes.map((scene) => scene.frames.length)) - 1;
   time.value = 0;
@@ -96,6 +114,6 @@ replays.forEach(({ seed, scenes }, index) => {
   add(episode, "option", `seed ${seed}: ${told.join(", ") || "all succeed"}${more}`).value = index;
 });
 episode.onchange = chooseEpisode;
-time.oninput = draw;
+time.oninput = floor.onload = draw;
 play.onclick = () => setPlaying(timer === null);
 chooseEpisode();

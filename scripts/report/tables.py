@@ -11,6 +11,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from crowdmpc.agents.evaluation.certificate import Certificate, rounded_up
 from crowdmpc.agents.evaluation.metrics import Row
 
 Summary = dict[str, Any]
@@ -34,6 +35,10 @@ def _mean(key: str, digits: int) -> Callable[[Summary], str]:
     return lambda agent: number(agent[key], digits)
 
 
+def _count(key: str) -> Callable[[Summary], str]:
+    return lambda agent: number(agent[key] and agent[key]["count"], 0)
+
+
 def _share(status: str) -> Callable[[Summary], str]:
     return lambda agent: number(agent["statuses"].get(status, 0) if agent["statuses"] else None, 3)
 
@@ -43,13 +48,20 @@ COLUMNS: dict[str, Callable[[Summary], str]] = {
     "collision": lambda agent: interval(agent["collision"]),
     "time-out": lambda agent: interval(agent["timeout"]),
     "errors": lambda agent: str(agent["error"]["count"]),
+    "hit people": _count("pedestrian_collision"),
+    "of those, moving": _count("collision_in_motion"),
+    "hit obstacles": _count("obstacle_collision"),
     "cost": _mean("cost", 1),
     "time (s)": _mean("time", 2),
     "path (m)": _mean("path_length", 2),
+    "SPL": _mean("spl", 3),
+    "stalled (s)": _mean("time_stalled", 2),
     "final distance (m)": _mean("final_distance", 3),
     "least clearance (m)": _mean("least_clearance", 2),
     "intrusions": _mean("intrusions", 3),
+    "path intrusions": _mean("path_intrusions", 3),
     "acceleration (m/s²)": _mean("acceleration", 2),
+    "jerk (m/s³)": _mean("jerk", 2),
     "median (ms)": _mean("latency_median_ms", 2),
     "p99 (ms)": _mean("latency_p99_ms", 1),
     "promised": lambda agent: number(agent["delta"] and 1 - agent["delta"], 3),
@@ -120,6 +132,7 @@ def latex(cells: Cells) -> str:
         "*": "{*}",
         "–": "--",
         "²": r"\textsuperscript{2}",
+        "³": r"\textsuperscript{3}",
     }
     table = str.maketrans(escapes)
     header, *rows = (
@@ -149,7 +162,7 @@ def spreadsheet(summary: Summary) -> str:
             )
         rows.append(row)
     text = io.StringIO()
-    writer = csv.DictWriter(text, list(rows[0]))
+    writer = csv.DictWriter(text, list(dict.fromkeys(key for row in rows for key in row)))
     writer.writeheader()
     writer.writerows(rows)
     return text.getvalue()
@@ -176,7 +189,7 @@ def print_cells(title: str, cells: Cells) -> None:
 
 
 def print_summary(summary: Summary, rows: list[Row]) -> None:
-    """Print a benchmark's main columns, and the first error of each agent that raised."""
+    """Print a benchmark's main columns, and what went wrong."""
     columns: tuple[str, ...] = (
         "success",
         "collision",
@@ -188,11 +201,29 @@ def print_summary(summary: Summary, rows: list[Row]) -> None:
     )
     if "Mission" in summary["env"]:  # It always takes the same time.
         columns = tuple(column for column in columns if column != "time (s)")
+    if any(COLUMNS["hit obstacles"](a) not in ("0", NONE) for a in summary["agents"].values()):
+        columns = (*columns, "hit obstacles")
     first = summary["seed"]
     title = f"{summary['env']}, seeds {first} to {first + summary['episodes'] - 1}, 95% intervals"
     print_cells(title, cells_of(summary, columns))
     print("cost: summed squared distance to the goal. coverage: how often the regions held.")
     print("median: the time for one action. name@0.02: the agent at that delta.")
+    print_failures(summary, rows)
+
+
+def print_certificate(certificate: Certificate) -> None:
+    """Print every candidate's bound, and the statement about the chosen one."""
+    cells = [["agent", "collisions", "errors", "bound", "success", "time (s)"]]
+    for each in certificate.candidates:
+        counts = [str(each.collisions), str(each.errors), rounded_up(each.bound)]
+        cells.append([each.name, *counts, number(each.success, 3), number(each.time, 2)])
+    print_cells(f"{certificate.episodes} episodes; a failure takes the time limit", cells)
+    for line in str(certificate).splitlines():
+        print(_printable(line))
+
+
+def print_failures(summary: Summary, rows: list[Row]) -> None:
+    """Print how often each agent or its solver raised, with the agent's first error."""
     for name, agent in summary["agents"].items():
         if count := agent["solver_errors"]:
             print(_printable(f"{name}: the solver raised in {count} step(s)"))

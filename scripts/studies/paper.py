@@ -21,7 +21,8 @@ from crowdmpc.agents.evaluation.episode import Episode, run_episode
 from crowdmpc.agents.evaluation.metrics import Row, row_of
 from crowdmpc.envs.recordings.tracks import Tracks
 from crowdmpc.envs.registry import make_scenario
-from crowdmpc.scripts.benchmark.run import Entrant, Run
+from crowdmpc.scripts.benchmark.entrants import Entrant
+from crowdmpc.scripts.benchmark.run import Run
 from crowdmpc.scripts.benchmark.runner import run_benchmark
 from crowdmpc.scripts.report.animation import panels, save_animation, save_figure
 from crowdmpc.scripts.report.scenes import scene_of

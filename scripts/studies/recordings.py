@@ -11,7 +11,8 @@ from crowdmpc.agents.evaluation.episode import run_episode
 from crowdmpc.envs import read_recording
 from crowdmpc.envs.env import scenario_of
 from crowdmpc.envs.recordings.timeline import Timeline
-from crowdmpc.scripts.benchmark.run import Entrant, Run
+from crowdmpc.scripts.benchmark.entrants import Entrant
+from crowdmpc.scripts.benchmark.run import Run
 from crowdmpc.scripts.benchmark.runner import run_benchmark
 from crowdmpc.scripts.report.tables import COLUMNS, Cells
 

@@ -12,7 +12,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from crowdmpc.scripts.benchmark.command import entrants_of
+from crowdmpc.scripts.benchmark.entrants import entrants_of
 from crowdmpc.scripts.benchmark.folder import ResultFolder
 from crowdmpc.scripts.benchmark.run import Run
 from crowdmpc.scripts.benchmark.runner import run_benchmark
@@ -187,18 +187,6 @@ def test_a_lost_scheduler_is_one_line_and_keeps_the_rows(blow, home, unbroken):
     assert all(row in unbroken for row in kept)
 
 
-def test_a_calibrator_does_not_redefine_the_baselines():
-    entrants = entrants_of(
-        "conformal-mpc,union-mpc,oracle-mpc,orca", {"calibrator": "joint", "solver": "sqp"}
-    )
-    assert [sorted(e.options) for e in entrants] == [
-        ["calibrator", "solver"],
-        ["solver"],
-        ["solver"],
-        [],
-    ]
-
-
 def contents(folder):
     return {path.name: path.read_bytes() for path in folder.iterdir()}
 
@@ -235,17 +223,29 @@ def stored(tmp_path):
 
 
 def test_a_result_of_release_one_opens_and_replays(stored):
-    before = rows_in(stored)
-    summary, _ = run_benchmark(ResultFolder(stored).run(), stored)
+    before, written = rows_in(stored), json.loads((stored / "summary.json").read_text())
+    with pytest.warns(UserWarning, match="2 of the 2 episodes of .* were run by crowdmpc 1.0"):
+        summary, _ = run_benchmark(ResultFolder(stored).run(), stored)
     assert rows_in(stored) == before
-    assert (
-        summary["agents"]
-        == json.loads((FIXTURES / "version-1" / "benchmark" / "summary.json").read_text())["agents"]
-    )
+    for name, figures in written["agents"].items():
+        assert {key: summary["agents"][name][key] for key in figures} == figures
+        assert summary["agents"][name]["spl"] is None
     (pair,) = json.loads((stored / "summary.json").read_text())["comparisons"]
     assert {"difference", "low", "high", "p_value"} <= pair["cost"].keys()
     replay(stored, "orca", 1, stored / "one.gif")
     assert (stored / "one.gif").read_bytes().startswith(b"GIF")
+
+
+def test_a_run_of_release_one_resumes_and_says_that_it_is_mixed(stored):
+    first, *_ = (stored / "episodes.jsonl").read_text().splitlines(keepends=True)
+    (stored / "episodes.jsonl").write_text(first)
+    note = "1 of the 2 episodes of orca were run by crowdmpc 1.0. The agent may have changed"
+    for _ in range(2):  # The second time, nothing is left to run.
+        with pytest.warns(UserWarning, match=note):
+            summary, rows = run_benchmark(ResultFolder(stored).run(), stored)
+        assert note in (stored / "report.html").read_text()
+    assert (len(rows), len(summary["notes"])) == (4, 1)
+    assert [agent["jerk"] is None for agent in summary["agents"].values()] == [True, False]
 
 
 def test_a_result_of_a_newer_release_is_refused_by_name(stored):

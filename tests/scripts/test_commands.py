@@ -5,6 +5,7 @@ import pytest
 import typer
 from PIL import Image
 
+from crowdmpc.agents import Certificate, certify
 from crowdmpc.envs import write_recording
 from crowdmpc.scripts.main import app, main
 from support import DATA, hallway, needs_data
@@ -51,6 +52,11 @@ def test_every_command_and_option_has_help():
         ("benchmark --set num_pedestrians", "KEY=VALUE"),
         ("benchmark --set num_pedestrians=many", "whole number"),
         ("benchmark --recording missing.txt", "missing.txt"),
+        ("benchmark --map missing.yaml", "missing.yaml"),
+        ("benchmark --agents conformal-mpc[comfrot=2]", "unknown option 'comfrot'"),
+        ("certify --risk 2", "risk must lie"),
+        ("certify --agents orca,ppo --episodes 299", "at least 368 episodes"),
+        ("certify --agents adaptive-mpc[keep_levels=true]", "not independent"),
         ("train dqn", "known: social-lstm, ppo, sac"),
         ("train --out weights.pt", "must end in .safetensors"),
         (
@@ -104,12 +110,54 @@ def test_from_a_recording_to_a_replay(run, tmp_path):
     assert "give --out" in run("replay out --agents orca", status=1).err
 
 
+def test_a_changed_map_or_image_makes_a_different_run(run, tmp_path):
+    hall = Image.new("L", (120, 40), 254)
+    hall.save("hall.png")
+    keys = "resolution: 0.1\norigin: [0, 0, 0]\nnegate: 0\noccupied_thresh: 0.65\nfree_thresh: 0.2"
+    (tmp_path / "hall.yaml").write_text(f"image: hall.png\n{keys}")
+    line = "benchmark --map hall.yaml --set num_pedestrians=2 --agents orca --episodes 1 --out out"
+    assert "CrowdMPC/Map-v0" in run(line).out
+    files = json.loads((tmp_path / "out" / "run.json").read_text())["files"]
+    assert files.keys() == {str(tmp_path / name) for name in ("hall.yaml", "hall.png")}
+    hall.putpixel((0, 0), 0)
+    hall.save("hall.png")
+    assert "different run (other files)" in run(line, status=1).err
+
+
+def test_the_certify_command_agrees_with_the_function_and_fixes_its_claim(run, tmp_path):
+    line = "certify --env CircleCrossing-v0 --agents orca,ppo --risk 0.2 --out out"
+    assert "Certified at a risk of 0.2: ppo (quickest certified of 2)" in run(line).out
+    expected = certify(["orca", "ppo"], "CircleCrossing-v0", risk=0.2)
+    assert Certificate.load("out/certificate.json") == expected
+    assert "other risk or confidence" in run(f"{line} --episodes 17 --risk 0.3", status=1).err
+    rows = tmp_path / "out" / "episodes.jsonl"
+    rows.write_text(rows.read_text().replace('"release": "', '"release": "0.', 1))
+    assert "another release" in run(line, status=1).err
+    write_recording(hallway(), "hall.csv")
+    assert "a recording earns no certificate" in run("certify --recording hall.csv", status=1).err
+
+
+def test_a_resumed_certificate_does_not_try_an_error_again(run, tmp_path):
+    (tmp_path / "flaky.py").write_text(
+        "tries = iter(range(999))\ndef make(env):\n    return lambda _: [0, 1 / next(tries)]\n"
+    )
+    line = "certify --agents flaky:make --set num_pedestrians=0 --risk 0.5 --out out"
+    assert "collided in 0 and raised in 1 of 5" in run(line, status=3).out
+    rows = tmp_path / "out" / "episodes.jsonl"
+    rows.write_text("".join(rows.read_text().splitlines(keepends=True)[:2]))
+    resumed = run(line, status=3)
+    assert "Keeping 2 episodes" in resumed.err
+    assert "collided in 0 and raised in 1 of 5" in resumed.out
+
+
 def test_the_demo_ends_with_its_report(run, tmp_path):
     output = run("demo --episodes 2 --workers 1").out
     assert "shielded-ppo" in output
     assert (tmp_path / output.splitlines()[-1].removeprefix("Report: ")).is_file()
     with Image.open(tmp_path / "results" / "demo" / "episode.gif") as animation:
         assert animation.n_frames == 21
+    with Image.open(tmp_path / "results" / "demo" / "building.gif") as animation:
+        assert animation.n_frames > 1
 
 
 def test_the_papers_study_gives_its_tables_and_figures(run, tmp_path):

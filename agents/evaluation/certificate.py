@@ -1,0 +1,215 @@
+"""An exact bound on the probability of a collision, from independent episodes.
+
+docs/certificates.md has the statement and its proof.
+"""
+
+import json
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+from numbers import Integral, Real
+from pathlib import Path
+
+from crowdmpc.agents.evaluation.metrics import Row
+from crowdmpc.common.files import write_whole
+from crowdmpc.common.storage import StoredFileError, blaming, check_stamp, stamp
+
+
+@dataclass(frozen=True)
+class Claim:
+    """What is to be shown: with this `confidence`, at most a share `risk` of episodes collide.
+
+    Raises:
+        ValueError: If either isn't a number strictly between 0 and 1.
+    """
+
+    risk: float
+    confidence: float
+
+    def __post_init__(self) -> None:
+        for name, value in asdict(self).items():
+            if not (isinstance(value, Real) and 0 < float(value) < 1):
+                raise ValueError(f"{name} must lie strictly between 0 and 1, not {value!r}")
+            object.__setattr__(self, name, float(value))
+
+    def bound(self, failures: int, episodes: int, candidates: int = 1) -> float:
+        """Clopper and Pearson's upper bound, with the chance of error split among `candidates`.
+
+        Example:
+            >>> round(Claim(risk=0.01, confidence=0.95).bound(failures=0, episodes=299), 5)
+            0.00997
+        """
+        from scipy import stats  # It is slow to load.
+
+        if failures == episodes:
+            return 1.0
+        error = (1 - self.confidence) / candidates
+        return float(stats.beta.isf(error, failures + 1, episodes - failures))
+
+    def episodes(self, candidates: int, asked: int | None = None) -> int:
+        """The number to run: `asked`, or else the fewest that can show the claim.
+
+        Raises:
+            ValueError: If `asked` is too few to show it even with no collision.
+        """
+        least = math.ceil(math.log((1 - self.confidence) / candidates) / math.log1p(-self.risk))
+        least += self.bound(0, least, candidates) > self.risk  # Rounding can decide a tie.
+        if asked is None:
+            return least
+        if not isinstance(asked, Integral) or asked < least:
+            raise ValueError(
+                f"a risk of {self.risk:g} at confidence {self.confidence:g} needs at least {least} "
+                f"episodes for {candidates} agent(s), not {asked!r}"
+            )
+        return int(asked)
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """How one agent did.
+
+    Attributes:
+        name: Its name.
+        collisions: The episodes in which it touched a person or an obstacle.
+        errors: The other episodes in which it raised. They count as collisions do.
+        bound: On the probability of either. The bounds of all candidates hold together.
+        success: The share of episodes in which it arrived.
+        time: The mean seconds to the goal. An episode without success counts as the time limit.
+        cost: The mean of the summed squared distances to the goal, which breaks ties in `time`.
+    """
+
+    name: str
+    collisions: int
+    errors: int
+    bound: float
+    success: float
+    time: float
+    cost: float
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """What `certify` found. `print` it for the statement in words.
+
+    Attributes:
+        risk: The probability of a collision in an episode that was to be ruled out.
+        confidence: The least probability, over the episodes drawn, that all bounds are true.
+        episodes: The number that each candidate ran.
+        seed: The first episode's; the others follow it.
+        env: The env, with its wrappers and the settings that differ from the registered ones.
+        candidates: A `Candidate` for each agent, in the order given.
+    """
+
+    risk: float
+    confidence: float
+    episodes: int
+    seed: int
+    env: str
+    candidates: tuple[Candidate, ...]
+
+    @classmethod
+    def of(
+        cls, claim: Claim, rows: Mapping[str, Sequence[Row]], env: str, time_limit: float
+    ) -> "Certificate":
+        """From each candidate's `rows`, which are of the same seeds and in their order."""
+        candidates = []
+        for name, own in rows.items():
+            collisions = sum(row["collided_with"] is not None for row in own)
+            errors = sum(row["outcome"] == "error" and not row["collided_with"] for row in own)
+            times = [row["time"] for row in own if row["outcome"] == "success"]
+            candidates.append(
+                Candidate(
+                    name=name,
+                    collisions=collisions,
+                    errors=errors,
+                    bound=claim.bound(collisions + errors, len(own), len(rows)),
+                    success=len(times) / len(own),
+                    time=round((sum(times) + (len(own) - len(times)) * time_limit) / len(own), 6),
+                    cost=round(sum(row["cost"] for row in own) / len(own), 6),
+                )
+            )
+        first = next(iter(rows.values()))
+        return cls(
+            claim.risk, claim.confidence, len(first), first[0]["seed"], env, tuple(candidates)
+        )
+
+    @property
+    def chosen(self) -> Candidate:
+        """The quickest candidate whose bound is within `risk`, or else the one nearest to that."""
+        return min(
+            self.candidates,
+            key=lambda each: (max(each.bound, self.risk), each.time, -each.success, each.cost),
+        )
+
+    @property
+    def holds(self) -> bool:
+        """Whether the chosen agent is certified. If not, it may still be as safe as was asked."""
+        return self.bound <= self.risk
+
+    @property
+    def bound(self) -> float:
+        """On the probability that the chosen agent collides, or raises, in an episode."""
+        return self.chosen.bound
+
+    @property
+    def collisions(self) -> int:
+        """The episodes that count against the chosen agent: it collided, or it raised."""
+        return self.chosen.collisions + self.chosen.errors
+
+    @property
+    def valid_for(self) -> str:
+        """The agent and the episodes that the bound is about."""
+        return f"{self.chosen.name}, unchanged, in episodes drawn from {self.env}"
+
+    def __str__(self) -> str:
+        chosen, count = self.chosen, len(self.candidates)
+        verdict = "Certified" if self.holds else "Not certified"
+        best = "quickest certified" if self.holds else "lowest bound"
+        choice = f" ({best} of {count})" if count > 1 else ""
+        errors = f" and raised in {chosen.errors}" if chosen.errors else ""
+        return (
+            f"{verdict} at a risk of {self.risk:g}: {chosen.name}{choice}.\n"
+            f"With confidence {self.confidence:g}, P(collision in an episode) ≤ "
+            f"{rounded_up(self.bound)}.\n"
+            f"It collided in {chosen.collisions}{errors} of {self.episodes} episodes (seeds "
+            f"{self.seed} to {self.seed + self.episodes - 1}), and arrived in "
+            f"{round(chosen.success * self.episodes)}.\n"
+            f"Valid for {self.valid_for}, if these seeds had no part in making or choosing it."
+        )
+
+    def save(self, path: str | Path) -> None:
+        """Write it as JSON, whole or not at all."""
+        verdict = {"holds": self.holds, "chosen": self.chosen.name, "bound": self.bound}
+        record = stamp("certificate") | verdict | {"valid_for": self.valid_for} | asdict(self)
+        write_whole(path, json.dumps(record, indent=1) + "\n")
+
+    @classmethod
+    def load(cls, path: str | Path) -> "Certificate":
+        """Read what `save` or `crowdmpc certify` wrote.
+
+        Raises:
+            FileNotFoundError: If there is no such file.
+            StoredFileError: If it is of another kind or a newer release, or is damaged, as it is
+                when a bound doesn't follow from its counts.
+        """
+        with blaming(path, "certificate"):
+            record = json.loads(Path(path).read_bytes())
+            check_stamp(record, "certificate", path)
+            claim, episodes = Claim(record["risk"], record["confidence"]), record["episodes"]
+            candidates = tuple(Candidate(**each) for each in record["candidates"])
+            for each in candidates:
+                bound = claim.bound(each.collisions + each.errors, episodes, len(candidates))
+                if not math.isclose(each.bound, bound):
+                    raise StoredFileError(f"{path} is damaged: a bound doesn't fit its counts")
+            loaded = cls(
+                claim.risk, claim.confidence, episodes, record["seed"], record["env"], candidates
+            )
+            if (loaded.holds, loaded.chosen.name) != (record["holds"], record["chosen"]):
+                raise StoredFileError(f"{path} is damaged: its verdict doesn't fit its bounds")
+            return loaded
+
+
+def rounded_up(bound: float) -> str:
+    """A positive bound to three significant digits, and never lower than it is."""
+    unit = 10.0 ** (math.floor(math.log10(bound)) - 2)
+    return f"{math.ceil(bound / unit) * unit:.3g}"

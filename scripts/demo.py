@@ -1,0 +1,63 @@
+"""`crowdmpc demo`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from crowdmpc.scripts.options import DEFAULT_ENV, DEFAULT_WORKERS, ResultsFolder, Workers
+from crowdmpc.scripts.replay import replay
+
+MISSION_AGENTS = "conformal-mpc,paper-mpc,union-mpc,nominal-mpc,oracle-mpc,ppo,shielded-ppo"
+MISSION_SWEEP = "0.02,0.3"
+BUILDING = "CrowdMPC/Map-v0"
+BUILDING_TRIPS = 4
+
+
+def demo(
+    out: ResultsFolder = Path("results/demo"),
+    episodes: Annotated[int, typer.Option(help="Missions for each agent.")] = 100,
+    workers: Workers = DEFAULT_WORKERS,
+) -> None:
+    """A short benchmark on the paper's mission, and a robot that crosses a building."""
+    _show_mission(out, episodes, workers)
+    _show_building(out, min(episodes, BUILDING_TRIPS))
+    print(f"Report: {out / 'report.html'}")
+
+
+def _show_mission(out: Path, episodes: int, workers: int) -> None:
+    from crowdmpc.scripts.benchmark.entrants import entrants_of
+    from crowdmpc.scripts.benchmark.run import Run
+    from crowdmpc.scripts.benchmark.runner import run_benchmark
+    from crowdmpc.scripts.report.tables import print_summary
+
+    run = Run(DEFAULT_ENV, entrants_of(MISSION_AGENTS, {}, MISSION_SWEEP), episodes)
+    summary, rows = run_benchmark(run, out, workers)
+    print_summary(summary, rows)
+    # The most telling episode: one in which another controller fails where ours is certified.
+    shown = ("conformal-mpc", "union-mpc", "nominal-mpc")
+    ours = [row for row in rows if row["agent"] == shown[0]]
+    certified = {row["seed"] for row in ours if list(row["statuses"]) == ["certified"]}
+    failed = [row["seed"] for row in rows if row["agent"] in shown and row["outcome"] != "success"]
+    seed = next((seed for seed in failed if seed in certified), run.seed)
+    print(f"Seed {seed}: ours, the paper's benchmark, and a controller with no regions")
+    replay(out, ",".join(shown), seed, out / "episode.gif")
+
+
+def _show_building(out: Path, trips: int) -> None:
+    from crowdmpc.scripts.benchmark.entrants import entrants_of
+    from crowdmpc.scripts.benchmark.run import Run
+    from crowdmpc.scripts.benchmark.runner import run_benchmark
+
+    # So few episodes are over before further workers would have started.
+    _, rows = run_benchmark(
+        Run(BUILDING, entrants_of("conformal-mpc", {}), trips), out / "building"
+    )
+    arrivals = [row for row in rows if row["outcome"] == "success"]
+    shown = max(arrivals or rows, key=lambda row: row["path_length"])
+    print(
+        f"In the building, conformal-mpc arrived in {len(arrivals)} of {trips} trips. "
+        f"Seed {shown['seed']}: {shown['outcome']} after {shown['path_length']:.0f} m "
+        f"and {shown['time']:.0f} s"
+    )
+    replay(out / "building", seed=shown["seed"], out=out / "building.gif")

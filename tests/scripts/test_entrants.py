@@ -1,0 +1,58 @@
+import pytest
+
+from crowdmpc.scripts.benchmark.entrants import Entrant, entrants_of
+
+
+def test_a_calibrator_does_not_redefine_the_baselines():
+    entrants = entrants_of(
+        "conformal-mpc,union-mpc,oracle-mpc,orca", {"calibrator": "joint", "solver": "sqp"}
+    )
+    assert [sorted(e.options) for e in entrants] == [
+        ["calibrator", "solver"],
+        ["solver"],
+        ["solver"],
+        [],
+    ]
+
+
+def test_shields_get_the_fallback_but_no_comfort():
+    entrants = entrants_of("nominal-mpc,shielded-ppo,ppo", {"fallback": "stop", "comfort": 0.0})
+    assert [e.options for e in entrants] == [
+        {"fallback": "stop", "comfort": 0},
+        {"fallback": "stop"},
+        {},
+    ]
+
+
+def test_an_entrants_own_options_come_before_the_shared_ones():
+    agents = (
+        "calm=conformal-mpc[comfort=2, fallback=stop]@0.05,a[1]=orca,my:own[gains=(1,2),on=True]"
+    )
+    calm = {"comfort": 2, "fallback": "stop", "delta": 0.05, "solver": "sqp"}
+    assert entrants_of(agents, {"comfort": 1, "delta": 0.2, "solver": "sqp"}, sweep="0.3") == [
+        Entrant("calm", "conformal-mpc", calm),
+        Entrant("a[1]", "orca"),
+        Entrant("my:own[gains=(1,2),on=True]", "my:own", {"gains": [1, 2], "on": True}),
+        Entrant("calm@0.3", "conformal-mpc", calm | {"delta": 0.3}),
+    ]
+
+
+def test_a_file_keeps_its_brackets(tmp_path):
+    (policy := tmp_path / "run[lr=3,n=2]").touch()
+    assert entrants_of(str(policy), {}) == [Entrant(str(policy), str(policy))]
+
+
+@pytest.mark.parametrize(
+    ("agents", "cause"),
+    [
+        ("conformal-mpc[comfort]", "takes KEY=VALUE"),
+        ("conformal-mpc[comfort=2", "an agent is written"),
+        ("[comfort=2]", "an agent is written"),
+        ("conformal-mpc[delta=0.1]@0.2", "delta twice"),
+        ("conformal-mpc[delta=much]", "delta must"),
+        ("ppo[delta=0.1]", "takes no delta"),
+    ],
+)
+def test_a_malformed_entrant_is_refused(agents, cause):
+    with pytest.raises(ValueError, match=cause):
+        entrants_of(agents, {})
