@@ -122,7 +122,7 @@ SCENARIOS: dict[str, dict[str, Any]] = {
         "start": None,
         "goal": None,
         "longest_trip": 30.0,
-        "obstacle_margin": 0.1,
+        "obstacle_margin": 0.08,  # the most at which every door of 0.8 m is found
         "random_heading": True,
         "robot": "differential",
         "robot_radius": 0.25,

@@ -127,7 +127,7 @@ class Scenario:
     # Trips among obstacles.
     random_heading: bool = False
     longest_trip: float = math.inf
-    obstacle_margin: float = 0.2  # the least gap to an obstacle at a drawn start or goal
+    obstacle_margin: float = 0.2  # kept from obstacles at drawn ends; on a map, all the way
 
     # People among obstacles. With `num_walking`, their number is drawn for each episode, and
     # `num_pedestrians` becomes the most that there can be.

@@ -7,16 +7,15 @@ from typing import Any
 import numpy as np
 
 from crowdmpc.envs import FloorMap, MapError, make_scenario
-from crowdmpc.envs.maps.areas import Area, main_area
-from crowdmpc.envs.simulation.simulator import Simulator
+from crowdmpc.envs.maps.areas import main_area, usable_area
 
 
 def summarise(floor: FloorMap) -> dict[str, Any]:
     """The facts of a map from `read_map`, in metres, and what `Map-v0` would make of it."""
     assert floor.source is not None
-    source, area, notes = asdict(floor.source), _robots_area(floor), list(floor.notes)
+    source, area, notes = asdict(floor.source), main_area(floor, _robots_room()), list(floor.notes)
     try:
-        Simulator(make_scenario("Map-v0", map=floor, num_pedestrians=0))
+        usable_area(floor, _robots_room(), "robot")
     except MapError as refusal:
         notes.append(f"Map-v0 would refuse it: {refusal}")
     left, bottom, right, top = floor.bounds
@@ -75,7 +74,7 @@ def plot(floor: FloorMap, title: str, path: Path) -> None:
     picture = floor.picture(1000, (left, bottom, right, top))
     ground = ListedColormap([free, blocked])
     axes.imshow(picture, ground, vmin=0, vmax=1, extent=(left, right, bottom, top))
-    area = _robots_area(floor)
+    area = main_area(floor, _robots_room())
     half_cell = area.grid.cell * (0.5 + 0.5j)
     low, high = area.grid.first - half_cell, area.grid.centres(area.mask.size - 1) + half_cell
     axes.imshow(
@@ -92,6 +91,7 @@ def plot(floor: FloorMap, title: str, path: Path) -> None:
     save_figure(figure, path, dpi=120)
 
 
-def _robots_area(floor: FloorMap) -> Area:
-    scenario = make_scenario("Map-v0", map=floor)
-    return main_area(floor, scenario.robot_radius + scenario.obstacle_margin)
+def _robots_room() -> float:
+    """The radius of the disc for which `Map-v0`'s trips must exist."""
+    scenario = make_scenario("Map-v0")
+    return scenario.robot_radius + scenario.obstacle_margin

@@ -17,14 +17,12 @@ from crowdmpc.envs.crowds.among_walls import (
     wants_new_goal,
 )
 from crowdmpc.envs.crowds.placement import TRIES
-from crowdmpc.envs.maps.areas import Area, Signposts, main_area, signposts
-from crowdmpc.envs.maps.floor import FloorMap
+from crowdmpc.envs.maps.areas import Area, Signposts, signposts, usable_area
 from crowdmpc.envs.maps.grid import NO_MOVE
 from crowdmpc.envs.maps.outlines import MapError
 from crowdmpc.envs.maps.plane import scaled, squared, squared_to_segment, unit
 from crowdmpc.envs.scenario import Scenario
 
-SHORTEST_ROUTE = 2.0  # m; a map with no longer route is refused
 TURNING_TIME = 0.5  # s in which a walker's velocity follows a bend of the route
 
 _SHARE_OF_LONGEST = 0.8  # On a small map, trips are at least this share of its longest route.
@@ -43,39 +41,28 @@ class RoutedCrowd(CrowdAmongWalls):
     """
 
     def __init__(self, scenario: Scenario, scenes: int, robots: int) -> None:
-        if robots > 1 and scenario.start is not None:
-            raise ValueError("several robots can't share one start: leave start and goal out")
         super().__init__(scenario, scenes, robots)
-        assert scenario.floor is not None
-        self._floor: FloorMap = scenario.floor
+        floor = scenario.floor
+        assert floor is not None
         self._area: Area | None = None
         self._signposts: Signposts | None = None
         if scenario.start is None:
-            self._area = self._usable_area(
-                scenario.robot_radius + scenario.obstacle_margin, "robot"
-            )
+            radius = scenario.robot_radius + scenario.obstacle_margin
+            self._area = usable_area(floor, radius, "robot")
         if scenario.num_pedestrians:
-            self._usable_area(scenario.radius_range[1], "pedestrian")
-            self._signposts = signposts(self._floor, scenario.radius_range[1])
+            self._signposts = signposts(floor, scenario.radius_range[1])
 
     def walk(self, bodies: Records, clocks: Records, scenes: IntArray) -> None:
         super().walk(bodies, clocks, scenes)
         _stop_short_of_robots(bodies, self._rules, scenes)
 
-    def _usable_area(self, radius: float, who: str) -> Area:
-        area = main_area(self._floor, radius)
-        if area.longest_route < SHORTEST_ROUTE:
-            raise MapError(
-                f"the map is too small or too cut up for a {who}, who needs {2 * radius:g} m of "
-                f"width: its longest such route is {area.longest_route:.1f} m, and "
-                f"{SHORTEST_ROUTE:g} m is the least"
-            )
-        return area
+    def _given_trips(self, scenario: Scenario) -> FloatArray:
+        if self._robots > 1 and scenario.start is not None:
+            raise ValueError("several robots can't share one start: leave start and goal out")
+        return super()._given_trips(scenario)
 
     def _place(self, bodies: Records, clocks: Records, scenes: IntArray, trips: FloatArray) -> None:
         count = self.scenario.num_pedestrians
-        if len(trips) > 1:
-            raise ValueError("several robots can't share one start: leave start and goal out")
         for scene in scenes:
             robots, clock = bodies[scene, count:], clocks[scene]
             random = np.random.default_rng([clock["crowd_random"], clock["stride"]])

@@ -11,9 +11,11 @@ from crowdmpc.common.arrays import BoolArray, IntArray
 from crowdmpc.common.geometry import ComplexArray
 from crowdmpc.envs.maps.floor import FloorMap
 from crowdmpc.envs.maps.grid import UNREACHED, Grid, grid_of
+from crowdmpc.envs.maps.outlines import MapError
 
 CELL = 0.1  # m
 DESTINATIONS = 32
+SHORTEST_ROUTE = 2.0  # m; a floor with no longer route is of no use
 
 _COMFORTABLE_GAP = 0.3  # m from a wall; people come nearer only where it saves a long way
 _ROOM_AT_A_DESTINATION = 0.45  # m from a wall, which keeps destinations out of doors
@@ -84,12 +86,27 @@ def main_area(floor: FloorMap, radius: float) -> Area:
     return Area(grid, mask, np.flatnonzero(mask))
 
 
+def usable_area(floor: FloorMap, radius: float, who: str) -> Area:
+    """`main_area`, if it has room for a trip. `who` names the disc in the error.
+
+    Raises:
+        MapError: If it has not.
+    """
+    area = main_area(floor, radius)
+    if area.longest_route < SHORTEST_ROUTE:
+        raise MapError(
+            f"the map is too small or too cut up for a {who} that needs {2 * radius:g} m of width: "
+            f"its longest route is {area.longest_route:.1f} m, and {SHORTEST_ROUTE:g} m is the least"
+        )
+    return area
+
+
 @functools.lru_cache(maxsize=2)
 def signposts(floor: FloorMap, radius: float) -> Signposts:
-    """Routes to destinations spread over `main_area(floor, radius)`, which must not be empty."""
+    """Routes for people of this radius, to destinations spread over their `usable_area`."""
     from scipy import ndimage
 
-    area = main_area(floor, radius)
+    area = usable_area(floor, radius, "pedestrian")
     grid = area.grid
     gaps = grid.clearance - radius
     tightness = np.select([gaps < _COMFORTABLE_GAP / 2, gaps < _COMFORTABLE_GAP], [3, 2], 1)

@@ -12,7 +12,7 @@ from crowdmpc.envs.simulation.simulator import Simulator
 
 # The observer takes the shortest route, at the pace of a robot that gives way now and then.
 OBSERVER_PACE = 0.75
-OBSERVER_MARGIN = 0.1  # m that it keeps from obstacles, where there is a route with so much room
+OBSERVER_MARGIN = 0.08  # m that it keeps from obstacles, where there is a route with so much room
 
 
 def simulated_tracks(

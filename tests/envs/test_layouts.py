@@ -121,7 +121,7 @@ def test_a_maps_trips_exist_with_room_to_spare(floor):
     simulator = started("Map-v0", 15, map=floor)
     floor = simulator.scenario.floor
     for start, goal in zip(simulator.states[:, 0, :2], simulator.goals[:, 0], strict=True):
-        assert 8 <= route_length(shortest_route(floor, start, goal, 0.25 + 0.1, cell=0.1)) <= 30
+        assert 8 <= route_length(shortest_route(floor, start, goal, 0.25 + 0.08, cell=0.1)) <= 30
     assert simulator.verdicts["clearance"].min() >= 1.5 - 0.55
 
 
@@ -134,6 +134,13 @@ def test_people_on_a_map_keep_off_walls_and_the_robot_and_keep_walking(floor, mo
     assert np.linalg.norm(positions - simulator.states[:, :, :2], axis=-1).min() > 0.55
     ranges = np.ptp(positions[240:], axis=0).max(axis=-1)
     assert (ranges > 3).mean() > 0.95
+
+
+@pytest.mark.parametrize("jamb", [2.0, 2.025, 2.05, 2.09])
+def test_trips_lead_through_a_door_of_the_usual_width_wherever_it_is(jamb):
+    walls = [rectangle(6, 0, 6.2, jamb), rectangle(6, jamb + 0.8, 6.2, 5)]
+    simulator = started("Map-v0", 5, map=FloorMap.from_polygons(walls, rectangle(0, 0, 12, 5)))
+    assert ((simulator.states[:, 0, 0] - 6) * (simulator.goals[:, 0, 0] - 6) < 0).all()
 
 
 def test_a_small_map_gets_shorter_trips_and_an_open_one_trips_round_its_obstacles():
