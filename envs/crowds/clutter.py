@@ -1,7 +1,5 @@
 """A room with rectangles that are drawn for each episode, and people who roam among them."""
 
-import math
-
 import numpy as np
 
 from crowdmpc.common.arrays import FloatArray, IntArray
@@ -60,14 +58,17 @@ class ClutterCrowd(CrowdAmongWalls):
         self.obstacles.for_pedestrians[1:] = self.obstacles.for_pedestrians[0]
         everything[:, self._room_nodes :] = self.obstacles.for_pedestrians
 
+    def rectangles(self, scene: int) -> FloatArray:
+        """The obstacles of a scene's episode, as rows of xmin, ymin, xmax, ymax."""
+        boxes = self.obstacles.for_pedestrians[scene, ::NODES_OF_A_RECTANGLE]
+        boxes = boxes[np.logical_and.accumulate(np.isfinite(boxes["low"]))]
+        low, high = boxes["low"], boxes["high"]
+        return np.column_stack([low.real, low.imag, high.real, high.imag])
+
     def floor_of(self, scene: int) -> FloorMap:
-        boxes, half = [], self.scenario.room_width / 2
-        for node in self.obstacles.for_pedestrians[scene, ::NODES_OF_A_RECTANGLE]:
-            low, high = node["low"], node["high"]
-            if math.isinf(low.real):
-                break
-            boxes.append(rectangle(low.real, low.imag, high.real, high.imag))
-        return FloorMap.from_polygons(boxes, room=rectangle(-half, -half, half, half))
+        boxes, half = self.rectangles(scene).tolist(), self.scenario.room_width / 2
+        room = rectangle(-half, -half, half, half)
+        return FloorMap.from_polygons([rectangle(*box) for box in boxes], room)
 
     def _place(self, bodies: Records, clocks: Records, scenes: IntArray, trips: FloatArray) -> None:
         scenario, rectangles = self.scenario, self.obstacles.for_pedestrians

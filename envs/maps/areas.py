@@ -96,7 +96,7 @@ def usable_area(floor: FloorMap, radius: float, who: str) -> Area:
     if area.longest_route < SHORTEST_ROUTE:
         raise MapError(
             f"the map is too small or too cut up for a {who} that needs {2 * radius:g} m of width: "
-            f"its longest route is {area.longest_route:.1f} m, and {SHORTEST_ROUTE:g} m is the least"
+            f"its longest route is {area.longest_route:.1f} m, under {SHORTEST_ROUTE:g} m"
         )
     return area
 

@@ -35,10 +35,11 @@ def walked(simulator, steps):
 
 def rectangles_of(simulator):
     """(scenes, most) shapely boxes; None where an episode has fewer."""
-    nodes = simulator.crowd.obstacles.for_pedestrians[:, ::5]
-    is_there = np.isfinite(nodes["low"]).cumprod(axis=1) > 0
-    low, high = (np.where(is_there, nodes[corner], np.nan) for corner in ("low", "high"))
-    return shapely.box(low.real, low.imag, high.real, high.imag)
+    boxes = np.full((len(simulator.bodies), simulator.scenario.num_obstacles[1]), None)
+    for scene, row in enumerate(boxes):
+        corners = simulator.crowd.rectangles(scene)
+        row[: len(corners)] = shapely.box(*corners.T)
+    return boxes
 
 
 def test_clutter_meets_the_checks_on_heights_simulator():

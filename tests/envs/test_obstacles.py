@@ -14,7 +14,7 @@ from crowdmpc.envs import FloorMap, make_scenario, parallel_env, record_crowd
 from crowdmpc.envs.bodies import places_of
 from crowdmpc.envs.maps.outlines import pixel_outlines
 from crowdmpc.envs.maps.plans import rectangle
-from crowdmpc.envs.simulation.observer import simulated_tracks
+from crowdmpc.envs.simulation import observer
 from support import assert_same, make
 
 IDS = ["Clutter-v0", "Doorway-v0", "Map-v0"]
@@ -224,28 +224,34 @@ def test_num_pedestrians_is_the_number_of_people(name, count):
 
 
 @pytest.mark.parametrize("name", IDS)
-def test_the_observer_sees_what_a_robot_on_the_route_would(name):
-    scenario = make_scenario(name)
-    tracks = simulated_tracks(scenario, 8, "test", lookahead=4)
+def test_the_observer_follows_the_route_through_the_envs_episodes(name, monkeypatch):
+    scenario, trail = make_scenario(name), []
+
+    class Watched(observer.Simulator):
+        def step(self, actions):
+            super().step(actions)
+            trail.append(self.states[:, 0].copy())
+            assert not self.verdicts["touches_obstacle"].any()
+
+    monkeypatch.setattr(observer, "Simulator", Watched)
+    tracks = observer.simulated_tracks(scenario, 8, "test", lookahead=4)
     env, now = make(name).unwrapped, scenario.history - 1
-    detours = []
-    for seed in range(8):
+    for seed, duration in enumerate(tracks.durations):
         observation = env.reset(seed=seed)[0]
         both = (tracks.identities[seed, now] >= 0) & (observation["visible"][-1] > 0)
         np.testing.assert_array_equal(
             tracks.observed[seed, now, both], observation["pedestrians"][-1, both]
         )
-        straight = np.hypot(*(observation["goal"] - observation["robot"][:2]))
-        detours.append(tracks.durations[seed] * 0.75 * scenario.max_speed * scenario.dt / straight)
-    assert min(detours) >= 1
-    assert (max(detours) > 1.3) == (name == "Map-v0")
-    assert 0.1 < (tracks.identities[:, now:] >= 0).mean() <= 1
+        assert np.hypot(*(trail[duration - 1][seed] - observation["goal"])) < 1e-6
+        assert np.hypot(*(trail[duration - 3][seed] - observation["goal"])) > 0.01
+    assert (tracks.identities[:, now:] >= 0).mean() > 0.1
 
 
 def test_an_observer_without_a_route_waits_until_the_time_limit():
     walled_in = FloorMap.from_polygons([[(4, 0), (4, 5)]], room=rectangle(0, 0, 10, 5))
     settings = {"start": (1, 1), "goal": (9, 1), "time_limit": 5, "num_pedestrians": 2}
-    tracks = simulated_tracks(make_scenario("Map-v0", map=walled_in, **settings), 2, "training")
+    scenario = make_scenario("Map-v0", map=walled_in, **settings)
+    tracks = observer.simulated_tracks(scenario, 2, "training")
     assert tracks.durations.tolist() == [20, 20]
 
 

@@ -5,6 +5,7 @@ import pytest
 from crowdmpc.envs import FloorMap, make_scenario
 from crowdmpc.envs.bodies import BODY
 from crowdmpc.envs.crowds.orca_walls import velocity_among_obstacles
+from crowdmpc.envs.maps.plans import rectangle
 from support import make
 
 BOX = [(0, 0), (2, 0), (2, 1), (0, 1)]
@@ -67,10 +68,7 @@ def test_the_walkers_of_clutter_match_rvo2():
     simulator, scenario, differences = env.simulator, env.scenario, []
     for seed in range(5):
         env.reset(seed=seed)
-        nodes = simulator.crowd.obstacles.for_pedestrians[0]
-        count = np.isinf(np.r_[nodes["low"][::5].real, np.inf]).argmax()
-        corners = nodes["start"].reshape(-1, 5)[:count, 1:]
-        polygons = [[(corner.real, corner.imag) for corner in box] for box in corners]
+        polygons = [rectangle(*box) for box in simulator.crowd.rectangles(0)]
         present = simulator.bodies["identity"][0] >= 0
         margins = [0.06] * (present.sum() - 1) + [0.11]
         for _ in range(100):

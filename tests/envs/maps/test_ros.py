@@ -149,7 +149,7 @@ def test_inspect_prints_and_draws_a_map(tmp_path):
     path = write(tmp_path, name="map.png")
     summary = json.loads(inspect(path, "--json").stdout)
     assert (summary["pixels"], summary["free_area"], summary["x_range"]) == ([3, 2], 16, [10, 16])
-    assert 5 < summary["longest_route"] < 6.5
+    assert summary["longest_route"] == pytest.approx(6.5, rel=0.03)  # round the inner corner
     assert "4 free, 1 occupied, 1 unknown" in inspect(path, "--plot", tmp_path / "a.png").stdout
     with Image.open(tmp_path / "a.png") as picture:
         assert (np.array(picture.convert("RGB")) == (0xC8, 0xE6, 0xC9)).all(axis=-1).mean() > 0.2
