@@ -94,8 +94,8 @@ def certify(
     made = run.make_env()
     check_env_independent(made)
     summary, rows = run_benchmark(run, out, workers, scheduler)
-    own = {each.name: [row for row in rows if row["agent"] == each.name] for each in entrants}
-    certificate = Certificate.of(claim, own, described(made), scenario_of(made).time_limit)
+    kinds = {entrant.name: entrant.in_full for entrant in entrants}
+    certificate = Certificate.of(claim, kinds, rows, described(made), scenario_of(made).time_limit)
     certificate.save(out / CERTIFICATE)
     print_failures(summary, rows)
     print_certificate(certificate)

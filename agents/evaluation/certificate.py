@@ -70,6 +70,7 @@ class Candidate:
 
     Attributes:
         name: Its name.
+        agent: What it is, with the options that it was made with, as far as they are known.
         collisions: The episodes in which it touched a person or an obstacle.
         errors: The other episodes in which it raised. They count as collisions do.
         bound: On the probability of either. The bounds of all candidates hold together.
@@ -79,6 +80,7 @@ class Candidate:
     """
 
     name: str
+    agent: str
     collisions: int
     errors: int
     bound: float
@@ -109,29 +111,34 @@ class Certificate:
 
     @classmethod
     def of(
-        cls, claim: Claim, rows: Mapping[str, Sequence[Row]], env: str, time_limit: float
+        cls,
+        claim: Claim,
+        agents: Mapping[str, str],
+        rows: Sequence[Row],
+        env: str,
+        time_limit: float,
     ) -> "Certificate":
-        """From each candidate's `rows`, which are of the same seeds and in their order."""
+        """From the `rows` of the same seeds for all `agents`, which gives each name's `agent`."""
         candidates = []
-        for name, own in rows.items():
+        for name, agent in agents.items():
+            own = [row for row in rows if row["agent"] == name]
             collisions = sum(row["collided_with"] is not None for row in own)
             errors = sum(row["outcome"] == "error" and not row["collided_with"] for row in own)
             times = [row["time"] for row in own if row["outcome"] == "success"]
             candidates.append(
                 Candidate(
                     name=name,
+                    agent=agent,
                     collisions=collisions,
                     errors=errors,
-                    bound=claim.bound(collisions + errors, len(own), len(rows)),
+                    bound=claim.bound(collisions + errors, len(own), len(agents)),
                     success=len(times) / len(own),
                     time=round((sum(times) + (len(own) - len(times)) * time_limit) / len(own), 6),
                     cost=round(sum(row["cost"] for row in own) / len(own), 6),
                 )
             )
-        first = next(iter(rows.values()))
-        return cls(
-            claim.risk, claim.confidence, len(first), first[0]["seed"], env, tuple(candidates)
-        )
+        seeds = {row["seed"] for row in rows}
+        return cls(claim.risk, claim.confidence, len(seeds), min(seeds), env, tuple(candidates))
 
     @property
     def chosen(self) -> Candidate:
@@ -159,7 +166,7 @@ class Certificate:
     @property
     def valid_for(self) -> str:
         """The agent and the episodes that the bound is about."""
-        return f"{self.chosen.name}, unchanged, in episodes drawn from {self.env}"
+        return f"{self.chosen.agent}, unchanged, in episodes drawn from {self.env}"
 
     def __str__(self) -> str:
         chosen, count = self.chosen, len(self.candidates)

@@ -10,6 +10,7 @@ import gymnasium as gym
 
 from crowdmpc.agents.evaluation.certificate import Certificate, Claim
 from crowdmpc.agents.evaluation.evaluate import agent_of, check_seeds, name_of, scored_episodes
+from crowdmpc.conformal import Regions
 from crowdmpc.envs import FloorMap
 from crowdmpc.envs.env import scenario_of
 from crowdmpc.envs.registry import full_id, make_scenario
@@ -65,8 +66,9 @@ def certify(
     for name, each in agents.items():
         check_agent_independent(name, each)
     seeds = range(seed, seed + episodes)
-    rows = {name: scored_episodes(name, each, env, seeds) for name, each in agents.items()}
-    return Certificate.of(claim, rows, described(env), scenario_of(env).time_limit)
+    rows = [row for name, each in agents.items() for row in scored_episodes(name, each, env, seeds)]
+    kinds = {name: _kind_of(each) for name, each in given.items()}
+    return Certificate.of(claim, kinds, rows, described(env), scenario_of(env).time_limit)
 
 
 def check_env_independent(env: gym.Env[Any, Any]) -> None:
@@ -121,6 +123,14 @@ def described(env: gym.Env[Any, Any]) -> str:
     if wrappers := [type(each).__name__ for each in _wrappers(env) if type(each) not in _CHECKERS]:
         text += f", inside {' and '.join(wrappers)}"
     return text
+
+
+def _kind_of(source: object) -> str:
+    if isinstance(source, str | Path):
+        return str(source)
+    regions = getattr(source, "regions", None)
+    delta = f" at delta {regions.delta:g}" if isinstance(regions, Regions) else ""
+    return f"the given {name_of(source)}{delta}"
 
 
 def _shown(setting: object) -> str:

@@ -30,6 +30,12 @@ class Entrant:
         """Whether it is made of crowdmpc's agents alone, with no code or policy of the user's."""
         return self.agent.removeprefix(SHIELDED) in (*MPC_AGENTS, *BASELINES)
 
+    @property
+    def in_full(self) -> str:
+        """The agent with all its options, as in `conformal-mpc[fallback=stop]`."""
+        options = ",".join(f"{key}={value}" for key, value in self.options.items())
+        return f"{self.agent}[{options}]" if options else self.agent
+
     @classmethod
     def parse(cls, text: str, shared: dict[str, Any]) -> "Entrant":
         """From text such as `orca`, `paper-mpc@0.05` or `calm=conformal-mpc[comfort=2]`.

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
@@ -31,8 +32,8 @@ COLOURS = {
 }
 
 
-def draw_frame(axes: Axes, scene: Scene, step: int) -> None:
-    """Draw what moves in `scene` at `step`, or at its end if that came sooner."""
+def draw_frame(axes: Axes, scene: Scene, step: int) -> list[Artist]:
+    """Draw and return what moves in `scene` at `step`, or at its end if that came sooner."""
     frames = scene["frames"][: step + 1]
     frame, is_over = frames[-1], len(frames) == len(scene["frames"])
     label = scene["outcome"] if is_over else frame["status"]
@@ -65,10 +66,12 @@ def draw_frame(axes: Axes, scene: Scene, step: int) -> None:
     if heading is not None:
         nose = [x + radius * math.cos(heading), y + radius * math.sin(heading)]
         line([[x, y], nose], color="white", zorder=4, solid_capstyle="butt")
-    axes.set_title(f"{label}  {frame['step'] * scene['dt']:.2f} s", loc="right", color=colour)
+    clock = f"{label}  {frame['step'] * scene['dt']:.2f} s"
+    title = axes.set_title(clock, loc="right", color=colour)
+    return sorted([*axes.patches, *axes.lines, title], key=Artist.get_zorder)
 
 
-def panels(figure: Figure, scenes: list[Scene]) -> Callable[[int], None]:
+def panels(figure: Figure, scenes: list[Scene]) -> Callable[[int], list[Artist]]:
     """Lay the figure out, and return the function that draws it at a step."""
     view, legend = view_of(scenes), legend_of(scenes)
     # In inches. A building shown alone gets more room, since its people are small.
@@ -88,21 +91,24 @@ def panels(figure: Figure, scenes: list[Scene]) -> Callable[[int], None]:
         axes.spines[:].set_color("#cbd2d9")
         axes.set_title(scene["agent"], loc="left", parse_math=False)
 
-    def draw(step: int) -> None:
-        for axes, scene in zip(all_axes, scenes, strict=True):
-            draw_frame(axes, scene, step)
+    def draw(step: int) -> list[Artist]:
+        pairs = zip(all_axes, scenes, strict=True)
+        return [artist for axes, scene in pairs for artist in draw_frame(axes, scene, step)]
 
     return draw
 
 
 def save_animation(scenes: list[Scene], path: Path) -> None:
     """Write the scenes, side by side, as a GIF."""
-    canvas = FigureCanvasAgg(Figure(dpi=90))
+    canvas: Any = FigureCanvasAgg(Figure(dpi=90))
     draw, pictures = panels(canvas.figure, scenes), []
+    canvas.draw()  # The obstacles take longest, so they are drawn once.
+    background = canvas.copy_from_bbox(canvas.figure.bbox)
     for step in shown_steps(scenes):
-        draw(step)
-        pixels, size = canvas.print_to_buffer()  # type: ignore[no-untyped-call]
-        pictures.append(Image.frombytes("RGBA", size, pixels).convert("RGB"))
+        canvas.restore_region(background)
+        for artist in draw(step):
+            canvas.figure.draw_artist(artist)
+        pictures.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"))
     durations = [frame_duration(len(pictures))] * (len(pictures) - 1) + [1500]
     first, *later = _in_one_palette(pictures)
     content = io.BytesIO()
@@ -113,8 +119,10 @@ def save_animation(scenes: list[Scene], path: Path) -> None:
 def _in_one_palette(pictures: list[Image.Image]) -> list[Image.Image]:
     """What stands still then keeps its colours, so a GIF need not store it again."""
     samples = [*pictures[:: math.ceil(len(pictures) / 8)], pictures[-1]]
-    colours = np.unique(np.array(samples).reshape(-1, 3).view("V3")).view(np.uint8)
-    palette = Image.fromarray(colours.reshape(1, -1, 3)).quantize(254)
+    # Each colour counts once, or the ground and the walls would crowd out the robot's.
+    counted = [picture.getcolors(picture.width * picture.height) or [] for picture in samples]
+    colours = sorted({colour for counts in counted for _, colour in counts})
+    palette = Image.fromarray(np.array([colours], np.uint8)).quantize(254)
     # Pillow matches colours coarsely, and only pure white is sure to keep the ground white.
     entries = np.reshape(palette.getpalette() or [], (-1, 3))
     entries[(entries >= 246).all(axis=1)] = 255
@@ -130,7 +138,7 @@ def show_animation(scenes: list[Scene]) -> None:
     figure = pyplot.figure()
     if figure.canvas.required_interactive_framework is None:
         raise ValueError("there is no window to show the replay in: give --out FILE.gif")
-    draw: Any = panels(figure, scenes)
+    draw = panels(figure, scenes)
     steps = shown_steps(scenes)
     _kept_alive = FuncAnimation(figure, draw, steps, interval=frame_duration(len(steps)))
     pyplot.show()

@@ -95,9 +95,12 @@ class _Contest:
         verdict = ", which may be chance"
         if self._is_independent and self._differ(winner, others[0], key):
             verdict = ", which is significant"
+        # The means are over different episodes, so the paired difference may point the other way.
+        is_lower = self._agents[winner][key] < self._agents[others[0]][key]
+        where = "But where" if is_lower and change > 0 else "Where"
         return (
-            f"{opening} Where both arrived, that is {_amount(abs(change), key)} "
-            f"{'more' if change > 0 else 'less'} than for {others[0]}{verdict}."
+            f"{opening} {where} both arrived, its {key} was {_amount(abs(change), key)} "
+            f"{'more' if change > 0 else 'less'} than that of {others[0]}{verdict}."
         )
 
     def _verdict(self, leader: str, others: list[str], key: str) -> str:

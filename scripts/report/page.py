@@ -32,13 +32,15 @@ MOST_REPLAYS = 6
 _SECTIONS = [
     (
         "Outcomes",
-        (
-            *("success", "collision", "time-out", "errors"),
-            *("hit people", "of those, moving", "late collisions", "hit obstacles"),
-        ),
-        "Brackets hold 95% Wilson intervals; the other columns count episodes. Moving: the "
-        "robot was in motion when it first touched someone. Late: that person had been in view for "
-        "under 0.6 s. Both are among the collisions.",
+        ("success", "collision", "time-out", "errors"),
+        "Shares of episodes, with 95% Wilson intervals. An error is an episode in which the agent "
+        "raised.",
+    ),
+    (
+        "Collisions",
+        ("hit people", "of those, moving", "late collisions", "hit obstacles"),
+        "Numbers of episodes. Moving: the robot was in motion when it first touched someone. Late: "
+        "that person had been in view for under 0.6 s. It counts as a collision too.",
     ),
     (
         "Efficiency",

@@ -139,15 +139,18 @@ def test_the_certify_command_agrees_with_the_function_and_fixes_its_claim(run, t
 
 def test_a_resumed_certificate_does_not_try_an_error_again(run, tmp_path):
     (tmp_path / "flaky.py").write_text(
-        "tries = iter(range(999))\ndef make(env):\n    return lambda _: [0, 1 / next(tries)]\n"
+        "tries = iter(range(999))\ndef make(env, gain):\n"
+        "    return lambda _: [0, gain / next(tries)]\n"
     )
-    line = "certify --agents flaky:make --set num_pedestrians=0 --risk 0.5 --out out"
+    line = "certify --agents a=flaky:make[gain=2] --set num_pedestrians=0 --risk 0.5 --out out"
     assert "collided in 0 and raised in 1 of 5" in run(line, status=3).out
     rows = tmp_path / "out" / "episodes.jsonl"
     rows.write_text("".join(rows.read_text().splitlines(keepends=True)[:2]))
     resumed = run(line, status=3)
     assert "Keeping 2 episodes" in resumed.err
     assert "collided in 0 and raised in 1 of 5" in resumed.out
+    assert "Valid for flaky:make[gain=2], unchanged" in resumed.out
+    assert "CrowdMPC/Mission-v0 with num_pedestrians=0" in resumed.out
 
 
 def test_the_demo_ends_with_its_report(run, tmp_path):

@@ -47,8 +47,8 @@ def test_a_clear_winner(told):
         "a arrived most often: in 100 of 100 episodes, against 94 for the next, b. "
         "The lead is significant.",
         "a never collided; b collided most, in 6 of 100 episodes. The lead is significant.",
-        "a had a mean time of 10.00 s. Where both arrived, that is 1.00 s more than for b, "
-        "which is significant.",
+        "a had a mean time of 10.00 s. Where both arrived, its time was 1.00 s more than that of "
+        "b, which is significant.",
     ]
 
 
@@ -56,7 +56,7 @@ def test_the_same_lead_is_chance_among_more_agents_and_the_reckless_are_not_quic
     arrivals, _, speed = told({"a": (0, 10), "b": (6, 9), "c": (50, 5)})
     assert arrivals.endswith("The lead is significant over c, but not over b.")
     assert "b was quickest, with a mean of 9.00 s" in speed
-    assert "1.00 s less than for a" in speed
+    assert "1.00 s less than that of a" in speed
 
 
 def test_a_recording_earns_no_significance(told):

@@ -13,7 +13,7 @@ from crowdmpc.common.storage import StoredFileError
 from support import FIXTURES, ROOT, make
 
 PINNED = FIXTURES / "version-1" / "certificate.json"
-HIT = {"seed": 0, "outcome": "collision", "collided_with": "pedestrian", "time": 1, "cost": 1}
+HIT = {"outcome": "collision", "collided_with": "pedestrian", "time": 1, "cost": 1}
 
 
 def north(observation):
@@ -49,11 +49,16 @@ def test_a_chosen_agent_is_too_risky_no_more_often_than_it_may_be():
     truths, episodes, trials = [0.1001] * 8 + [0.01], 60, 600
     wrong = held = wrong_if_uncorrected = 0
     for _ in range(trials):
-        rows = {}
+        rows = []
         for agent, truth in enumerate(truths):
             arrival = HIT | {"outcome": "success", "collided_with": None, "time": 1 + agent}
-            rows[str(agent)] = [HIT if hit else arrival for hit in random.random(episodes) < truth]
-        result = Certificate.of(claim, rows, "coins", time_limit=10)
+            rows += [
+                (HIT if hit else arrival) | {"agent": str(agent), "seed": seed}
+                for seed, hit in enumerate(random.random(episodes) < truth)
+            ]
+        result = Certificate.of(
+            claim, dict.fromkeys("012345678", "a coin"), rows, "coins", time_limit=10
+        )
         held += result.holds
         wrong += result.holds and truths[int(result.chosen.name)] > claim.risk
         luckiest = min(each.collisions for each in result.candidates[:8])
