@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from crowdmpc.common.arrays import FloatArray
-from crowdmpc.conformal import Calibrator, Regions
+from crowdmpc.conformal import Calibrator, Regions, TripRegions
 from crowdmpc.conformal.adaptive import AdaptiveRegions
 from crowdmpc.conformal.regions import largest
 from crowdmpc.envs.recordings.tracks import Tracks
@@ -25,10 +25,12 @@ class Horizon(ABC):
         has_deadline: the terminal set binds at the plan's last step. Otherwise the task ends
             whenever the robot enters it.
         forgets_failures: regions that failed don't count against later steps.
+        intersects_regions: joint regions of earlier steps are kept, so that the sets only shrink.
     """
 
     has_deadline: ClassVar[bool]
     forgets_failures: ClassVar[bool]
+    intersects_regions: ClassVar[bool]
 
     steps: int
 
@@ -49,20 +51,28 @@ class Horizon(ABC):
         """Errors (episodes, times, lookahead) in the form that the calibrator is to fit."""
 
     @abstractmethod
-    def check_regions(self, regions: Regions) -> None:
-        """Raise `ValueError` if the regions have the wrong shape for this horizon."""
+    def with_regions(self, regions: Regions) -> "Horizon":
+        """The horizon to use with these regions. Raises `ValueError` if they have another shape."""
 
     @abstractmethod
     def radii_at(self, regions: Regions, time: int) -> FloatArray:
         """(lookahead,): the bounds for a prediction that is made at step `time`."""
 
     @abstractmethod
-    def kept_predictions(self, guarded: int) -> slice:
-        """Which predictions, oldest first, still have a region for a step to come."""
+    def kept_predictions(self, held: int, guarded: int) -> int:
+        """How many of the `held` predictions have a region for the present or a later step."""
 
     @abstractmethod
     def unit(self, regions: Regions) -> str:
         """What the probability delta is of, as the end of a sentence."""
+
+    def guarded_steps(self, with_regions: int, committed: int) -> int:
+        """How many of a safe plan's first steps avoid the keep-out sets."""
+        return with_regions
+
+    def is_calibrated_at(self, time: int) -> bool:
+        """Whether the regions speak for a prediction that is made at step `time`."""
+        return True
 
 
 @dataclass(frozen=True)
@@ -71,6 +81,7 @@ class ShrinkingHorizon(Horizon):
 
     has_deadline = True
     forgets_failures = False
+    intersects_regions = True
 
     def plan_steps(self, time: int) -> int:
         if time >= self.steps:
@@ -86,18 +97,19 @@ class ShrinkingHorizon(Horizon):
     def pooled_errors(self, errors: FloatArray, calibrator: Calibrator) -> FloatArray:
         return errors
 
-    def check_regions(self, regions: Regions) -> None:
+    def with_regions(self, regions: Regions) -> "Horizon":
         if min(regions.radii.shape) < self.steps:
             raise ValueError(
                 f"a mission of {self.steps} steps needs regions for as many times and lookaheads, "
                 f"not {regions.radii.shape}"
             )
+        return self
 
     def radii_at(self, regions: Regions, time: int) -> FloatArray:
         return np.asarray(regions.radii[time])
 
-    def kept_predictions(self, guarded: int) -> slice:
-        return slice(None)
+    def kept_predictions(self, held: int, guarded: int) -> int:
+        return held
 
     def unit(self, regions: Regions) -> str:
         return "per mission"
@@ -109,6 +121,8 @@ class RecedingHorizon(Horizon):
 
     has_deadline = False
     forgets_failures = True
+    # An older region may have been made before the window began, and then has no bound.
+    intersects_regions = False
 
     def plan_steps(self, time: int) -> int:
         return self.steps
@@ -123,20 +137,50 @@ class RecedingHorizon(Horizon):
         # A window starts at every step, so a lookahead needs one radius for all times.
         return errors if getattr(calibrator, "online", False) else largest(errors, 1)[:, None]
 
-    def check_regions(self, regions: Regions) -> None:
+    def with_regions(self, regions: Regions) -> "Horizon":
         if len(regions.radii) > 1 and not isinstance(regions, AdaptiveRegions):
             raise ValueError(
                 f"a receding horizon needs regions of shape (1, steps), not {regions.radii.shape}"
             )
+        return (
+            TripHorizon(self.steps, regions.duration) if isinstance(regions, TripRegions) else self
+        )
 
     def radii_at(self, regions: Regions, time: int) -> FloatArray:
         return np.asarray(regions.radii[0])
 
-    def kept_predictions(self, guarded: int) -> slice:
-        return slice(-guarded, None)
+    def kept_predictions(self, held: int, guarded: int) -> int:
+        return min(held, guarded)
 
     def unit(self, regions: Regions) -> str:
         return f"in a window of {regions.radii.shape[1]} steps that starts at a random time"
+
+
+@dataclass(frozen=True)
+class TripHorizon(RecedingHorizon):
+    """A receding horizon whose delta is for the whole trip, of at most `duration` steps.
+
+    Its regions span only the steps in which the robot can stop. A safe plan keeps out of them for
+    the step that is taken, and its backup for the rest: recursive feasibility with no end.
+    """
+
+    forgets_failures = False
+    intersects_regions = True
+
+    duration: int
+
+    def radii_at(self, regions: Regions, time: int) -> FloatArray:
+        assert isinstance(regions, TripRegions)
+        return np.asarray(regions.window_radii[0])
+
+    def unit(self, regions: Regions) -> str:
+        return f"per trip of up to {self.duration} steps"
+
+    def guarded_steps(self, with_regions: int, committed: int) -> int:
+        return committed
+
+    def is_calibrated_at(self, time: int) -> bool:
+        return time < self.duration
 
 
 def horizon_of(scenario: Scenario) -> Horizon:

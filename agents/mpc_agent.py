@@ -61,4 +61,5 @@ class MpcAgent:
             radii=seen["radii"],
             wish=nominal_input,
             time=step,
+            scan=seen.get("scan"),
         )

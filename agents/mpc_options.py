@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 from crowdmpc.agents.calibration.record import Calibration
 from crowdmpc.common.names import check_name
@@ -19,10 +19,11 @@ class MpcKind(NamedTuple):
     calibrator: str | None  # its default; None if it has no regions
     best_effort: bool = True
     knows_future: bool = False
+    trip: bool = False  # Outside a mission, its regions are for the whole trip by default.
 
 
 MPC_AGENTS = {
-    "conformal-mpc": MpcKind("scaled"),
+    "conformal-mpc": MpcKind("scaled", trip=True),
     "adaptive-mpc": MpcKind("adaptive"),
     "paper-mpc": MpcKind("joint", best_effort=False),
     "union-mpc": MpcKind("union", best_effort=False),
@@ -42,7 +43,13 @@ class MpcOptions:
         calibration: a `Calibration` or its file. If it doesn't fit, a new one is made.
         solver: `"sqp"`, `"do-mpc"` or an object.
         time_budget: seconds for one step.
-        window: outside a mission, how many seconds of each plan get regions; 1 if None.
+        window: outside a mission, ask for regions that hold over a window of so many seconds.
+        trip: outside a mission, whether the regions hold for the whole trip. By default they do
+            for `conformal-mpc` and the shield, unless there is a `window`, a recording, a
+            calibration for a window, or a calibrator that isn't `"scaled"` or `"joint"`.
+        fallback: `"evade"` or `"stop"`, for when no input that makes progress has a backup.
+        comfort: outside a mission, how much time to give for keeping out of people's paths and
+            for driving smoothly; 1 if None, and 0 turns it off. The shield has none.
         keep_levels: adaptive regions go on learning from one episode to the next.
     """
 
@@ -54,10 +61,15 @@ class MpcOptions:
     time_budget: float | None = None
     window: float | None = None
     keep_levels: bool = False
+    trip: bool | None = None
+    fallback: Literal["evade", "stop"] = "evade"
+    comfort: float | None = None
 
     def __post_init__(self) -> None:
         if self.delta is not None:
             check_delta(self.delta)
+        check_name("fallback", self.fallback, ("evade", "stop"))
+        check_name("trip", self.trip, (None, True, False))
         regions = self.calibrator
         if isinstance(regions, Regions) and (
             self.calibration or self.delta not in (None, regions.delta)

@@ -13,12 +13,13 @@ from crowdmpc.agents.calibration.predictor_choice import find_predictor
 from crowdmpc.agents.calibration.record import Calibration
 from crowdmpc.agents.horizon import horizon_of
 from crowdmpc.agents.mpc.controller import Controller
+from crowdmpc.agents.mpc.prediction import COASTING_STEPS
 from crowdmpc.agents.mpc.problem import Problem
-from crowdmpc.agents.mpc.tasks import task_of
-from crowdmpc.agents.mpc_options import MPC_AGENTS, MpcOptions
+from crowdmpc.agents.mpc.tasks import filtering_task, task_of
+from crowdmpc.agents.mpc_options import MPC_AGENTS, MpcKind, MpcOptions
 from crowdmpc.agents.oracle import Oracle
-from crowdmpc.agents.promise import promise_of
-from crowdmpc.conformal import Calibrator, Regions
+from crowdmpc.agents.promise import ORACLE_AMONG_REACTING, promise_of
+from crowdmpc.conformal import Calibrator, Regions, TripRegions
 from crowdmpc.envs.env import scenario_of
 from crowdmpc.envs.scenario import Scenario
 from crowdmpc.predictors import ConstantVelocity, Predictor
@@ -35,25 +36,35 @@ class MpcSetup(NamedTuple):
     options: MpcOptions
 
 
-def navigation_task(scenario: Scenario, window: int) -> Problem:
-    """The scenario's task, with plans that are at least as long as the window."""
-    return task_of(scenario, max(horizon_of(scenario).steps, window))
+def navigation_task(scenario: Scenario, least_steps: int, options: MpcOptions) -> Problem:
+    """The scenario's own task."""
+    comfort = 1.0 if options.comfort is None else options.comfort
+    return task_of(scenario, max(horizon_of(scenario).steps, least_steps), comfort)
+
+
+def shield_task(scenario: Scenario, least_steps: int, options: MpcOptions) -> Problem:
+    """Filtering a policy's actions, with plans no longer than the regions and the backup need."""
+    if options.comfort is not None:
+        raise ValueError("the shield takes no comfort: it changes an action only to keep it safe")
+    return filtering_task(scenario, least_steps)
 
 
 def set_up(
     name: str,
     env: gym.Env[Any, Any],
     options: MpcOptions,
-    problem_of: Callable[[Scenario, int], Problem] = navigation_task,
+    problem_of: Callable[[Scenario, int, MpcOptions], Problem] = navigation_task,
 ) -> MpcSetup:
-    """Find or make the parts of the agent `name`. `problem_of` takes the window in steps."""
+    """Find or make the parts of the agent `name`."""
     scenario, kind = scenario_of(env), MPC_AGENTS[name]
     _check_suitable(name, scenario, options)
     offered = options.calibration
     if offered is not None and not isinstance(offered, Calibration):
         offered = Calibration.load(offered)
     window = _window(options, offered, scenario)
-    problem = problem_of(scenario, window_steps(scenario, window))
+    delay = getattr(scenario, "action_delay", 0)
+    backup_steps = scenario.dynamics.stopping_steps + delay + 2
+    problem = problem_of(scenario, max(window_steps(scenario, window), backup_steps), options)
     calibrated_for = offered.belongs_to["predictor"] if offered else None
     predictor = (
         Oracle(env)
@@ -70,7 +81,8 @@ def set_up(
             kind.calibrator, predictor, has_scales, scenario, offered
         )
         method = find_calibrator(chosen, _delta(options, offered), has_scales)
-        calibration = fitting_calibration(predictor, scenario, method, window, offered)
+        trip = _is_for_a_trip(kind, options, offered, scenario)
+        calibration = fitting_calibration(predictor, scenario, method, window, trip, offered)
         regions = calibration.regions
 
     controller = Controller(
@@ -81,10 +93,15 @@ def set_up(
         best_effort=kind.best_effort,
         solver=options.solver,
         time_budget=options.time_budget,
+        fallback=options.fallback,
+        delay=delay,
+        coasting_steps=0 if kind.knows_future else COASTING_STEPS,
         least_history=1 if calibration is None else calibration.least_history,
+        sensor_error=0.0 if calibration is None else calibration.sensor_error,
     )
-    promise = "It knows the true future."
-    if not kind.knows_future:
+    if kind.knows_future:
+        promise = ORACLE_AMONG_REACTING if scenario.crowd_reacts else "It knows the true future."
+    else:
         promise = promise_of(regions, problem.horizon, env, calibration, options)
     return MpcSetup(scenario, controller, calibration, regions, promise, options)
 
@@ -95,7 +112,7 @@ def _check_suitable(name: str, scenario: Scenario, options: MpcOptions) -> None:
         raise ValueError(f"{name} needs history=2 or more to tell a newcomer from who has left")
     if kind.knows_future and options.predictor is not None:
         raise ValueError(f"{name} knows the future, so it takes no predictor")
-    if kind.calibrator is None and (options.calibrator or options.calibration):
+    if kind.calibrator is None and (options.calibrator or options.calibration or options.trip):
         raise ValueError(f"{name} has no regions, so it takes no calibrator or calibration")
 
 
@@ -108,6 +125,19 @@ def _window(options: MpcOptions, offered: Calibration | None, scenario: Scenario
     if offered is None or offered.figure("mission"):
         return WINDOW
     return float(offered.belongs_to["window"] * (offered.figure("dt") or scenario.dt))
+
+
+def _is_for_a_trip(
+    kind: MpcKind, options: MpcOptions, offered: Calibration | None, scenario: Scenario
+) -> bool:
+    if scenario.mission:
+        return False
+    if options.trip is not None:
+        return options.trip
+    if offered is not None:
+        return isinstance(offered.regions, TripRegions)
+    is_plain = options.window is None and options.calibrator in (None, "scaled", "joint")
+    return kind.trip and is_plain and scenario.recording is None
 
 
 def _delta(options: MpcOptions, offered: Calibration | None) -> float | None:

@@ -18,9 +18,10 @@ class Oracle:
     def __init__(self, env: gym.Env[Any, Any]) -> None:
         if not isinstance(env.unwrapped, CrowdEnv):
             raise ValueError("oracle-mpc reads the future from a single env, made with gym.make")
-        if env.unwrapped.scenario.robot_visible:
+        # Elsewhere the walk with no robot about is still a fine guess, if no certain one.
+        if env.unwrapped.scenario.crowd_reacts and env.unwrapped.scenario.mission:
             raise ValueError(
-                "oracle-mpc needs a crowd that ignores the robot, or its future is open"
+                "in a mission, oracle-mpc needs a crowd that ignores the robot, or its future is open"
             )
         self._env = env.unwrapped
 

@@ -8,8 +8,10 @@ import gymnasium as gym
 from crowdmpc.agents.calibration.record import Calibration
 from crowdmpc.agents.horizon import Horizon
 from crowdmpc.agents.mpc_options import MpcOptions
-from crowdmpc.conformal import Regions
+from crowdmpc.conformal import Regions, TripRegions
 from crowdmpc.envs.env import scenario_of
+
+ORACLE_AMONG_REACTING = "None: it knows how the crowd would walk without it, but the crowd reacts."
 
 
 def promise_of(
@@ -22,11 +24,20 @@ def promise_of(
     """docs/guarantee.md has each statement with its assumptions."""
     if regions is None:
         return "None: it has no regions."
+    horizon, delta = horizon.with_regions(regions), regions.delta
+    stops = options.fallback == "stop" and not horizon.has_deadline
     if regions.promise == "long-run":
         run = "" if options.keep_levels else " Each episode starts that run anew."
-        return f"Each lookahead's region misses at a long-run rate of {regions.delta:g}.{run}"
-    event = "collision while the status is certified or safe"
-    bound = f"P({event}) ≤ {regions.delta:g} {horizon.unit(regions)}"
+        backup = " A backup is only as good as the regions of its step." if stops else ""
+        return f"Each lookahead's region misses at a long-run rate of {delta:g}.{run}{backup}"
+    event, remark = "collision while the status is certified or safe", ""
+    if isinstance(regions, TripRegions) and stops:
+        event, remark = "it moves into someone it is tracking", ", whatever the status"
+    elif isinstance(regions, TripRegions):
+        event = "a safe step collides with someone it is tracking"
+    elif stops:
+        remark = ", and a backup holds only for the window in which it was made"
+    bound = f"P({event}) ≤ {delta:g} {horizon.unit(regions)}{remark}"
     if doubts := _doubts(env, calibration):
         return f"Approximate, since {' and '.join(doubts)}: {bound}."
     return f"{bound}."
@@ -37,9 +48,11 @@ def _doubts(env: gym.Env[Any, Any], calibration: Calibration | None) -> list[str
     scenario, agents = scenario_of(env), getattr(env.unwrapped, "possible_agents", ())
     doubts = {
         "the regions were not calibrated here": calibration is None,
-        "the crowd reacts to the robot": scenario.robot_visible,
+        "the crowd reacts to the robot": scenario.crowd_reacts,
         "recorded windows are not exchangeable": scenario.recording is not None,
         "other controlled agents are about": len(agents) > 1,
-        "who is in view depends on the robot's path": math.isfinite(scenario.sensor_range),
+        "who is in view depends on the robot's path": math.isfinite(scenario.sensor_range)
+        or scenario.occlusion != "none",
+        "a swept step starts from a noisy position": scenario.swept and scenario.sensor_noise > 0,
     }
     return [doubt for doubt, applies in doubts.items() if applies]

@@ -7,10 +7,9 @@ import numpy as np
 
 from crowdmpc.agents.adapters import as_agent
 from crowdmpc.agents.interface import checked
-from crowdmpc.agents.mpc.tasks import filtering_task
 from crowdmpc.agents.mpc_agent import MpcAgent
 from crowdmpc.agents.mpc_options import MpcOptions
-from crowdmpc.agents.mpc_setup import set_up
+from crowdmpc.agents.mpc_setup import set_up, shield_task
 from crowdmpc.common.arrays import Action, Observation
 from crowdmpc.envs.simulation.simulator import as_actions
 
@@ -35,7 +34,7 @@ class Shield(MpcAgent):
     """
 
     def __init__(self, policy: object, env: gym.Env[Any, Any], **options: Any) -> None:
-        super().__init__(set_up("conformal-mpc", env, MpcOptions.of(options), filtering_task))
+        super().__init__(set_up("conformal-mpc", env, MpcOptions.of(options), shield_task))
         self.policy = as_agent(policy, self.scenario)
         self.intervened = False
 

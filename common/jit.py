@@ -44,7 +44,7 @@ def also_in_kernels(function: Function) -> Function:
 
 @functools.cache
 def _folder_for(source: Path) -> Path | None:
-    """A cache folder named after `source` and all of our files that it imports, however indirectly.
+    """A cache folder named after `source`, and all of our files from which its kernels can take.
 
     Numba watches only a kernel's own file, and would miss a change to what it calls.
     """
@@ -52,7 +52,8 @@ def _folder_for(source: Path) -> Path | None:
     for path in sources:  # The list grows as it is read.
         text, imported = _read(path)
         digest.update(text)
-        sources += [other for other in imported if other not in sources]
+        if b"common.jit import" in text:  # A file without kernels can only give constants.
+            sources += [other for other in imported if other not in sources]
     return cache_folder(f"kernels/{digest.hexdigest()[:16]}")
 
 

@@ -19,7 +19,7 @@ from crowdmpc.common.files import write_whole
 
 FORMAT_VERSIONS = {
     "predictor": 1,
-    "calibration": 1,
+    "calibration": 2,
     "policy": 1,
     "checkpoint": 1,
     "benchmark": 1,

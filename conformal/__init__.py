@@ -8,6 +8,7 @@ from crowdmpc.conformal.adaptive import AdaptiveCalibrator
 from crowdmpc.conformal.joint import JointCalibrator, ScaledCalibrator
 from crowdmpc.conformal.quantile import TooFewEpisodes, conformal_quantile
 from crowdmpc.conformal.regions import Calibrator, Regions
+from crowdmpc.conformal.trip import TripRegions
 from crowdmpc.conformal.union import UnionBoundCalibrator
 
 __all__ = [
@@ -17,6 +18,7 @@ __all__ = [
     "Regions",
     "ScaledCalibrator",
     "TooFewEpisodes",
+    "TripRegions",
     "UnionBoundCalibrator",
     "conformal_quantile",
 ]

@@ -85,6 +85,10 @@ def calibrate(
     episodes: Annotated[
         int | None, typer.Option(help="Simulated calibration episodes.", show_default="610")
     ] = None,
+    trip: Annotated[
+        bool,
+        typer.Option("--trip", help="Regions for a whole trip, as conformal-mpc's are by default."),
+    ] = False,
     out: Annotated[
         Path | None,
         typer.Option(help="The file to write.", show_default="results/ENV.CALIBRATOR.safetensors"),
@@ -97,9 +101,15 @@ def calibrate(
     from crowdmpc import agents
 
     env, keywords = chosen_env(env, settings, recording)
-    out = _new_file(out or Path("results", f"{env.partition('/')[2]}.{calibrator}.safetensors"))
+    kind = f"trip.{calibrator}" if trip else calibrator
+    out = _new_file(out or Path("results", f"{env.partition('/')[2]}.{kind}.safetensors"))
     made = agents.calibrate(
-        predictor, gym.make(env, **keywords), delta=delta, calibrator=calibrator, episodes=episodes
+        predictor,
+        gym.make(env, **keywords),
+        delta=delta,
+        calibrator=calibrator,
+        episodes=episodes,
+        trip=trip,
     )
     made.save(out)
     radii = made.regions.radii[~np.isnan(made.regions.radii)]

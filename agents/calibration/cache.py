@@ -11,6 +11,7 @@ from crowdmpc.agents.calibration.calibrators import CALIBRATORS
 from crowdmpc.agents.calibration.fitting import calibrate, subject_of, window_steps
 from crowdmpc.agents.calibration.probe import own_fingerprint
 from crowdmpc.agents.calibration.record import Calibration
+from crowdmpc.agents.calibration.trips import trip_of
 from crowdmpc.agents.shipped import PRETRAINED
 from crowdmpc.common.files import cache_folder
 from crowdmpc.common.storage import StoredFileError
@@ -24,10 +25,12 @@ def fitting_calibration(
     scenario: Scenario,
     method: Calibrator,
     window: float,
+    trip: bool,
     offered: Calibration | None,
 ) -> Calibration:
     """The offered, a shipped or a cached one if it fits in every respect; else a new one."""
-    subject = subject_of(predictor, scenario, method, window_steps(scenario, window))
+    span = trip_of(scenario) if trip else None
+    subject = subject_of(predictor, scenario, method, window_steps(scenario, window), span)
     if offered is not None:
         if not (changed := _differences(offered.belongs_to, subject)):
             return offered
@@ -48,7 +51,7 @@ def fitting_calibration(
             if (found := Calibration.load(path)).belongs_to == subject:
                 return found
 
-    made = calibrate(predictor, scenario, calibrator=method, window=window)
+    made = calibrate(predictor, scenario, calibrator=method, window=window, trip=trip)
     for path in cached:
         with contextlib.suppress(OSError):
             made.save(path)
@@ -56,4 +59,4 @@ def fitting_calibration(
 
 
 def _differences(stored: dict[str, Any], wanted: dict[str, Any]) -> str:
-    return " and ".join(name for name in wanted if stored.get(name) != wanted[name])
+    return " and ".join(name for name in wanted | stored if stored.get(name) != wanted.get(name))

@@ -22,7 +22,7 @@ from crowdmpc.envs.simulation.observer import simulated_tracks
 from crowdmpc.predictors.interface import Predictor, checked_prediction
 
 TRAINING_EPISODES, CALIBRATION_EPISODES = 2000, 610  # as in the paper
-_BODIES_AT_ONCE = 4000  # bounds the memory of one prediction
+BODIES_AT_ONCE = 4000  # bounds the memory of one prediction
 
 # These change neither the crowd nor what is seen of it.
 _ROBOTS_OWN = {
@@ -76,7 +76,7 @@ def prediction_errors(
     tracks' end, and the mean scale of each (1 unless `scaled`). A `label` shows progress."""
     steps = int(tracks.durations.max(initial=1))
     errors, sizes = np.full((2, len(tracks), steps, steps), np.nan)
-    at_once = max(_BODIES_AT_ONCE // max(tracks.identities.shape[2], 1), 1)
+    at_once = max(BODIES_AT_ONCE // max(tracks.identities.shape[2], 1), 1)
     parts = [(time, first) for time in range(steps) for first in range(0, len(tracks), at_once)]
     for time, first in with_progress(parts, label):
         episodes = np.arange(first, min(first + at_once, len(tracks)))

@@ -19,6 +19,13 @@ from crowdmpc.agents.calibration.crowd_data import (
 from crowdmpc.agents.calibration.predictor_choice import find_predictor
 from crowdmpc.agents.calibration.probe import Probe
 from crowdmpc.agents.calibration.record import Calibration
+from crowdmpc.agents.calibration.trips import (
+    TRAINING_TRIPS,
+    Trip,
+    fit_trip_regions,
+    simulated_trips,
+    trip_of,
+)
 from crowdmpc.agents.horizon import Horizon, RecedingHorizon, ShrinkingHorizon, horizon_of
 from crowdmpc.common.interrupts import interruptible
 from crowdmpc.common.names import check_name
@@ -47,6 +54,7 @@ def calibrate(
     calibrator: str | Calibrator = "joint",
     episodes: int | None = None,
     window: float = WINDOW,
+    trip: bool = False,
 ) -> Calibration:
     """Compute a predictor's conformal regions for the crowd of an env or a scenario.
 
@@ -59,10 +67,13 @@ def calibrate(
             `"adaptive"`; or an object of your own.
         episodes: the number of simulated calibration episodes; 610, or more for a small delta.
         window: outside a mission, the seconds that the regions span.
+        trip: outside a mission, make regions that hold for a whole trip, over the steps in which
+            the scenario's robot can stop. They are what `conformal-mpc` uses by default.
 
     Raises:
         TooFewEpisodes: there is too little data for this delta.
-        ValueError: the predictor doesn't suit the scenario or the calibrator.
+        ValueError: the predictor doesn't suit the scenario or the calibrator, or `trip` is
+            asked of a recording.
 
     Example:
         >>> from crowdmpc.envs import make_scenario
@@ -81,6 +92,7 @@ def calibrate(
         episodes = max(CALIBRATION_EPISODES, min(math.ceil(2 * shares / method.delta), 20_000))
     if episodes < 1:
         raise TooFewEpisodes(f"too few calibration episodes: {episodes}")
+    span = trip_of(scenario) if trip and not horizon.has_deadline else None
     training = tracks_of(scenario, "training", TRAINING_EPISODES, steps)
     held_out = tracks_of(scenario, "calibration", episodes, steps)
     try:
@@ -96,7 +108,25 @@ def calibrate(
             f"the recording is too short for delta={method.delta}: its calibration split holds "
             f"{len(held_out)} windows of {seconds:g} s that don't overlap ({error})"
         ) from None
-    return Calibration(regions, subject_of(found, scenario, method, steps), len(held_out), least)
+    sensor_errors = held_out.sensor_errors(scenario.norm)
+    if span is not None:
+        label = f"Calibrating whole trips at delta={method.delta}"
+        trips = (
+            simulated_trips(
+                scenario, "training", TRAINING_TRIPS, span, f"{label}: training errors"
+            ),
+            simulated_trips(scenario, "calibration", episodes, span, f"{label}: held-out errors"),
+        )
+        regions, sensor_errors = fit_trip_regions(
+            found, method, *trips, span, scenario.norm, regions
+        )
+    return Calibration(
+        regions=regions,
+        belongs_to=subject_of(found, scenario, method, steps, span),
+        episodes=len(held_out),
+        least_history=least,
+        sensor_error=float(np.quantile(sensor_errors, 1 - method.delta, method="higher")),
+    )
 
 
 def calibrate_on_tracks(
@@ -109,6 +139,7 @@ def calibrate_on_tracks(
     calibrator: str | Calibrator = "joint",
     norm: float = 2.0,
     moving: bool = False,
+    stopping_steps: int | None = None,
 ) -> Calibration:
     """Compute a predictor's conformal regions from your own independent episodes.
 
@@ -122,6 +153,8 @@ def calibrate_on_tracks(
         calibrator: as for `calibrate`.
         norm: 2 or infinity, as in the problem's constraint.
         moving: the regions are for a window of `steps` in a receding horizon, not for a mission.
+        stopping_steps: make regions for a whole trip instead, over so many steps. The episodes
+            must be as long as the trips that they are to speak for.
 
     Raises:
         TooFewEpisodes: there are too few calibration episodes for this delta.
@@ -131,10 +164,29 @@ def calibrate_on_tracks(
     found = as_predictor(predictor)
     first, held_out = (Tracks.of(np.asarray(part), history) for part in (training, calibration))
     _, length, count = held_out.identities.shape
-    probe = Probe(int(history), count, int(length - history))
+    steps, span = int(length - history), None
+    if stopping_steps is not None:
+        if not 1 <= stopping_steps <= steps:
+            raise ValueError(
+                f"stopping_steps must be 1 to the tracks' {steps}, not {stopping_steps}"
+            )
+        span, steps, moving = Trip(stopping_steps, steps + 1 - stopping_steps), stopping_steps, True
+    probe = Probe(int(history), count, steps)
     method = find_calibrator(calibrator, delta, probe.gives_scales(found))
-    horizon = (RecedingHorizon if moving else ShrinkingHorizon)(probe.steps)
-    regions, least = _fit(found, method, first, held_out, norm, horizon)
+    horizon = (RecedingHorizon if moving else ShrinkingHorizon)(steps)
+    if span is None:
+        regions, least = _fit(found, method, first, held_out, norm, horizon)
+    else:
+        trips = [
+            dataclasses.replace(each, durations=0 * each.durations + span.duration)
+            for each in (first, held_out)
+        ]
+        windows = [horizon.calibration_units(each, steps, 0) for each in trips]
+        regions, least = (
+            _fit(found, method, windows[0], windows[1], norm, horizon)[0],
+            trips[1].least_history(),
+        )
+        regions = fit_trip_regions(found, method, trips[:1], trips[1:], span, norm, regions)[0]
     digest = hashlib.sha256(held_out.true.tobytes()).hexdigest()[:16]
     belongs_to = {
         "predictor": probe.fingerprint(found),
@@ -188,7 +240,7 @@ def probe_of(scenario: Scenario, steps: int) -> Probe:
 
 
 def subject_of(
-    predictor: Predictor, scenario: Scenario, method: Calibrator, steps: int
+    predictor: Predictor, scenario: Scenario, method: Calibrator, steps: int, trip: Trip | None
 ) -> dict[str, Any]:
     """What a calibration must have been made for, to be used here."""
     return {
@@ -197,4 +249,5 @@ def subject_of(
         "calibrator": described(method),
         "delta": float(method.delta),
         "window": steps,
+        **({} if trip is None else {"trip": list(trip)}),
     }

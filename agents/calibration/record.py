@@ -1,5 +1,6 @@
 """Regions for one predictor in one crowd, and the record of which."""
 
+import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -8,9 +9,7 @@ import numpy as np
 
 from crowdmpc.agents.calibration.probe import Probe
 from crowdmpc.common.storage import opened, store
-from crowdmpc.conformal import (
-    Regions,
-)
+from crowdmpc.conformal import Regions, TripRegions
 from crowdmpc.conformal.adaptive import AdaptiveRegions
 from crowdmpc.envs.scenario import MOST_STEPS, Scenario
 from crowdmpc.predictors.interface import Predictor
@@ -24,15 +23,18 @@ class Calibration:
 
     Attributes:
         regions: the bounds on the predictor's errors.
-        belongs_to: predictor, crowd, calibrator, delta and window.
+        belongs_to: predictor, crowd, calibrator, delta, window and, for a whole trip, its steps.
         episodes: the number of calibration episodes.
         least_history: the fewest observations from which any of their predictions was made.
+        sensor_error: metres that no measurement of an episode was off by, but in a share delta.
+            A region is said to have failed only if someone is seen farther than this outside it.
     """
 
     regions: Regions
     belongs_to: dict[str, Any]
     episodes: int
     least_history: int
+    sensor_error: float = 0.0
 
     def figure(self, name: str) -> Any:
         """The value of a setting, such as `dt`, in the scenario that it was made in."""
@@ -65,12 +67,10 @@ class Calibration:
         fields = vars(self.regions)
         arrays = {name: value for name, value in fields.items() if isinstance(value, np.ndarray)}
         scalars = {name: value for name, value in fields.items() if name not in arrays}
-        store(
-            path,
-            "calibration",
-            {**vars(self), "regions": scalars | {"delta": float(scalars["delta"])}},
-            arrays,
-        )
+        header = {**vars(self), "regions": scalars | {"delta": float(scalars["delta"])}}
+        # Only a trip's regions need format version 2, so release 1.0 still reads the others.
+        version = {} if isinstance(self.regions, TripRegions) else {"version": 1}
+        store(path, "calibration", header | version, arrays)
 
     @classmethod
     def load(cls, path: str | Path) -> "Calibration":
@@ -82,10 +82,16 @@ class Calibration:
         """
         with opened(path, "calibration") as (header, arrays):
             kind: Any = AdaptiveRegions if "scores" in arrays else Regions
+            kind = TripRegions if "window_radii" in arrays else kind
             regions = kind(**header["regions"], **arrays)
             counts = int(header["episodes"]), int(header["least_history"])
             belongs_to = {name: header["belongs_to"][name] for name in _SUBJECTS}
-            loaded = cls(regions, belongs_to, *counts)
+            if "trip" in header["belongs_to"]:
+                belongs_to["trip"] = header["belongs_to"]["trip"]
+            sensor_error = float(header.get("sensor_error", 0.0))
+            if not 0 <= sensor_error < math.inf:
+                raise ValueError(f"its sensor error can't be {sensor_error}")
+            loaded = cls(regions, belongs_to, *counts, sensor_error)
             sizes = belongs_to["window"], loaded.figure("history"), loaded.figure("num_pedestrians")
             if not all(type(size) is int and 0 <= size <= MOST_STEPS for size in sizes):
                 raise ValueError(f"its window, history and crowd can't be {sizes}")

@@ -9,7 +9,7 @@ import numpy as np
 from crowdmpc.agents.evaluation.episode import Episode
 from crowdmpc.common.arrays import FloatArray
 from crowdmpc.common.geometry import length
-from crowdmpc.conformal import Regions
+from crowdmpc.conformal import Regions, TripRegions
 
 
 def misses(episode: Episode) -> FloatArray:
@@ -33,10 +33,12 @@ def misses(episode: Episode) -> FloatArray:
 
 
 def coverage(episode: Episode, regions: Regions) -> float:
-    """The share of what the regions promise that came true: 0 or 1 for a mission."""
+    """The share of what the regions promise that came true: 0 or 1 for a mission or a trip."""
     table = misses(episode)
     if regions.promise == "long-run":
         return 1 - mean_of(table[~np.isnan(table)])
+    if isinstance(regions, TripRegions):
+        return float(not (table[: regions.duration] == 1).any())
     steps, lookahead = table.shape
     window = steps if episode.scenario.mission else min(lookahead, steps)
     times, aheads = np.indices((window, 1 if regions.promise == "one-step" else lookahead))

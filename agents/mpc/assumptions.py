@@ -26,7 +26,9 @@ class Assumptions:
         self._regions_failed = self._was_out_of_order = False
         self._most_in_view = 0
 
-    def broken(self, forecast: Forecast, visible: BoolArray, in_order: bool) -> Reason | None:
+    def broken(
+        self, time: int, forecast: Forecast, visible: BoolArray, in_order: bool
+    ) -> Reason | None:
         """Take note of a step, and name the first assumption that doesn't hold in it, if any."""
         if self._horizon.forgets_failures:
             self.reset()
@@ -38,6 +40,8 @@ class Assumptions:
             return Reason.REGIONS_FAILED
         if self._was_out_of_order:
             return Reason.STEPS_OUT_OF_ORDER
+        if not self._horizon.is_calibrated_at(time):
+            return Reason.TRIP_TOO_LONG
         has_lost_someone = self._all_must_stay and self._has_lost_someone(visible)
         if forecast.unbounded.any():
             return Reason.INFINITE_REGION

@@ -9,16 +9,21 @@ from numpy.typing import ArrayLike
 
 from crowdmpc.agents.calibration.record import Calibration
 from crowdmpc.agents.mpc.assumptions import Assumptions
+from crowdmpc.agents.mpc.backups import Fallback, stopping_steps
 from crowdmpc.agents.mpc.constraints.avoid import Avoid
-from crowdmpc.agents.mpc.constraints.tightened import TightenedConstraint
-from crowdmpc.agents.mpc.decision import Decision, Reason, Status
+from crowdmpc.agents.mpc.decision import Decision, Reason, Status, Way
 from crowdmpc.agents.mpc.forecast import Forecast, Forecaster
-from crowdmpc.agents.mpc.guides import shifted
-from crowdmpc.agents.mpc.keep_out import KeepOut
+from crowdmpc.agents.mpc.guides import Guide, sampled_guides, shifted
 from crowdmpc.agents.mpc.model import Solver
+from crowdmpc.agents.mpc.navigation.route_guide import RouteGuide
 from crowdmpc.agents.mpc.plan import Plan, Situation
 from crowdmpc.agents.mpc.planner import Planner
+from crowdmpc.agents.mpc.prediction import COASTING_STEPS, TrackPredictor
 from crowdmpc.agents.mpc.problem import Problem
+from crowdmpc.agents.mpc.rehearsal import rehearse
+from crowdmpc.agents.mpc.scan import checked_ranges
+from crowdmpc.agents.mpc.scoring import Scorer
+from crowdmpc.agents.mpc.situations import Carried, Measurement, Situations
 from crowdmpc.agents.mpc.solvers.choice import find_solver
 from crowdmpc.agents.mpc.tasks import Task
 from crowdmpc.agents.mpc.tracker import Positions, TrackHistory
@@ -27,16 +32,16 @@ from crowdmpc.common.interrupts import interruptible
 from crowdmpc.conformal import Regions
 from crowdmpc.predictors.interface import as_predictor, check_period
 
+SAMPLES = [128, 112]
 
-class _Outlook(NamedTuple):
+
+class _Outset(NamedTuple):
     """What a step starts from. It is kept, so that the same step can be asked for again."""
 
-    time: int
-    positions: FloatArray
-    visible: BoolArray
+    measured: Measurement
     forecast: Forecast
     doubt: Reason | None  # an assumption about the pedestrians that doesn't hold
-    rest: FloatArray  # of the plan before
+    carried: Carried
 
 
 class Controller:
@@ -53,8 +58,13 @@ class Controller:
         solver: `"sqp"`, the reference `"do-mpc"`, or an object with `solve(program)`.
         time_budget: seconds for a step. When they run out, the best checked plan is used. All that
             a step needs is then built beforehand, so the controller takes longer to make.
+        fallback: what the robot does when no input that makes progress has a backup. With
+            `"evade"` it makes its best effort, and with `"stop"` it follows its backup.
+        delay: the control periods after which an input takes effect.
+        coasting_steps: someone who is missed is still avoided for so many steps.
         least_history: for bare regions, the fewest observations of a pedestrian that they are
             valid for.
+        sensor_error: for bare regions, the metres by which a measured position may be off.
 
     Raises:
         ValueError: the parts don't fit together, or a function of the problem is faulty.
@@ -79,16 +89,25 @@ class Controller:
         best_effort: bool = True,
         solver: str | Solver = "sqp",
         time_budget: float | None = None,
+        fallback: Fallback = "evade",
+        delay: int = 0,
+        coasting_steps: int = COASTING_STEPS,
         least_history: int = 1,
+        sensor_error: float = 0.0,
     ) -> None:
         if time_budget is not None and not time_budget > 0:
             raise ValueError(f"time_budget must be positive, in seconds, not {time_budget}")
+        if not isinstance(delay, int | np.integer) or not 0 <= delay < problem.steps:
+            raise ValueError(f"delay must be a whole number of steps, under a plan's, not {delay}")
+        if not (coasting_steps >= 0 and 0 <= sensor_error < math.inf):
+            raise ValueError("coasting_steps and sensor_error must not be negative")
         predictor, horizon = as_predictor(predictor), problem.horizon
         dt = problem.robot.dt if isinstance(problem, Task) else None
         if isinstance(regions, Calibration):
             history = regions.figure("history") if history is None else history
             regions.check_fits(predictor, norm=problem.norm, history=history, dt=dt)
-            least_history, regions = regions.least_history, regions.regions
+            least_history, sensor_error = regions.least_history, regions.sensor_error
+            regions = regions.regions
         if dt is not None:
             check_period(predictor, dt)
         self._history = 8 if history is None else history
@@ -97,12 +116,20 @@ class Controller:
         if regions is not None:
             if not isinstance(regions, Regions):
                 raise ValueError(f"regions must be a Calibration or Regions, not {regions!r}")
-            horizon.check_regions(regions)
+            horizon = horizon.with_regions(regions)
 
         self.problem, self.regions, self._horizon = problem, regions, horizon
         self._best_effort, self._time_budget = best_effort, time_budget or math.inf
-        self.planner = Planner(problem, find_solver(solver))
-        self.forecaster = Forecaster(predictor, regions, problem.norm, horizon, best_effort)
+        self._stops, self._delay, self._sensor_error = fallback == "stop", delay, sensor_error
+        stopping = stopping_steps(problem, regions, fallback, delay)
+        self._situations = Situations(problem, horizon, delay, stopping)
+        safety_weight = problem.safety_weight if best_effort else math.inf
+        scorer = Scorer(problem, needs_backup=self._stops, safety_weight=safety_weight)
+        self.planner = Planner(problem, find_solver(solver), scorer, _guides_for(problem))
+        tracks = TrackPredictor(predictor, int(coasting_steps))
+        self.forecaster = Forecaster(
+            tracks, regions, problem.norm, horizon, best_effort, sensor_error
+        )
         only_avoids = all(isinstance(each, Avoid) for each in problem.constraints)
         self._assumptions = Assumptions(
             horizon,
@@ -111,7 +138,7 @@ class Controller:
             all_must_stay=least_history > 1 or not only_avoids,
         )
         if time_budget is not None:
-            self._prepare()
+            rehearse(self.forecaster, self._situations, self.planner, self._history, delay)
         self.reset()
 
     def reset(self, keep_levels: bool = False) -> None:
@@ -120,8 +147,9 @@ class Controller:
         self.forecaster.reset(keep_levels)
         self._assumptions.reset()
         self._tracks = TrackHistory(self._history)
-        self._outlook: _Outlook | None = None
-        self._rest = np.empty((0, self.problem.input_size))
+        self._situations.reset()
+        self._outset: _Outset | None = None
+        self._carried = Carried.at_rest(self.problem.input_size, self._delay)
 
     def observe(self, pedestrians: Positions) -> None:
         """Note where people are, in a control period before the task begins.
@@ -139,7 +167,13 @@ class Controller:
         self._tracks.append(pedestrians)
 
     def step(
-        self, state: ArrayLike, pedestrians: Positions, goal: ArrayLike = (), radius: float = 0.3
+        self,
+        state: ArrayLike,
+        pedestrians: Positions,
+        goal: ArrayLike = (),
+        radius: float = 0.3,
+        *,
+        scan: ArrayLike | None = None,
     ) -> Decision:
         """Decide on an input. Call it once in each control period.
 
@@ -148,6 +182,8 @@ class Controller:
             pedestrians: `{id: (x, y)}`, or an array (N, 2) whose rows keep their people; metres.
             goal: (goal_size,) numbers for the problem's costs and terminal set.
             radius: of a pedestrian, in metres.
+            scan: (rays,) metres to the nearest obstacle, anticlockwise all round from the heading.
+                NaN or infinity is no hit. Leave the people out of it.
 
         Raises:
             ValueError: a measurement is malformed, which costs no step; or the mission has ended.
@@ -156,11 +192,12 @@ class Controller:
         goal = _vector("goal", goal, self.problem.goal_size)
         if not 0 <= radius < math.inf:
             raise ValueError(f"radius must be finite and not negative, not {radius}")
-        self._horizon.plan_steps(self.time)
+        ranges = None if scan is None else checked_ranges(scan)
+        self._check_possible(self.time, ranges)
         tracks = self._tracks
         tracks.append(pedestrians)
         radii = np.full(tracks.visible.shape[1], radius)
-        return self.decide(state, goal, tracks.positions, tracks.visible, radii)
+        return self.decide(state, goal, tracks.positions, tracks.visible, radii, scan=ranges)
 
     @interruptible()
     def decide(
@@ -173,6 +210,7 @@ class Controller:
         wish: FloatArray | None = None,
         *,
         time: int | None = None,
+        scan: FloatArray | None = None,
     ) -> Decision:
         """`step` for a caller who keeps the pedestrians' histories, as an env's observation does.
 
@@ -185,119 +223,103 @@ class Controller:
             wish: (m,) a nominal input, applied as it is whenever a safe plan starts with it.
             time: the step, if it isn't simply the next. The last step may be asked for again. Any
                 other drops the plan and the regions, and the status says so.
+            scan: as for `step`.
         """
         deadline = perf_counter() + self._time_budget
         time = self.time if time is None else time
+        self._check_possible(time, scan)
+        measured = Measurement(
+            time, state, goal, positions.copy(), visible.copy(), radii, scan, wish
+        )
 
         # Predict, and wrap the predictions in the conformal regions of Lemma 1.
-        outlook = self._look_ahead(time, positions, visible, radii)
-        keep_out = outlook.forecast.keep_out
+        _, forecast, doubt, carried = self._set_out(measured)
 
         # Solve the MPC problem under the tightened constraint, from the rest of the last plan.
-        situation = self._situation(time, state, goal, keep_out, radii, deadline, wish)
-        previous = shifted(outlook.rest, situation.steps)
+        situation = self._situations.pose(measured, forecast, carried, deadline)
+        previous = shifted(carried.plan, situation.steps)
         self.planner.refiner.error = None
         if wish is None:
             plan = self.planner.plan(situation, previous, self._best_effort)
         else:
             plan = self.planner.plan_from_nominal(situation, previous)
 
+        # Without a plan that may be used, brake: the backup of the last step is still valid.
+        is_feasible = plan.is_safe and plan.arrives == self.planner.scorer.must_arrive
+        is_infeasible = not (is_feasible or self._best_effort)
+        stops_mission = self._stops and plan.backup is None and not plan.is_safe
+        if is_infeasible or stops_mission or not plan.is_allowed:
+            plan = self.planner.braking_plan(situation, carried.backup)
+
         # Apply the plan's first input. Its rest is what keeps the next problem feasible.
-        status, reason = self._status(plan, outlook, state, radii)
-        if status == "infeasible":
-            plan = self.planner.scorer.plan(self.problem.braking(state, situation.steps), situation)
-        self.time, self._rest = time + 1, plan.inputs[1:].copy()
+        navigator = self._situations.navigator
+        way = None if navigator is None else navigator.way
+        status, reason = self._status(plan, is_infeasible, doubt, measured, situation)
+        self.time, self._carried = time + 1, Carried.after(plan, self._delay)
         return Decision(
             status=status,
-            reason=reason,
+            reason=reason or (Reason.NO_WAY if way is Way.NONE else None),
             inputs=plan.inputs,
             states=plan.states,
-            keep_out=keep_out,
-            unbounded=outlook.forecast.unbounded,
+            keep_out=forecast.keep_out,
+            unbounded=forecast.unbounded,
             solver_error=self.planner.refiner.error,
+            backup=plan.backup,
+            way=way,
+            route=None if situation.route is None else situation.route.points,
+            delay=self._delay,
         )
 
-    def _look_ahead(
-        self, time: int, positions: FloatArray, visible: BoolArray, radii: FloatArray
-    ) -> _Outlook:
+    def _check_possible(self, time: int, scan: FloatArray | None) -> None:
         self._horizon.plan_steps(time)
-        last, clearances = self._outlook, self.problem.constraints[0].clearances(radii)
-        if last is not None and last.time == time:
-            seen_before = last.positions, last.visible, last.forecast.keep_out.clearances
-            if all(map(np.array_equal, seen_before, (positions, visible, clearances))):
+        if scan is None and isinstance(self.problem, Task) and self.problem.needs_scan:
+            raise ValueError("this scenario has obstacles that are not on its map: give `scan`")
+
+    def _set_out(self, measured: Measurement) -> _Outset:
+        last, (time, positions, visible) = (
+            self._outset,
+            (measured.time, measured.positions, measured.visible),
+        )
+        if last is not None and last.measured.time == time:
+            before = last.measured.positions, last.measured.visible
+            if all(map(np.array_equal, before, (positions, visible))):
                 return last
         # A step that ended in an exception has left `self.time` behind, and so counts as skipped.
-        in_order = last is None or time == last.time + 1 == self.time
+        in_order = last is None or time == last.measured.time + 1 == self.time
+        carried = self._carried
         if not in_order:
             self.forecaster.drop_regions()
-            self._rest = self._rest[:0]
+            carried = carried._replace(plan=carried.plan[:0], backup=carried.backup[:0])
+        clearances = self.problem.constraints[0].clearances(measured.radii)
         forecast = self.forecaster.update(time, positions, visible, clearances)
-        doubt = self._assumptions.broken(forecast, visible, in_order)
-        self._outlook = _Outlook(
-            time, positions.copy(), visible.copy(), forecast, doubt, self._rest
-        )
-        return self._outlook
-
-    def _situation(
-        self,
-        time: int,
-        state: FloatArray,
-        goal: FloatArray,
-        keep_out: KeepOut,
-        radii: FloatArray,
-        deadline: float = math.inf,
-        nominal_input: FloatArray | None = None,
-    ) -> Situation:
-        low, high = self.problem.bounds(time, self._horizon.plan_steps(time))
-        return Situation(
-            time=time,
-            state=state,
-            goal=goal,
-            constraints=self._tightened(keep_out, radii),
-            low=low,
-            high=high,
-            deadline=deadline,
-            nominal_input=nominal_input,
-        )
-
-    def _tightened(self, keep_out: KeepOut, radii: FloatArray) -> tuple[TightenedConstraint, ...]:
-        return tuple(
-            TightenedConstraint(each, keep_out.grown_by(each.clearances(radii)), kind)
-            for kind, each in enumerate(self.problem.constraints)
-        )
+        doubt = self._assumptions.broken(time, forecast, visible, in_order)
+        self._outset = _Outset(measured, forecast, doubt, carried)
+        return self._outset
 
     def _status(
-        self, plan: Plan, outlook: _Outlook, state: FloatArray, radii: FloatArray
+        self,
+        plan: Plan,
+        is_infeasible: bool,
+        doubt: Reason | None,
+        measured: Measurement,
+        situation: Situation,
     ) -> tuple[Status, Reason | None]:
-        is_feasible = plan.is_safe and plan.arrives == self.planner.scorer.must_arrive
-        if not (is_feasible or self._best_effort):
+        if is_infeasible:
             return "infeasible", Reason.NO_PLAN
-        if outlook.doubt is not None:
-            return "uncertified", outlook.doubt
+        if doubt is not None:
+            return "uncertified", doubt
         if not plan.is_safe:
             return "uncertified", Reason.NO_SAFE_PLAN
-        present = KeepOut.of_points(outlook.positions[-1], outlook.visible[-1], self.problem.norm)
-        standing = state[None, None].repeat(2, axis=1)
-        if any((each.margins(standing) < 0).any() for each in self._tightened(present, radii)):
+        if self._situations.is_violated_now(measured, situation, self._sensor_error):
             return "uncertified", Reason.VIOLATED_NOW
         return "certified" if plan.arrives else "safe", None
 
-    def _prepare(self) -> None:
-        """Rehearse on a made-up scene, so that no step has anything to build or to load."""
-        problem = self.problem
-        count = max(getattr(each, "jointly", 1) for each in problem.constraints)
-        positions, visible = (
-            np.ones((self._history, count, 2)),
-            np.ones((self._history, count), bool),
-        )
-        state, goal, radii = (
-            np.zeros(problem.state_size),
-            np.zeros(problem.goal_size),
-            np.ones(count),
-        )
-        for time in range(problem.steps if self._horizon.has_deadline else 2):
-            keep_out = self.forecaster.update(time, positions, visible, radii).keep_out
-            self.planner.prepare(self._situation(time, state, goal, keep_out, radii))
+
+def _guides_for(problem: Problem) -> list[Guide]:
+    if isinstance(problem, Task) and problem.follows_route:
+        # Plans are tried at every step, and the route leads, so fewer samples will do.
+        return [*sampled_guides(2, SAMPLES[0], SAMPLES[1], smooth=True), RouteGuide(problem.robot)]
+    return sampled_guides(problem.input_size, primitives=256, variations=192, smooth=False)
 
 
 def _vector(name: str, values: ArrayLike, size: int) -> FloatArray:

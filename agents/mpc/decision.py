@@ -7,13 +7,14 @@ from typing import Literal
 import numpy as np
 
 from crowdmpc.agents.mpc.keep_out import KeepOut
+from crowdmpc.agents.mpc.plan import Backup
 from crowdmpc.common.arrays import BoolArray, FloatArray
 
 Status = Literal["certified", "safe", "uncertified", "infeasible"]
 
 
 class Reason(StrEnum):
-    """Why a step is neither `certified` nor `safe`. Each member equals its sentence."""
+    """Why no more holds than a status says. Each member equals its sentence."""
 
     NO_REGIONS = "there are no regions"
     REGIONS_FAILED = "the regions failed"
@@ -24,6 +25,16 @@ class Reason(StrEnum):
     NO_SAFE_PLAN = "no safe plan was found"
     VIOLATED_NOW = "the constraint is violated now"
     NO_PLAN = "no plan was found"
+    TRIP_TOO_LONG = "the trip is longer than those of the calibration"
+    NO_WAY = "there is no way to the goal"
+
+
+class Way(StrEnum):
+    """What lies between the robot and its goal, as far as it knows."""
+
+    OPEN = "open"
+    BLOCKED = "blocked"  # by people who stand; the robot waits, and later looks for a detour
+    NONE = "none"  # Obstacles shut the goal off. The robot stays where it is.
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,18 +44,23 @@ class Decision:
     | status        | meaning                                                               |
     |---------------|-----------------------------------------------------------------------|
     | `certified`   | a checked plan avoids every keep-out set until T, and arrives         |
-    | `safe`        | a checked plan avoids every keep-out set; arrival isn't assured       |
+    | `safe`        | the step, and a backup behind it, are checked; arrival isn't assured  |
     | `uncertified` | best effort; `reason` says why                                        |
     | `infeasible`  | there is no plan, and this controller makes no best effort: it brakes |
 
     Attributes:
         status: what holds.
-        reason: why no more does; None under `certified` and `safe`.
+        reason: why no more does. Under `certified` and `safe` it is None, unless there is no way.
         inputs: (steps, m) the plan, in the robot's units.
         states: (steps + 1, n) where the plan leads, from the present on.
         keep_out: the sets that the plan was checked against.
         unbounded: (guarded steps,) where a region is infinite, and a finite set stands in for it.
         solver_error: what the solver raised, if it did. The checked plan went on.
+        backup: how the robot comes to rest after this input. None in a mission, whose plan is its
+            own backup, and for a problem that doesn't say how to brake.
+        way: whether the way to the goal is open, blocked for now, or shut; None without a route.
+        route: (k, 2) the next metres of that way; None without a route.
+        delay: so many of the plan's first inputs were sent at earlier steps.
     """
 
     status: Status
@@ -54,8 +70,12 @@ class Decision:
     keep_out: KeepOut
     unbounded: BoolArray
     solver_error: Exception | None
+    backup: Backup | None = None
+    way: Way | None = None
+    route: FloatArray | None = None
+    delay: int = 0
 
     @property
     def input(self) -> FloatArray:
-        """(m,) what to apply now."""
-        return np.asarray(self.inputs[0])
+        """(m,) what to send now."""
+        return np.asarray(self.inputs[min(self.delay, len(self.inputs) - 1)])

@@ -7,123 +7,135 @@ from numpy.typing import NDArray
 
 from crowdmpc.agents.horizon import Horizon
 from crowdmpc.agents.mpc.keep_out import KeepOut
+from crowdmpc.agents.mpc.prediction import UNTRACKED, Predictions, TrackPredictor
 from crowdmpc.common.arrays import BoolArray, FloatArray
-from crowdmpc.common.geometry import length
-from crowdmpc.conformal import Regions
+from crowdmpc.common.jit import inlined, kernel
+from crowdmpc.conformal import Regions, TripRegions
 from crowdmpc.conformal.adaptive import AdaptiveRegions, OnlineRadii
-from crowdmpc.predictors import ConstantVelocity
-from crowdmpc.predictors.interface import Predictor, checked_prediction
 
 ROUNDING = 1e-9  # m; far below any region, and above the error of a few additions
 JUMP = 0.1  # m beyond a one-step region. That is no bad luck, but a track unlike any calibrated.
 
-# One pedestrian's region at one step. Its radius is scale × bound, and all is NaN if there is none.
-REGION = np.dtype([("centre", np.float64, 2), ("scale", np.float64), ("bound", np.float64)])
-RegionArray = NDArray[np.void]
-
 
 class Forecast(NamedTuple):
-    keep_out: KeepOut
+    keep_out: KeepOut  # on which the guarantee rests
+    outlook: KeepOut  # by which risks are weighed; the same, but for regions of a whole trip
     has_failed: bool  # a region was seen to be wrong just now
     unbounded: BoolArray  # (guarded,): where a finite radius stands in for an infinite one
 
 
-class _Prediction(NamedTuple):
-    regions: RegionArray  # (steps, N)
-    unbounded: BoolArray  # (guarded,); later steps have no calibrated radius
+class _Layers(NamedTuple):
+    """The regions of successive predictions, oldest first. Step 0 is the present."""
+
+    centres: FloatArray  # (layers, steps + 1, N, 2)
+    radii: FloatArray  # (layers, steps + 1, N); NaN where there is no region
+    scales: FloatArray  # (layers, steps + 1, N), of which a radius is a multiple
+    was_seen: NDArray[np.bool_]  # (layers, N); if not, the regions are a guess and never tested
 
 
 class Forecaster:
     """Holds the regions of all predictions that still speak of the future, one layer for each.
 
-    Only joint regions are intersected, since no others promise that the old ones hold too. Without
-    regions, predictions are taken as exact.
+    Without regions, predictions are taken as exact.
 
     Args:
         drops_failed: forget a pedestrian's old regions once they are seen to be wrong.
+        sensor_error: metres by which a measurement may lie outside a region that holds.
     """
 
     def __init__(
         self,
-        predictor: Predictor,
+        predictor: TrackPredictor,
         regions: Regions | None,
         norm: float,
         horizon: Horizon,
         drops_failed: bool,
+        sensor_error: float = 0.0,
     ) -> None:
-        self.predictor, self.regions = predictor, regions
-        self._norm, self._horizon = norm, horizon
-        self._keeps_old = regions is not None and regions.promise == "joint"
-        self._drops_failed = drops_failed and self._keeps_old
+        self._tracks, self.predictor, self.regions = predictor, predictor.predictor, regions
+        self._norm, self._horizon, self._sensor_error = norm, horizon, sensor_error
+        # Only joint regions promise that the old ones hold too.
+        is_joint = regions is not None and regions.promise == "joint"
+        self._intersects = is_joint and horizon.intersects_regions
+        self._drops_failed = is_joint and drops_failed
         self.reset()
 
     def reset(self, keep_levels: bool = False) -> None:
         """Begin a new task. With `keep_levels`, adaptive regions keep what they have learned."""
         self.drop_regions()
-        self._jumped_at: dict[int, int] = {}  # slot: time
+        self._tracks.reset()
         if not keep_levels:
             regions = self.regions
             self.online = OnlineRadii(regions) if isinstance(regions, AdaptiveRegions) else None
 
     def drop_regions(self) -> None:
         """Forget all predictions so far, as one must when the next update isn't one step later."""
-        self._held: RegionArray = _no_regions(0, 1, 0)  # (layers, guarded steps, N)
+        nothing = np.empty((0, 2, 0))
+        self._held = _Layers(np.empty((0, 2, 0, 2)), nothing, nothing, np.empty((0, 0), bool))
+        self._guarded = 0
 
     def update(
         self, time: int, positions: FloatArray, visible: BoolArray, clearances: FloatArray
     ) -> Forecast:
         """The sets for the plan at step `time`, from histories (history, N, 2) and (history, N)."""
-        held = self._still_followed(visible)
-        due = held[:, 0]  # what each layer said about the present
-        errors = length(positions[-1] - due["centre"], self._norm)
-        excess = errors - _radii(due)
+        steps, is_disc = self._horizon.plan_steps(time), self._norm == 2
+        lags = self._tracks.lags(visible)
+        kept = self._horizon.kept_predictions(len(self._held.radii), self._guarded)
+        layers = _advanced(self._held, kept, self._guarded, steps, visible.copy(), lags)
+        errors = _errors(layers, positions[-1].copy(), is_disc)
+        excess = errors - layers.radii[:-1, 0] - self._sensor_error
         if self.online is not None:
-            _give_feedback(self.online, errors, due)
-        if self._drops_failed and not self._horizon.forgets_failures and len(held):
-            self._jumped_at |= dict.fromkeys((excess[-1] > JUMP).nonzero()[0].tolist(), time)
+            _give_feedback(self.online, layers, errors)
+        if self._drops_failed and not self._horizon.forgets_failures and len(excess):
+            self._tracks.note_jumps(time, excess[-1] > JUMP)
 
-        predict = self._predict_after_jumps if self._jumped_at else self._predict
-        newest, unbounded = predict(time, positions, visible)
+        predictions = self._tracks.predict(time, steps, positions, visible, lags)
+        outlook_radii, unbounded = self._add_newest(layers, time, predictions)
         guarded = len(unbounded)
-        layers = _no_regions(len(held) + 1, *newest.shape)
-        layers[:-1, : held.shape[1] - 1], layers[-1] = held[:, 1:], newest
-        centres, radii = layers["centre"], _radii(layers)
+        has_failed = self._drops_failed and _drop_failed(layers, excess, is_disc)
 
-        has_failed = False
-        if self._drops_failed:
-            # Someone has left a region, or two regions for one step have no point in common.
-            apart = length(centres[:-1] - centres[-1], self._norm)
-            contradicts = apart > radii[:-1] + radii[-1] + ROUNDING
-            failed = (excess > ROUNDING).any(axis=0) | contradicts.any(axis=(0, 1))
-            if has_failed := bool(failed.any()):
-                layers[:-1, :, failed] = radii[:-1, :, failed] = np.nan
+        first = 0 if self._intersects else -1
+        centres, radii = layers.centres[first:], layers.radii[first:]
+        sets = outlook = KeepOut.starting_now(centres, radii, clearances, self._norm, guarded)
+        if isinstance(self.regions, TripRegions):
+            window = self.regions.window_radii.shape[1]
+            outlook = KeepOut(
+                sets.centres[-1:], outlook_radii[None], clearances, self._norm, window
+            )
+        layers.radii[-1, 1 : guarded + 1][unbounded] = np.inf  # A stand-in is no region to keep.
+        self._held, self._guarded = layers, guarded
+        return Forecast(sets, outlook, has_failed, unbounded)
 
-        first = 0 if self._keeps_old else -1
-        sets = KeepOut(centres[first:].copy(), radii[first:], clearances, self._norm, guarded)
-        self._held = layers[self._horizon.kept_predictions(guarded), :guarded]
-        self._held["bound"][-1, unbounded] = np.inf  # A stand-in must not pass for a region.
-        return Forecast(sets, has_failed, unbounded)
+    def _add_newest(
+        self, layers: _Layers, time: int, predictions: Predictions
+    ) -> tuple[FloatArray, BoolArray]:
+        """Fill the last layer. Returns the outlook's radii, and the infinite guarded steps."""
+        regions, (centres, scales, lags, jumpers) = self.regions, predictions
+        is_scaled = regions is not None and regions.scaled
+        if is_scaled and scales is None:
+            raise ValueError("scaled regions need a predictor that gives scales")
+        if scales is None or not is_scaled:
+            scales = np.where(lags == UNTRACKED, np.nan, np.ones((len(centres), 1)))
+        bounds, unbounded = self._bounds(time, len(centres) - 1)
+        radii = outlook = _radii(scales, lags, bounds.copy(), 0.0, is_scaled)
+        if isinstance(regions, TripRegions):
+            bounds = regions.radii[0].copy()
+            radii, unbounded = outlook.copy(), np.zeros(len(bounds), bool)
+            guarded = slice(len(bounds) + 1)
+            radii[guarded] = _radii(scales[guarded], lags, bounds, regions.floor, is_scaled)
+        if jumpers is not None:
+            slots, their_radii = jumpers
+            radii[:, slots] = outlook[:, slots] = their_radii
+        # The present is known, unless it was measured with noise or not at all.
+        layers.centres[-1], layers.radii[-1], layers.scales[-1] = centres, radii, scales
+        if not self._sensor_error:
+            layers.radii[-1, 0, lags == 0] = 0.0
+        return outlook[1:], unbounded & (lags.max(initial=UNTRACKED) != UNTRACKED)
 
-    def _still_followed(self, visible: BoolArray) -> RegionArray:
-        """The held layers, without anyone who left the view or whose slot changed hands."""
-        layers, steps, count = self._held.shape
-        if count == visible.shape[1] and visible[-2:].all():
-            return self._held
-        held = _no_regions(layers, steps, visible.shape[1])
-        stayed = np.flatnonzero(visible[-2:, :count].all(axis=0))
-        held[:, :, stayed] = self._held[:, :, stayed]
-        return held
-
-    def _predict(self, time: int, positions: FloatArray, visible: BoolArray) -> _Prediction:
-        steps = self._horizon.plan_steps(time)
-        means, scales = checked_prediction(
-            self.predictor, positions[None], visible[None], steps, np.array([time])
-        )
-        layer = np.zeros((steps, visible.shape[1]), REGION)
-        layer["centre"], layer["scale"] = means[0], np.where(visible[-1], 1.0, np.nan)
+    def _bounds(self, time: int, steps: int) -> tuple[FloatArray, BoolArray]:
+        """(lookahead,) finite bounds, and where each only stands in for an infinite one."""
         if self.regions is None:
-            return _Prediction(layer, np.zeros(steps, bool))
-
+            return np.zeros(steps), np.zeros(steps, bool)
         if self.online is None:
             bounds = self._horizon.radii_at(self.regions, time)[:steps]
         else:
@@ -132,49 +144,97 @@ class Forecaster:
         if unbounded.any():
             stand_ins = 0.0 if self.online is None else self.online.largest_errors()[:steps]
             bounds = np.where(unbounded, stand_ins, bounds)
-
-        # Past the calibrated steps the last bound holds on, and grows with the scale or with time.
-        guarded = len(bounds)
-        layer["bound"][:guarded], layer["bound"][guarded:] = bounds[:, None], bounds[-1]
-        if not self.regions.scaled:
-            layer["bound"][guarded:] *= np.arange(guarded + 1, steps + 1)[:, None] / guarded
-        elif scales is None:
-            raise ValueError("scaled regions need a predictor that gives scales")
-        else:
-            layer["scale"] *= scales[0]
-        return _Prediction(layer, unbounded & visible[-1].any())
-
-    def _predict_after_jumps(
-        self, time: int, positions: FloatArray, visible: BoolArray
-    ) -> _Prediction:
-        """A jump in a track can derail a learned predictor. The task is uncertified by then, so
-        whoever has jumped is followed by constant velocity from there on, its scales as radii."""
-        slots, jump_times = np.array(list(self._jumped_at.items())).T
-        others = visible.copy()
-        others[:, slots] = False
-        layer, unbounded = self._predict(time, positions, others)
-        times = np.arange(time + 1 - len(visible), time + 1)
-        since = visible[:, slots] & (times[:, None] >= jump_times)
-        means, scales = checked_prediction(
-            ConstantVelocity(), positions[None, :, slots], since[None], len(layer), times[-1:]
-        )
-        assert scales is not None
-        layer["centre"][:, slots], layer["bound"][:, slots] = means[0], 1.0
-        layer["scale"][:, slots] = np.where(since[-1], scales[0], np.nan)
-        return _Prediction(layer, unbounded)
+        return bounds, unbounded
 
 
-def _no_regions(*shape: int) -> RegionArray:
-    return np.full((*shape, REGION.itemsize // 8), np.nan).view(REGION)[..., 0]
+@kernel
+def _advanced(
+    held: _Layers, kept: int, guarded: int, steps: int, visible: BoolArray, lags: NDArray[np.int64]
+) -> _Layers:
+    """The newest `kept` of the held layers one step on, and an empty one for the new prediction.
+
+    Only regions of guarded steps carry over, and only for people who are still tracked.
+    """
+    old, count = len(held.radii), visible.shape[1]
+    spent = old - kept
+    shape = (old - spent + 1, steps + 1, count)
+    centres, was_seen = np.full((*shape, 2), np.nan), np.zeros((shape[0], count), np.bool_)
+    radii, scales = np.full(shape, np.nan), np.full(shape, np.nan)
+    for slot in range(count):
+        was_seen[-1, slot] = lags[slot] == 0
+        is_newcomer = len(visible) > 1 and not visible[:-1, slot].any()
+        if lags[slot] < 0 or is_newcomer or slot >= held.radii.shape[2]:
+            continue
+        for layer in range(spent, old):
+            if lags[slot] == 0 and not held.was_seen[layer, slot]:
+                continue  # They are back in view, and a guess must not pass for a region.
+            new = layer - spent
+            was_seen[new, slot] = held.was_seen[layer, slot]
+            for step in range(min(guarded, steps + 1)):
+                centres[new, step, slot, 0] = held.centres[layer, step + 1, slot, 0]
+                centres[new, step, slot, 1] = held.centres[layer, step + 1, slot, 1]
+                radii[new, step, slot] = held.radii[layer, step + 1, slot]
+                scales[new, step, slot] = held.scales[layer, step + 1, slot]
+    return _Layers(centres, radii, scales, was_seen)
 
 
-def _radii(regions: RegionArray) -> FloatArray:
-    return np.asarray(regions["scale"] * regions["bound"])
+@kernel
+def _radii(
+    scales: FloatArray, lags: NDArray[np.int64], bounds: FloatArray, floor: float, is_scaled: bool
+) -> FloatArray:
+    """(steps + 1, N). The present gets the first bound, and steps past the last get the last."""
+    radii = np.empty(scales.shape)
+    for step in range(len(scales)):
+        own = min(max(step, 1), len(bounds))
+        for slot, lag in enumerate(lags):
+            ahead = max(step + lag, 1)
+            # A bound in metres grows with the time past its own lookahead. A scale does by itself.
+            growth = 1.0 if is_scaled else ahead / own
+            radii[step, slot] = (scales[step, slot] + floor * ahead) * bounds[own - 1] * growth
+    return radii
 
 
-def _give_feedback(online: OnlineRadii, errors: FloatArray, due: RegionArray) -> None:
+@inlined
+def _apart(first: FloatArray, second: FloatArray, is_disc: bool) -> float:
+    dx, dy = first[0] - second[0], first[1] - second[1]
+    return np.sqrt(dx * dx + dy * dy) if is_disc else max(abs(dx), abs(dy))  # type: ignore[no-any-return]
+
+
+@kernel
+def _errors(layers: _Layers, measured: FloatArray, is_disc: bool) -> FloatArray:
+    """(old layers, N): how far from its prediction for the present everyone is seen to be."""
+    errors = np.full((len(layers.radii) - 1, len(measured)), np.nan)
+    for layer in range(len(errors)):
+        for slot in range(len(measured)):
+            if layers.was_seen[-1, slot]:
+                errors[layer, slot] = _apart(
+                    measured[slot], layers.centres[layer, 0, slot], is_disc
+                )
+    return errors
+
+
+@kernel
+def _drop_failed(layers: _Layers, excess: FloatArray, is_disc: bool) -> bool:
+    """Drop the old regions of whoever has left one, or has two for one step that don't meet."""
+    centres, radii, has_failed = layers.centres, layers.radii, False
+    for slot in range(radii.shape[2]):
+        is_wrong = False
+        for layer in range(len(excess) * layers.was_seen[-1, slot]):
+            is_wrong |= excess[layer, slot] > ROUNDING
+            for step in range(1, radii.shape[1]):
+                reach = radii[layer, step, slot] + radii[-1, step, slot] + ROUNDING
+                is_wrong |= (
+                    _apart(centres[layer, step, slot], centres[-1, step, slot], is_disc) > reach
+                )
+        if is_wrong:
+            centres[:-1, :, slot], radii[:-1, :, slot], has_failed = np.nan, np.nan, True
+    return has_failed
+
+
+def _give_feedback(online: OnlineRadii, layers: _Layers, errors: FloatArray) -> None:
     """Tell each lookahead's level of the worst pedestrian's error. The newest layer is last."""
-    scores = np.fmax.reduce(errors / due["scale"], axis=1, initial=np.nan)[::-1]
-    bounds = np.fmax.reduce(due["bound"], axis=1, initial=np.nan)[::-1]
+    scales = layers.scales[:-1, 0]
+    scores = np.fmax.reduce(errors / scales, axis=1, initial=np.nan)[::-1]
+    bounds = np.fmax.reduce(layers.radii[:-1, 0] / scales, axis=1, initial=np.nan)[::-1]
     for lookahead in np.flatnonzero(~np.isnan(scores)):
         online.update(int(lookahead), float(scores[lookahead]), float(bounds[lookahead]))

@@ -1,10 +1,12 @@
 """Where pedestrians may be at each coming step, according to every prediction still held."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from crowdmpc.common.arrays import BoolArray, FloatArray
+from crowdmpc.common.geometry import length
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +22,7 @@ class KeepOut:
         clearances: (N,) the metres that the robot's centre must keep from each pedestrian's.
         norm: 2 or infinity.
         guarded: only so many steps are constraints; later ones merely raise a plan's cost.
+        present: each layer's centres (layers, N, 2) and radii (layers, N) for the present.
     """
 
     centres: FloatArray
@@ -27,6 +30,29 @@ class KeepOut:
     clearances: FloatArray
     norm: float
     guarded: int
+    present: tuple[FloatArray, FloatArray] | None = None
+
+    @classmethod
+    def starting_now(
+        cls,
+        centres: FloatArray,
+        radii: FloatArray,
+        clearances: FloatArray,
+        norm: float,
+        guarded: int,
+    ) -> "KeepOut":
+        """From arrays whose step 0 is the present."""
+        present = centres[:, 0].copy(), radii[:, 0].copy()
+        return cls(centres[:, 1:].copy(), radii[:, 1:].copy(), clearances, norm, guarded, present)
+
+    @cached_property
+    def from_the_present(self) -> tuple[FloatArray, FloatArray]:
+        """Centres and radii with the present as their step 0."""
+        centres, radii = self.present or (self.centres[:, 0], self.radii[:, 0])
+        return (
+            np.concatenate([centres[:, None], self.centres], axis=1),
+            np.concatenate([radii[:, None], self.radii], axis=1),
+        )
 
     @classmethod
     def of_points(cls, positions: FloatArray, present: BoolArray, norm: float) -> "KeepOut":
@@ -36,7 +62,7 @@ class KeepOut:
 
     def grown_by(self, clearances: FloatArray) -> "KeepOut":
         """The same regions with other clearances (N,)."""
-        return KeepOut(self.centres, self.radii, clearances, self.norm, self.guarded)
+        return KeepOut(self.centres, self.radii, clearances, self.norm, self.guarded, self.present)
 
     def only(self, pedestrians: BoolArray) -> "KeepOut":
         """Without the pedestrians that the mask (N,) leaves out."""
@@ -47,6 +73,11 @@ class KeepOut:
             self.norm,
             self.guarded,
         )
+
+    def within(self, point: FloatArray, reach: FloatArray) -> "KeepOut":
+        """Without those whose newest sets stay over `reach` (steps,) metres from a point (x, y)."""
+        gaps = length(self.centres[-1] - point, self.norm) - self.radii[-1] - self.clearances
+        return self.only(np.asarray((gaps < reach[:, None]).any(axis=0)))
 
     def boxes(self) -> tuple[FloatArray, FloatArray]:
         """Lower and upper corners (steps, N, 2): the sets in the ∞-norm, else bounds on them."""

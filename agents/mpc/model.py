@@ -3,7 +3,7 @@
 import itertools
 import warnings
 from dataclasses import dataclass
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import casadi as ca
 import numpy as np
@@ -17,6 +17,13 @@ with warnings.catch_warnings():
     import do_mpc
 
 __all__ = ["Model", "Program", "Solver", "do_mpc"]
+
+
+class Nominal(NamedTuple):
+    """The input that a shielded policy asks for, and the plan's step at which it would apply."""
+
+    input: FloatArray
+    step: int
 
 
 class Model:
@@ -110,18 +117,20 @@ class Model:
         steps: int,
         goal: FloatArray,
         pull: float,
-        nominal_input: FloatArray | None = None,
+        nominal: Nominal | None = None,
     ) -> FloatArray:
         """(steps, parameters) from step `time` on, with every slot empty.
 
-        `pull` weighs the squared miss of the terminal set.
+        `goal` is one for all steps, or a row for each. `pull` weighs the squared miss of the
+        terminal set.
         """
         columns = self._columns
         table = np.zeros((steps, columns["slots"].stop))
         table[:, columns["time"]] = np.arange(time, time + steps)[:, None]
         table[:, columns["pull"]], table[:, columns["goal"]] = pull, goal
-        if nominal_input is not None:
-            table[0, columns["nominal_input"]], table[0, columns["is_first"]] = nominal_input, 1.0
+        if nominal is not None and nominal.step < steps:
+            table[nominal.step, columns["nominal_input"]] = nominal.input
+            table[nominal.step, columns["is_first"]] = 1.0
         return table
 
     def fill_slots(

@@ -1,12 +1,31 @@
 """Plans, and the situation that they are made for."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from crowdmpc.agents.mpc.constraints.interface import PlanConstraint
-from crowdmpc.common.arrays import BoolArray, FloatArray, IntArray
+from crowdmpc.agents.mpc.model import Nominal
+from crowdmpc.common.arrays import FloatArray
+
+
+class SoftCost(Protocol):
+    """A cost beside the problem's own. It ranks plans, and no guarantee rests on it."""
+
+    def costs(self, states: FloatArray) -> FloatArray:
+        """(steps, plans), for states (steps + 1, n, plans)."""
+
+
+class Route(Protocol):
+    """The way to a goal that can't be approached in a straight line."""
+
+    @property
+    def points(self) -> FloatArray:
+        """(k, 2) from the robot on, evenly spaced."""
+
+    def waypoints(self, states: FloatArray) -> FloatArray:
+        """(steps, 2): for each of the states (steps, n), a point that it should head for."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -19,12 +38,41 @@ class Situation:
     constraints: tuple[PlanConstraint, ...]
     low: FloatArray  # (steps, m): the bounds on the inputs
     high: FloatArray
+    delay: int = 0  # The inputs of so many steps were sent earlier, and their bounds pin them.
+    stopping_steps: int = 0  # in which a backup may move, the delay included; 0 if none is needed
+    soft_costs: tuple[SoftCost, ...] = ()
+    route: Route | None = None
+    nominal: Nominal | None = None
     deadline: float = np.inf  # on `time.perf_counter`'s clock
-    nominal_input: FloatArray | None = None  # (m,): what a shielded policy asks for
+    tables: dict[object, FloatArray] = field(default_factory=dict, init=False)  # a model's, cached
 
     @property
     def steps(self) -> int:
         return len(self.low)
+
+    @property
+    def committed(self) -> int:
+        """The steps whose inputs can't be taken back once this decision is made."""
+        return self.delay + 1
+
+    @property
+    def backup_steps(self) -> int:
+        """A backup is followed for two steps more than it may move, to see that it is at rest."""
+        return self.stopping_steps + 2
+
+
+class Backup(NamedTuple):
+    """How the robot comes to rest if it never finds another plan.
+
+    Attributes:
+        inputs: (k, m), which begin as the plan's do.
+        states: (k + 1, n) from the present on.
+        is_valid: it keeps out of the obstacles and, while it moves, out of the keep-out sets.
+    """
+
+    inputs: FloatArray
+    states: FloatArray
+    is_valid: bool
 
 
 class Plan(NamedTuple):
@@ -32,11 +80,14 @@ class Plan(NamedTuple):
 
     inputs: FloatArray  # (steps, m), as the robot will receive them
     states: FloatArray  # (steps + 1, n), from the present on
-    margins: tuple[FloatArray, ...]  # (steps, sets) for each constraint
-    is_safe: bool  # within all limits, and out of all sets over their guarded steps
+    backup: Backup | None
+    is_allowed: bool  # It clears the obstacles, and has a backup if the fallback demands one.
+    is_safe: bool
     arrives: bool  # in the terminal set at the deadline
     cost: float
-    score: float  # the cost, plus the penalties for risks and for missing the terminal set
+    risk: float
+    tier: int  # A plan of a lower tier is better, whatever the scores.
+    score: float  # the cost, plus the soft costs and the penalties for risk and for a miss
 
     @property
     def is_feasible(self) -> bool:
@@ -44,37 +95,6 @@ class Plan(NamedTuple):
         return self.is_safe and self.arrives
 
 
-class Plans(NamedTuple):
-    """The fields of `Plan`, stacked along a first axis."""
-
-    inputs: FloatArray
-    states: FloatArray
-    margins: tuple[FloatArray, ...]
-    is_safe: BoolArray
-    arrives: BoolArray
-    cost: FloatArray
-    score: FloatArray
-
-    def first(self) -> Plan:
-        return Plan(
-            inputs=self.inputs[0],
-            states=self.states[0],
-            margins=tuple(margins[0] for margins in self.margins),
-            is_safe=self.is_safe.item(0),
-            arrives=self.arrives.item(0),
-            cost=self.cost.item(0),
-            score=self.score.item(0),
-        )
-
-    def ranked(self) -> IntArray:
-        """Their indices from the best on: the safe ones first, each kind by score."""
-        return np.lexsort((self.score, ~self.is_safe))
-
-
 def better(held: Plan, new: Plan) -> Plan:
-    """Safety comes first, then arrival, then the score. In a tie the `held` plan stays."""
-
-    def rank(plan: Plan) -> tuple[bool, bool, float]:
-        return not plan.is_safe, not plan.is_feasible, plan.score
-
-    return new if rank(new) < rank(held) else held
+    """The one of the lower tier, or else of the lower score. In a tie the `held` plan stays."""
+    return new if (new.tier, new.score) < (held.tier, held.score) else held

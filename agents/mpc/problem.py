@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from crowdmpc.agents.horizon import Horizon, RecedingHorizon, ShrinkingHorizon
 from crowdmpc.agents.mpc.constraints import Avoid, Constraint
 from crowdmpc.common.arrays import FloatArray
+from crowdmpc.envs.maps.floor import FloorMap
 
 Bounds = tuple[ArrayLike, ArrayLike]
 
@@ -42,6 +43,15 @@ class Problem:
         risk_weight: the cost of a step on which the constraint will surely fail.
         nominal_cost: `(u, nominal, is_first) -> cost` of a stage, for a problem that filters a
             nominal input. `is_first` is 1 at the plan's first step, and 0 after it.
+        brake: `x -> u`, the input that stops the robot soonest. With it, a moving problem can have
+            a checked backup to rest behind every input. Rest means that the position, the state's
+            first two entries, stays as it is.
+        stopping_steps: the most steps in which the robot moves, if it takes any one input and then
+            brakes. With it, only a plan that has a backup is `safe`.
+        safety_weight: the cost that a safe plan is worth. If it is finite, a best effort may take
+            a step that isn't safe rather than be caught in a far worse place.
+        floor: obstacles, which the disc of an `Avoid` constraint keeps clear of.
+        scan_range: in a scan, a range of this many metres or more is no hit.
 
     Raises:
         ValueError: a size, a weight or the input bounds make no sense.
@@ -78,6 +88,11 @@ class Problem:
     arrival_weight: float = 100.0
     risk_weight: float = 1000.0
     nominal_cost: Callable[[Any, Any, Any], Any] = lambda u, nominal, is_first: 0.0
+    brake: Callable[[Any], Any] | None = None
+    stopping_steps: int | None = None
+    safety_weight: float = math.inf
+    floor: FloorMap | None = None
+    scan_range: float = math.inf
 
     def __post_init__(self) -> None:
         if not self.constraints or any(each.norm != self.norm for each in self.constraints):
@@ -91,7 +106,26 @@ class Problem:
         for name in ("margin", "arrival_weight", "risk_weight"):
             if not 0 <= getattr(self, name) < math.inf:
                 raise ValueError(f"{name} must be finite and not negative")
+        if not (self.safety_weight >= 0 and self.scan_range > 0):
+            raise ValueError("safety_weight must not be negative, and scan_range must be positive")
+        if self.stopping_steps is not None and not (self.can_brake and self.stopping_steps >= 1):
+            raise ValueError("stopping_steps must be at least 1, and needs a `brake`")
+        if self.floor is not None and not isinstance(self.floor, FloorMap):
+            raise ValueError(f"floor must be a FloorMap, as from read_map, not {self.floor!r}")
         self.bounds(0, self.steps)
+
+    @property
+    def can_brake(self) -> bool:
+        """Whether it says how to brake: by `brake`, or by a subclass's own `braking`."""
+        return self.brake is not None or type(self).braking is not Problem.braking
+
+    @cached_property
+    def avoidance(self) -> tuple[int, Avoid]:
+        """The first `Avoid` and its place among the constraints. It gives the robot's disc."""
+        for kind, each in enumerate(self.constraints):
+            if isinstance(each, Avoid):
+                return kind, each
+        raise ValueError("to keep clear of obstacles, one of the constraints must be an Avoid")
 
     @cached_property
     def horizon(self) -> Horizon:
@@ -140,6 +174,24 @@ class Problem:
     def reach(self, state: FloatArray, steps: int) -> FloatArray:
         """(steps,): no plan changes a margin by more than this from that of standing still."""
         return np.full(steps, np.inf)
+
+    def heading(self, state: FloatArray) -> float:
+        """The direction in radians of a scan's first ray."""
+        return 0.0
+
+    def imminence(self, steps: int) -> FloatArray:
+        """(steps,) the weight of each step's risk. What is far off can still be dodged."""
+        return np.asarray(0.85 ** np.arange(steps))
+
+    def input_of(self, state: Any, command: Any, low: Any, high: Any) -> Any:
+        """The input, within those bounds, for a guide's command in [-1, 1]; on CasADi symbols."""
+        return (high + low) / 2 + command * (high - low) / 2
+
+    def commands_of(
+        self, inputs: FloatArray, states: FloatArray, low: FloatArray, high: FloatArray
+    ) -> FloatArray:
+        """The commands (steps, m) that give a plan's inputs, and so its states (steps + 1, n)."""
+        return np.asarray((2 * inputs - high - low) / np.maximum(high - low, 1e-300))
 
     def landings(self, goal: FloatArray) -> FloatArray:
         """Samples (count, n) of the terminal set. While all are blocked, no arrival is sought."""

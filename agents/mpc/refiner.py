@@ -4,16 +4,15 @@ import time
 
 import numpy as np
 
+from crowdmpc.agents.mpc.constraints.interface import HalfSpaces
 from crowdmpc.agents.mpc.model import Model, Program, Solver
 from crowdmpc.agents.mpc.plan import Plan, Situation
 from crowdmpc.agents.mpc.problem import Problem
 from crowdmpc.agents.mpc.scoring import Scorer
 from crowdmpc.common.arrays import BoolArray, FloatArray
 
-FEWEST_SLOTS = 3
-PREPARED_SLOTS = (FEWEST_SLOTS, 12)
-
-Reachable = tuple[BoolArray, ...]  # (steps, sets) for each constraint
+SLOTS = (3, 6, 12)  # The solver hears of so many sets at a step. The exact check sees them all.
+CAUTIOUS_MARGIN = 0.5  # m; the solver knows no risk, so it keeps up to this of a guide's margin
 
 
 class Refiner:
@@ -25,41 +24,39 @@ class Refiner:
 
     def __init__(self, problem: Problem, solver: Solver, scorer: Scorer) -> None:
         self._problem, self.solver, self._scorer = problem, solver, scorer
-        self._models = {FEWEST_SLOTS: Model(problem, FEWEST_SLOTS)}
-        self._is_prepared = False
+        self._models = {SLOTS[0]: Model(problem, SLOTS[0])}
         self.error: Exception | None = None
 
-    def prepare(self, guide: Plan, situation: Situation, reachable: Reachable) -> None:
-        """Build now all that plans of this length need, and build nothing more when solving.
-
-        The solver then hears of the nearest sets only. The exact check still sees them all.
-        """
-        for slots in PREPARED_SLOTS:
-            if slots not in self._models:
-                self._models[slots] = Model(self._problem, slots)
+    def prepare(self, guide: Plan, situation: Situation) -> None:
+        """Build now all that the solver needs for plans of this length."""
+        for slots in SLOTS:
+            program = self._program(self._model_for(slots), guide, situation, False)
             if prepare := getattr(self.solver, "prepare", None):
-                prepare(self._program(self._models[slots], guide, situation, reachable))
-        self._is_prepared = True
+                prepare(program)
+        self._half_spaces(guide, situation, False)
 
     def refine(
         self,
         guide: Plan,
         situation: Situation,
-        reachable: Reachable,
         must_arrive: bool = False,
         as_deep_as_guide: bool = False,
+        heeds_sets: bool = True,
     ) -> Plan:
         """The solver's plan, checked; the guide if it has none.
 
         Args:
-            reachable: the sets that the solver is told of.
             must_arrive: the terminal set is a constraint, and not only a penalty.
             as_deep_as_guide: the plan may enter each set as far as the guide does.
+            heeds_sets: if False, the solver plans as if the scene were empty.
         """
         if time.perf_counter() > situation.deadline:
             return guide
-        model = self._model_for(int(sum(sets.sum(axis=1) for sets in reachable).max()))  # type: ignore[union-attr]
-        program = self._program(model, guide, situation, reachable, must_arrive, as_deep_as_guide)
+        half_spaces = self._half_spaces(guide, situation, as_deep_as_guide) if heeds_sets else []
+        wanted, most = _nearest(half_spaces)
+        program = self._program(self._model_for(most), guide, situation, must_arrive)
+        for each, sets in zip(half_spaces, wanted, strict=True):
+            program.model.fill_slots(program.parameters, each.sides, sets, each.kind)
         try:
             inputs = np.array(self.solver.solve(program), np.float64)
             if inputs.shape != guide.inputs.shape or not np.isfinite(inputs).all():
@@ -71,32 +68,39 @@ class Refiner:
             return guide
         return guide if (inputs == guide.inputs).all() else self._scorer.plan(inputs, situation)
 
+    def _half_spaces(
+        self, guide: Plan, situation: Situation, as_deep_as_guide: bool
+    ) -> list[HalfSpaces]:
+        """Tightened: by a little over the guarded steps, and later as far as the guide keeps."""
+        problem = self._problem
+        kept = CAUTIOUS_MARGIN if problem.cautious else problem.margin
+        reach = problem.reach(situation.state, situation.steps) + kept
+        found = [each.half_spaces(guide.states, reach) for each in situation.constraints]
+        for constraint, (sides, margins, _) in zip(situation.constraints, found, strict=True):
+            least = np.minimum(margins, kept)
+            if not as_deep_as_guide:
+                # The next position may not depend on the input, and then can't gain a margin.
+                is_fixed = least[: situation.committed] >= 0
+                first = least[: situation.committed].copy()
+                guarded = least[: constraint.guarded]
+                np.maximum(guarded, problem.margin, out=guarded)
+                np.copyto(least[: situation.committed], first, where=is_fixed)
+            sides[..., -1] += least
+        return found
+
     def _program(
-        self,
-        model: Model,
-        guide: Plan,
-        situation: Situation,
-        reachable: Reachable,
-        must_arrive: bool = False,
-        as_deep_as_guide: bool = False,
+        self, model: Model, guide: Plan, situation: Situation, must_arrive: bool
     ) -> Program:
         pull = self._problem.arrival_weight * (self._scorer.must_arrive and not must_arrive)
-        table = model.parameters(
-            situation.time, situation.steps, situation.goal, pull, situation.nominal_input
-        )
-        wanted = _nearest(reachable, guide.margins, model.slots)
-        for constraint, margins, sets in zip(
-            situation.constraints, guide.margins, wanted, strict=True
-        ):
-            half_spaces = constraint.half_spaces(guide.states)
-            tightened_steps = 0 if as_deep_as_guide else constraint.guarded
-            half_spaces[..., -1] += self._least_margins(margins, tightened_steps)
-            model.fill_slots(table, half_spaces, sets, constraint.kind)
+        route = situation.route
+        goal = situation.goal if route is None else route.waypoints(guide.states[:-1])
         # Copies, since a user's solver might write into them.
         return Program(
             model=model,
             state=situation.state.copy(),
-            parameters=table,
+            parameters=model.parameters(
+                situation.time, situation.steps, goal, pull, situation.nominal
+            ),
             low=situation.low.copy(),
             high=situation.high.copy(),
             guess_inputs=guide.inputs.copy(),
@@ -105,34 +109,23 @@ class Refiner:
             deadline=situation.deadline,
         )
 
-    def _least_margins(self, guides_margins: FloatArray, tightened_steps: int) -> FloatArray:
-        """(steps, sets): a little over 0 at first, and later no worse than the guide's."""
-        as_guide = np.minimum(guides_margins, self._problem.margin)
-        least = as_guide.copy()
-        least[:tightened_steps] = self._problem.margin
-        # The next position may not depend on the input, and then can't gain a margin.
-        least[0] = np.where(as_guide[0] >= 0, as_guide[0], least[0])
-        return least
-
     def _model_for(self, half_spaces: int) -> Model:
-        if self._is_prepared:
-            enough = (slots for slots in PREPARED_SLOTS if slots >= half_spaces)
-            return self._models[next(enough, PREPARED_SLOTS[-1])]
-        slots = FEWEST_SLOTS
-        while slots < half_spaces:
-            slots *= 2
+        slots = next(slots for slots in SLOTS if slots >= half_spaces)
         if slots not in self._models:
             self._models[slots] = Model(self._problem, slots)
         return self._models[slots]
 
 
-def _nearest(reachable: Reachable, margins: tuple[FloatArray, ...], most: int) -> Reachable:
-    """At each step, the `most` reachable sets that the guide passes closest to."""
-    if sum(sets.shape[1] for sets in reachable) <= most:
-        return reachable
-    wanted = np.hstack(reachable)
-    if wanted.sum(axis=1).max() <= most:
-        return reachable
-    ranks = np.where(wanted, np.hstack(margins), np.inf).argsort(axis=1).argsort(axis=1)
-    ends = np.cumsum([sets.shape[1] for sets in reachable])[:-1]
-    return tuple(np.hsplit(wanted & (ranks < most), ends))
+def _nearest(half_spaces: list[HalfSpaces]) -> tuple[list[BoolArray], int]:
+    """Which sets (steps, sets) the solver hears of, and how many there are at most at one step."""
+    if not half_spaces:
+        return [], 0
+    margins: FloatArray = np.hstack([each.margins for each in half_spaces])
+    wanted = margins < np.inf
+    most = int(wanted.sum(axis=1).max())
+    if most > SLOTS[-1]:
+        wanted &= margins.argsort(axis=1).argsort(axis=1) < SLOTS[-1]
+    parts, first = [], 0
+    for each in half_spaces:
+        parts.append(wanted[:, first : (first := first + each.margins.shape[1])])
+    return parts, min(most, SLOTS[-1])

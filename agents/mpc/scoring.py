@@ -1,60 +1,159 @@
-"""The score by which checked plans are compared."""
+"""Ranking plans: by tiers that the exact check decides, and within a tier by a score."""
+
+import math
+from typing import NamedTuple
 
 import numpy as np
 
-from crowdmpc.agents.mpc.exact_check import check_exactly
-from crowdmpc.agents.mpc.plan import Plan, Plans, Situation
+from crowdmpc.agents.mpc.exact_check import Verdicts, as_applied, check_exactly
+from crowdmpc.agents.mpc.plan import Backup, Plan, Situation
 from crowdmpc.agents.mpc.problem import Problem
-from crowdmpc.agents.mpc.risk import risk_of
 from crowdmpc.agents.mpc.rollout import Dynamics, Rollouts
-from crowdmpc.common.arrays import FloatArray, IntArray
+from crowdmpc.common.arrays import BoolArray, FloatArray, IntArray
 from crowdmpc.common.jit import kernel
 
 LIMIT_RISK = 100.0  # A step outside the input or state set counts as this many collisions.
+FEASIBLE, SAFE, UNSAFE, WITHOUT_BACKUP, INTO_OBSTACLE = range(5)  # the tiers
+
+
+class Proposals(NamedTuple):
+    """Guides' proposals from the best on. They were not rounded, so they aren't checked plans."""
+
+    order: IntArray
+    inputs: FloatArray  # (steps, m, plans)
+    states: FloatArray  # (steps + 1, n, plans)
 
 
 class Scorer:
-    """Turns inputs into plans: checked exactly, and with a score to rank them by."""
+    """Turns inputs into plans: checked exactly, and ranked.
 
-    def __init__(self, problem: Problem) -> None:
+    Args:
+        needs_backup: no plan without a valid backup is allowed.
+        safety_weight: what it costs not to be safe; if infinite, a safe plan always comes first.
+    """
+
+    def __init__(self, problem: Problem, needs_backup: bool, safety_weight: float) -> None:
         self._problem, self.dynamics = problem, Dynamics(problem)
         has_terminal_set = self.dynamics.model.arrival_size > 0
         self.must_arrive = has_terminal_set and problem.horizon.has_deadline
         self._ends_on_arrival = has_terminal_set and not problem.horizon.has_deadline
+        self._worst_allowed = UNSAFE if needs_backup else WITHOUT_BACKUP
+        self._needs_backup, self._safety_weight = needs_backup, safety_weight
+        self._imminence = problem.imminence(problem.steps)
 
-    def plan(self, inputs: FloatArray, situation: Situation) -> Plan:
-        """For inputs (steps, m)."""
-        return self.plans(inputs[None], situation).first()
+    def plan(self, inputs: FloatArray, situation: Situation, is_backup: bool = False) -> Plan:
+        """For inputs (steps, m). If they are a backup themselves, they need no other."""
+        rollouts, backups, backup = as_applied(inputs, situation, self.dynamics), None, None
+        if situation.stopping_steps:
+            stop = rollouts if is_backup else self.dynamics.then_braking(rollouts, situation)
+            backups = as_applied(
+                stop.inputs[: situation.backup_steps, :, 0], situation, self.dynamics
+            )
+        verdicts = check_exactly(rollouts, backups, situation)
+        if backups is not None:
+            is_valid = verdicts.has_backup.item()
+            backup = Backup(backups.inputs[..., 0], backups.states[..., 0], is_valid)
+        tier, score, cost, risk = self._ranks(rollouts, verdicts, situation)
+        return Plan(
+            inputs=rollouts.inputs[..., 0].copy(),
+            states=rollouts.states[..., 0],
+            backup=backup,
+            is_allowed=tier.item() <= self._worst_allowed,
+            is_safe=verdicts.is_safe.item(),
+            arrives=self.must_arrive and rollouts.terminal_misses.item(-1) == 0.0,
+            cost=cost.item(),
+            risk=risk.item(),
+            tier=tier.item(),
+            score=score.item(),
+        )
 
-    def plans(self, inputs: FloatArray, situation: Situation) -> Plans:
-        """For inputs (plans, steps, m)."""
-        problem = self._problem
-        inputs, rollouts, margins, is_safe = check_exactly(inputs, situation, self.dynamics)
-        cost, risk, lengths = _totals(rollouts, self._ends_on_arrival)
-        for constraint, margin in zip(situation.constraints, margins, strict=True):
-            risk += risk_of(margin, constraint.widths(), lengths)
-        if not problem.cautious:
-            risk[is_safe] = 0.0
-        miss = rollouts.terminal_misses[:, -1] * self.must_arrive
-        score = cost + problem.arrival_weight * miss**2 + problem.risk_weight * risk
+    def proposals(self, commands: FloatArray, situation: Situation) -> Proposals:
+        """For commands (steps, m, plans)."""
+        rollouts, backups = self.dynamics.under_commands(commands, situation), None
+        if situation.stopping_steps:
+            backups = self.dynamics.then_braking(rollouts, situation)
+        verdicts = check_exactly(rollouts, backups, situation)
+        tier, score, _, _ = self._ranks(rollouts, verdicts, situation)
+        return Proposals(np.lexsort((score, tier)), rollouts.inputs, rollouts.states)
+
+    def _ranks(
+        self, rollouts: Rollouts, verdicts: Verdicts, situation: Situation
+    ) -> tuple[IntArray, FloatArray, FloatArray, FloatArray]:
+        """Each plan's tier, score, cost and risk."""
+        problem, states = self._problem, rollouts.states
+        risks, soft_costs = np.zeros((2, *rollouts.stage_costs.shape))
+        for constraint in situation.constraints:
+            constraint.add_risks(states, risks, problem.cautious)
+        for each in situation.soft_costs:
+            soft_costs += each.costs(states)
+        cost, soft_cost, risk = _totals(
+            rollouts.stage_costs,
+            rollouts.terminal_costs,
+            soft_costs,
+            risks,
+            self._imminence,
+            rollouts.limit_violations,
+            rollouts.terminal_misses,
+            self._ends_on_arrival,
+        )
+        miss = rollouts.terminal_misses[-1] * self.must_arrive
+        score = cost + soft_cost + problem.risk_weight * risk + problem.arrival_weight * miss**2
         arrives = (miss == 0.0) & self.must_arrive
-        score = np.fmin(score, np.inf)  # A NaN ranks last.
-        return Plans(inputs, rollouts.states, margins, is_safe, arrives, cost, score)
+        tier = _tiers(*verdicts, arrives, self._needs_backup, self._safety_weight, score)
+        return tier, score, cost, risk
 
 
 @kernel
-def _totals(rollouts: Rollouts, ends_on_arrival: bool) -> tuple[FloatArray, FloatArray, IntArray]:
-    """Each plan's cost, its risk from broken limits, and its steps until the task ends."""
-    count, steps = rollouts.stage_costs.shape
-    cost, risk, lengths = np.zeros(count), np.zeros(count), np.full(count, steps)
-    for plan in range(count):
-        for step in range(steps):
-            if rollouts.limit_violations[plan, step] != 0.0:
-                risk[plan] += LIMIT_RISK * (1.0 + rollouts.limit_violations[plan, step])
-        for step in range(steps):
-            ending = rollouts.terminal_costs[plan, step] if step == steps - 1 else 0.0
-            cost[plan] += rollouts.stage_costs[plan, step] + ending
-            if ends_on_arrival and rollouts.terminal_misses[plan, step] == 0.0:
-                lengths[plan] = step + 1
-                break
-    return cost, risk, lengths
+def _totals(
+    stage_costs: FloatArray,
+    terminal_costs: FloatArray,
+    soft_costs: FloatArray,
+    risks: FloatArray,
+    imminence: FloatArray,
+    limit_violations: FloatArray,
+    terminal_misses: FloatArray,
+    ends_on_arrival: bool,
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Each plan's cost, soft cost and risk, summed over the steps until its task ends."""
+    steps, plans = stage_costs.shape
+    cost, soft_cost, risk = np.zeros(plans), np.zeros(plans), np.zeros(plans)
+    is_over = np.zeros(plans, np.bool_)
+    for step in range(steps):
+        for plan in range(plans):
+            if limit_violations[step, plan] != 0.0:
+                risk[plan] += LIMIT_RISK * (1.0 + limit_violations[step, plan])
+            if not is_over[plan]:
+                cost[plan] += stage_costs[step, plan]
+                cost[plan] += terminal_costs[step, plan] if step == steps - 1 else 0.0
+                soft_cost[plan] += soft_costs[step, plan]
+                risk[plan] += imminence[step] * risks[step, plan]
+            is_over[plan] |= ends_on_arrival and terminal_misses[step, plan] == 0.0
+    return cost, soft_cost, risk
+
+
+@kernel
+def _tiers(
+    clears_obstacles: BoolArray,
+    has_backup: BoolArray,
+    is_safe: BoolArray,
+    arrives: BoolArray,
+    needs_backup: bool,
+    safety_weight: float,
+    score: FloatArray,
+) -> IntArray:
+    """Where safety has a finite weight, that is added to `score` in place of a tier."""
+    tiers = np.full(len(score), SAFE)
+    for plan in range(len(score)):
+        if math.isnan(score[plan]):
+            score[plan] = math.inf
+        if not clears_obstacles[plan]:
+            tiers[plan] = INTO_OBSTACLE
+        elif needs_backup and not has_backup[plan]:
+            tiers[plan] = WITHOUT_BACKUP
+        elif not is_safe[plan] and safety_weight == math.inf:
+            tiers[plan] = UNSAFE
+        elif not is_safe[plan]:
+            score[plan] += safety_weight
+        elif arrives[plan]:
+            tiers[plan] = FEASIBLE
+    return tiers

@@ -1,7 +1,9 @@
 """The problem that a scenario poses."""
 
 import dataclasses
+import math
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import casadi as ca
@@ -13,16 +15,40 @@ from crowdmpc.common.arrays import FloatArray
 from crowdmpc.envs.robots.robot import Robot
 from crowdmpc.envs.scenario import Scenario
 
-LONG_TASK_RISK_WEIGHT = 30.0
 TERMINAL_SAMPLES_ACROSS = 11
+
+# Outside a mission, a cost is in metres from the goal, summed over seconds.
+RISK_WEIGHT = 120.0  # for a second of touching someone, a moment from now
+SAFETY_WEIGHT = 3.0
+RISK_MEMORY = 1.54  # s in which the weight of a risk falls by a factor of e
+URGENCY, URGENT_SECONDS = 4.0, 0.4  # What can no longer be dodged weighs so much more.
+EFFORT_COST, REVERSING_COST = 0.01, 0.5
 
 
 @dataclass(frozen=True, kw_only=True)
 class Task(Problem):
-    """A problem for one of our robots, whose rounding, reach and brakes are known."""
+    """A problem for one of our robots, whose rounding, reach and brakes are known.
+
+    Attributes:
+        follows_route: the cost is the length of a route to the goal, and not the straight line's.
+        comfort: the weight of keeping out of people's paths and of driving smoothly.
+        needs_scan: some obstacles are not on the `floor`.
+    """
 
     robot: Robot
     goal_tolerance: float
+    follows_route: bool = False
+    comfort: float = 0.0
+    needs_scan: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.comfort, Real) or not 0 <= self.comfort < math.inf:
+            raise ValueError(f"comfort must be finite and not negative, not {self.comfort!r}")
+
+    @property
+    def robot_radius(self) -> float:
+        return self.avoidance[1].robot_radius
 
     def received(self, inputs: FloatArray) -> FloatArray:
         return self.robot.received(inputs)
@@ -32,6 +58,33 @@ class Task(Problem):
 
     def reach(self, state: FloatArray, steps: int) -> FloatArray:
         return self.robot.reach(state, steps)
+
+    def heading(self, state: FloatArray) -> float:
+        return float(state[2]) if self.robot.has_heading else 0.0
+
+    def imminence(self, steps: int) -> FloatArray:
+        if not self.moving:
+            return super().imminence(steps)
+        seconds = self.robot.dt * np.arange(steps)
+        weights = np.exp(-seconds / RISK_MEMORY) + URGENCY * np.exp(-seconds / URGENT_SECONDS)
+        return np.asarray(self.robot.dt * weights)
+
+    def input_of(self, state: Any, command: Any, low: Any, high: Any) -> Any:
+        if self._searches_speeds:
+            return self.robot.input_of(ca.fmin(ca.fmax(command, -1), 1), state, ca)
+        return super().input_of(state, command, low, high)
+
+    def commands_of(
+        self, inputs: FloatArray, states: FloatArray, low: FloatArray, high: FloatArray
+    ) -> FloatArray:
+        if self._searches_speeds:
+            return self.robot.commands_of(inputs, states[1:])
+        return super().commands_of(inputs, states, low, high)
+
+    @property
+    def _searches_speeds(self) -> bool:
+        """All but a mission's robot with inertia, which races with no top speed to aim for."""
+        return self.moving or "speed" not in self.robot.state_names
 
     def landings(self, goal: FloatArray) -> FloatArray:
         ticks = np.linspace(-self.goal_tolerance, self.goal_tolerance, TERMINAL_SAMPLES_ACROSS)
@@ -45,12 +98,14 @@ class Task(Problem):
         return float(np.linalg.norm([half_spacing] * 2, self.norm))
 
 
-def task_of(scenario: Scenario, horizon: int) -> Task:
+def task_of(scenario: Scenario, horizon: int, comfort: float = 1.0) -> Task:
     """The problem that a scenario poses to a `Controller`. Its `goal` is the place (x, y) to reach.
 
     Args:
-        scenario: gives the robot, the clock and the rules of collision and arrival.
+        scenario: gives the robot, the clock, the map, and the rules of collision and arrival.
         horizon: the steps of each plan. A mission's plans always run to its end.
+        comfort: outside a mission, how much time to give for keeping out of people's paths and
+            for driving smoothly. 0 turns both off.
     """
     robot, limits = scenario.dynamics, np.array(scenario.dynamics.limits)
     closing = scenario.dt * (scenario.max_speed + scenario.speed_range[1])
@@ -69,6 +124,11 @@ def task_of(scenario: Scenario, horizon: int) -> Task:
         terminal_set=lambda x, goal: _at_goal(x, goal, scenario),
         constraint=Avoid(scenario.robot_radius, scenario.norm, closing * scenario.swept),
         steps=scenario.steps,
+        brake=lambda x: robot.brake(x, ca),
+        floor=scenario.floor,
+        scan_range=scenario.scan_range if scenario.scan_rays else math.inf,
+        needs_scan=scenario.draws_obstacles,
+        comfort=comfort,
     )
     if scenario.mission:
         return mission
@@ -78,17 +138,23 @@ def task_of(scenario: Scenario, horizon: int) -> Task:
         return scenario.dt * ca.sqrt(_squared_distance(x, goal) + 0.01)
 
     def stage_cost(x: Any, u: Any, t: Any, goal: Any) -> Any:
-        return lateness(x, goal) + 0.01 * scenario.dt * ca.sumsqr(u / limits)
+        reversing = ca.fmin(robot.forward_speed(x, u), 0) ** 2 / robot.max_speed
+        effort = EFFORT_COST * ca.sumsqr(u / limits) + REVERSING_COST * reversing
+        return lateness(x, goal) + scenario.dt * effort
 
     return dataclasses.replace(
         mission,
         state_set=lambda x, t: robot.speed_limit(x),
         stage_cost=stage_cost,
         terminal_cost=lateness,
+        constraint=Avoid(scenario.robot_radius, scenario.norm, swept=scenario.swept),
         steps=horizon,
         moving=True,
         cautious=True,
-        risk_weight=LONG_TASK_RISK_WEIGHT,
+        follows_route=True,
+        stopping_steps=robot.stopping_steps,
+        risk_weight=RISK_WEIGHT,
+        safety_weight=SAFETY_WEIGHT,
     )
 
 
@@ -108,7 +174,9 @@ def filtering_task(scenario: Scenario, horizon: int) -> Task:
         terminal_cost=lambda x, goal: 0.0,
         terminal_set=lambda x, goal: [],
         cautious=False,
+        follows_route=False,
         risk_weight=1e5,
+        safety_weight=math.inf,
     )
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from crowdmpc.common.arrays import BoolArray, FloatArray, IntArray
+from crowdmpc.common.geometry import length
 from crowdmpc.envs.bodies import ABSENT, Stream
 from crowdmpc.envs.recordings.recording import RecordingWarning
 from crowdmpc.envs.recordings.timeline import SHARED_PEOPLE, Timeline
@@ -72,6 +73,11 @@ class Tracks:
         where = np.arange(len(self))[:, None], firsts[:, None] + np.arange(self.history + steps)
         arrays = self.observed[where], self.true[where], self.identities[where]
         return Tracks(*arrays, np.full(len(self), steps), firsts, self.history)
+
+    def sensor_errors(self, norm: float) -> FloatArray:
+        """(episodes,) the largest distance between a measured and a true position, in metres."""
+        errors = length(self.observed - self.true, norm)
+        return np.asarray(errors.max(axis=(1, 2), where=self.identities != ABSENT, initial=0.0))
 
     def least_history(self) -> int:
         """The fewest observations that anyone in view has at any time."""

@@ -16,7 +16,12 @@ OBSERVER_MARGIN = 0.08  # m that it keeps from obstacles, where there is a route
 
 
 def simulated_tracks(
-    scenario: Scenario, episodes: int, stream: Stream, seed: int = 0, lookahead: int = 0
+    scenario: Scenario,
+    episodes: int,
+    stream: Stream,
+    seed: int = 0,
+    lookahead: int = 0,
+    duration: int | None = None,
 ) -> Tracks:
     """Independent episodes of a crowd, seen by an observer who makes the robot's trip.
 
@@ -29,6 +34,7 @@ def simulated_tracks(
         stream: In "test" the episodes are those of `reset(seed=…)`, from `seed` on.
         seed: Chooses the episodes.
         lookahead: Steps for which the tracks run on after the longest trip, outside a mission.
+        duration: The steps of every trip, if the observer is to wait at its goal until then.
 
     Returns:
         The tracks, whose `durations` are the steps of the trips.
@@ -50,6 +56,8 @@ def simulated_tracks(
     if routes:
         trips = np.array([route_length(route) if len(route) > 1 else np.inf for route in routes])
     durations = np.clip(np.ceil(trips / stride), 1, scenario.steps).astype(np.int64)
+    if duration is not None:
+        durations[:] = duration
     if scenario.mission:
         durations[:], lookahead = scenario.steps, 0
 

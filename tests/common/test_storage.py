@@ -72,8 +72,8 @@ def test_shipped_files_are_small():
 
 @pytest.mark.parametrize("kind", LOADERS)
 def test_a_newer_version_and_another_kind_are_refused_by_name(kind, tmp_path):
-    store(path := tmp_path / "file.safetensors", kind, {"version": 2}, {})
-    with pytest.raises(StoredFileError, match=f"crowdmpc-{kind} format version 2.*upgrade"):
+    store(path := tmp_path / "file.safetensors", kind, {"version": 9}, {})
+    with pytest.raises(StoredFileError, match=f"crowdmpc-{kind} format version 9.*upgrade"):
         LOADERS[kind](path)
     with pytest.raises(
         StoredFileError, match=f"not a crowdmpc-{kind} file, but 'crowdmpc-checkpoint'"

@@ -19,19 +19,24 @@ class Avoid:
     Attributes:
         robot_radius: metres.
         norm: of the distance between centres: 2, or infinity for boxes.
-        closing: where collisions count between steps too, the most metres that the robot and a
-            pedestrian can move relative to each other in one step. Otherwise 0.
+        closing: the most metres that the robot and a pedestrian can move relative to each other
+            in one step. Clearances grow so that two safe instants imply a safe step between.
+        swept: check each step itself, with both moving straight. It asks for less room than
+            `closing` does, and lets a robot leave someone's side. It needs the 2-norm.
     """
 
     robot_radius: float = 0.3
     norm: float = 2.0
     closing: float = 0.0
+    swept: bool = False
     side_size = 2
 
     def __post_init__(self) -> None:
         check_name("norm", self.norm, (2.0, math.inf))
         if not (0 <= self.robot_radius < math.inf and 0 <= self.closing < math.inf):
             raise ValueError("robot_radius and closing must be finite and not negative")
+        if self.swept and self.norm != 2:
+            raise ValueError("swept steps are between discs: they need norm=2")
 
     def clearances(self, radii: FloatArray) -> FloatArray:
         """(N,) the metres to keep from the centres of pedestrians with these radii (N,)."""
@@ -43,12 +48,14 @@ class Avoid:
         return normal[0] * state[0] + normal[1] * state[1]
 
     def margins(self, states: FloatArray, sets: KeepOut) -> FloatArray:
-        """(plans, steps, N) for states (plans, steps, n); infinite where there is no set."""
-        states = np.ascontiguousarray(states)
-        return _margins(states, sets.centres, sets.radii, sets.clearances, sets.norm == 2)
+        """(plans, steps, N) at the instants of states (plans, steps, n); infinite without a set."""
+        by_plan = np.ascontiguousarray(states.transpose(1, 2, 0))
+        margins = _margins(by_plan, sets.centres, sets.radii, sets.clearances, sets.norm == 2)
+        return margins.transpose(2, 0, 1)
 
     def sides(self, guide: FloatArray, sets: KeepOut) -> FloatArray:
         """(steps, N, 3): normal and offset of the free half-space nearest to states (steps, n)."""
+        guide = np.ascontiguousarray(guide)
         return _half_spaces(guide, sets.centres, sets.radii, sets.clearances, sets.norm == 2)
 
     def widths(self, sets: KeepOut) -> FloatArray:
@@ -57,18 +64,8 @@ class Avoid:
 
 
 @inlined
-def _best_layer(
-    x: float, y: float, centres: FloatArray, radii: FloatArray, step: int, slot: int, is_disc: bool
-) -> tuple[float, int]:
-    """The largest distance from (x, y) to any of a pedestrian's regions, and that one's layer."""
-    best, best_layer = -math.inf, -1
-    for layer in range(len(radii)):
-        if not math.isnan(radii[layer, step, slot]):
-            dx, dy = x - centres[layer, step, slot, 0], y - centres[layer, step, slot, 1]
-            distance = math.sqrt(dx * dx + dy * dy) if is_disc else max(abs(dx), abs(dy))
-            if best_layer < 0 or distance - radii[layer, step, slot] > best:
-                best, best_layer = distance - radii[layer, step, slot], layer
-    return best, best_layer
+def _length(dx: float, dy: float, is_disc: bool) -> float:
+    return math.sqrt(dx * dx + dy * dy) if is_disc else max(abs(dx), abs(dy))
 
 
 @kernel
@@ -79,13 +76,22 @@ def _margins(
     clearances: FloatArray,
     is_disc: bool,
 ) -> FloatArray:
-    margins = np.empty((len(states), radii.shape[1], radii.shape[2]))
-    for plan in range(len(states)):
-        for step in range(radii.shape[1]):
-            x, y = states[plan, step, 0], states[plan, step, 1]
-            for slot in range(radii.shape[2]):
-                best, layer = _best_layer(x, y, centres, radii, step, slot, is_disc)
-                margins[plan, step, slot] = best - clearances[slot] if layer >= 0 else math.inf
+    """(steps, N, plans): the largest margin to any of a pedestrian's regions."""
+    steps, _, plans = states.shape
+    margins = np.full((steps, len(clearances), plans), math.inf)
+    for step in range(steps):
+        for slot in range(len(clearances)):
+            is_first = True
+            for layer in range(len(radii)):
+                reach = radii[layer, step, slot] + clearances[slot]
+                if math.isnan(reach):
+                    continue
+                x, y = centres[layer, step, slot, 0], centres[layer, step, slot, 1]
+                for plan in range(plans):
+                    dx, dy = states[step, 0, plan] - x, states[step, 1, plan] - y
+                    margin, held = _length(dx, dy, is_disc) - reach, margins[step, slot, plan]
+                    margins[step, slot, plan] = margin if is_first or margin > held else held
+                is_first = False
     return margins
 
 
@@ -93,21 +99,23 @@ def _margins(
 def _half_spaces(
     guide: FloatArray, centres: FloatArray, radii: FloatArray, clearances: FloatArray, is_disc: bool
 ) -> FloatArray:
-    planes = np.zeros((radii.shape[1], radii.shape[2], 3))
-    for step in range(radii.shape[1]):
-        x, y = guide[step, 0], guide[step, 1]
-        for slot in range(radii.shape[2]):
-            _, layer = _best_layer(x, y, centres, radii, step, slot, is_disc)
-            if layer < 0:
-                continue
-            centre_x, centre_y = centres[layer, step, slot, 0], centres[layer, step, slot, 1]
-            dx, dy = x - centre_x, y - centre_y
-            if is_disc and (dx != 0.0 or dy != 0.0):
-                nx, ny = dx / math.hypot(dx, dy), dy / math.hypot(dx, dy)
-            elif abs(dx) >= abs(dy):
-                nx, ny = math.copysign(1.0, dx), 0.0
-            else:
-                nx, ny = 0.0, math.copysign(1.0, dy)
-            offset = nx * centre_x + ny * centre_y + radii[layer, step, slot] + clearances[slot]
-            planes[step, slot, 0], planes[step, slot, 1], planes[step, slot, 2] = nx, ny, offset
-    return planes
+    sides = np.zeros((len(guide), len(clearances), 3))
+    for step in range(len(guide)):
+        for slot in range(len(clearances)):
+            best = -math.inf
+            for layer in range(len(radii)):
+                x, y = centres[layer, step, slot, 0], centres[layer, step, slot, 1]
+                dx, dy = guide[step, 0] - x, guide[step, 1] - y
+                distance = _length(dx, dy, is_disc)
+                if not distance - radii[layer, step, slot] > best:
+                    continue
+                best = distance - radii[layer, step, slot]
+                if is_disc and distance > 0.0:
+                    nx, ny = dx / distance, dy / distance
+                elif abs(dx) >= abs(dy):
+                    nx, ny = math.copysign(1.0, dx), 0.0
+                else:
+                    nx, ny = 0.0, math.copysign(1.0, dy)
+                offset = nx * x + ny * y + radii[layer, step, slot] + clearances[slot]
+                sides[step, slot, 0], sides[step, slot, 1], sides[step, slot, 2] = nx, ny, offset
+    return sides

@@ -1,12 +1,20 @@
-"""What the exact check and the solver ask of a constraint at one step of the controller."""
+"""What the exact check, the ranking and the solver ask of a constraint at one step."""
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
-from crowdmpc.common.arrays import BoolArray, FloatArray
+from crowdmpc.common.arrays import FloatArray
+
+
+class HalfSpaces(NamedTuple):
+    """For each set at each step, a smooth constraint that implies staying out of it."""
+
+    sides: FloatArray  # (steps, sets, size + 1): the parameters of a `side`, then its offset
+    margins: FloatArray  # (steps, sets): the guide's own; infinite if no plan can reach the set
+    kind: int  # which of the problem's `constraints` has that `side`
 
 
 class PlanConstraint(Protocol):
-    """A number of sets that the plan's states must stay out of.
+    """A number of sets that a plan's states must stay out of.
 
     Staying out of a set is a disjunction: one may pass it on either side. The exact check
     evaluates that as a margin. The solver needs a smooth problem, so it is given one half-space
@@ -15,20 +23,17 @@ class PlanConstraint(Protocol):
 
     @property
     def guarded(self) -> int:
-        """How many of the plan's first steps it binds. In later ones it only adds to the cost."""
+        """How many of a plan's first steps must keep it, for the plan to be safe."""
 
     @property
-    def kind(self) -> int:
-        """Which of the problem's `constraints` has the function `side` of its half-spaces."""
+    def is_obstacle(self) -> bool:
+        """Whether it is known for certain, so that no best effort may ever break it."""
 
-    def margins(self, states: FloatArray) -> FloatArray:
-        """(plans, steps, sets), for states (plans, steps + 1, n). It holds where they are ≥ 0."""
+    def margins(self, states: FloatArray, steps: int) -> FloatArray:
+        """(steps, plans), for the first of states (≥ steps + 1, n, plans). It holds where ≥ 0."""
 
-    def half_spaces(self, guide: FloatArray) -> FloatArray:
-        """(steps, sets, side_size + 1), for states (steps + 1, n): parameters, then the offset."""
+    def add_risks(self, states: FloatArray, risks: FloatArray, cautious: bool) -> None:
+        """Add to `risks` (steps, plans) what states (steps + 1, n, plans) run by coming near."""
 
-    def widths(self) -> FloatArray:
-        """(steps, sets): the part of each margin that is there for uncertainty."""
-
-    def only(self, sets: BoolArray) -> "PlanConstraint":
-        """The same constraint without the other sets."""
+    def half_spaces(self, guide: FloatArray, reach: FloatArray) -> HalfSpaces:
+        """Along states (steps + 1, n), for a robot that can get `reach` (steps,) far."""

@@ -59,7 +59,7 @@ class Constraint:
 
     def margins(self, states: FloatArray, sets: KeepOut) -> FloatArray:
         """(plans, steps, N / jointly) for states (plans, steps, n); infinite without a set."""
-        centres, radii = self._grouped(sets)
+        centres, radii = (each[:, : states.shape[1]] for each in self._grouped(sets))
         best = np.stack([self._by_layer(plan, centres, radii).max(axis=0) for plan in states])
         return np.where(np.isnan(radii).all(axis=0), np.inf, best)
 

@@ -8,7 +8,7 @@ from crowdmpc.conformal import TooFewEpisodes
 from crowdmpc.envs import make_scenario
 from crowdmpc.predictors import ConstantVelocity
 from crowdmpc.predictors.interface import as_predictor
-from support import SIMULATED, hallway, make
+from support import hallway, make
 
 CONSTANT = "constant-velocity"
 
@@ -22,12 +22,12 @@ def standing(positions, visible, steps):
     return positions[:, -1:].repeat(steps, axis=1)
 
 
-@pytest.mark.parametrize("name", SIMULATED)
+@pytest.mark.parametrize("name", ["Mission-v0", "CircleCrossing-v0"])
 def test_the_shipped_calibration_is_what_the_command_gives(name):
     env = make(name)
     shipped, made = (
         make_agent("conformal-mpc", env).calibration,
-        calibrate(None, env, calibrator="scaled"),
+        calibrate(None, env, calibrator="scaled", trip=True),
     )
     assert shipped.belongs_to == made.belongs_to
     np.testing.assert_allclose(shipped.regions.radii, made.regions.radii, rtol=0.02)

@@ -11,9 +11,7 @@ from crowdmpc.agents.mpc import Avoid, Constraint, Controller, task_of
 from crowdmpc.agents.mpc.constraints.tightened import TightenedConstraint
 from crowdmpc.agents.mpc.forecast import Forecaster
 from crowdmpc.agents.mpc.keep_out import KeepOut
-from crowdmpc.agents.mpc.plan import Situation
-from crowdmpc.agents.mpc.planner import Planner
-from crowdmpc.agents.mpc.solvers.sqp import SqpSolver
+from crowdmpc.agents.mpc.prediction import TrackPredictor
 from crowdmpc.conformal import Regions
 from crowdmpc.envs import make_scenario
 from crowdmpc.predictors.interface import as_predictor
@@ -21,7 +19,6 @@ from support import make
 
 SEEDS, NORMS = st.integers(0, 10_000), st.sampled_from([2.0, math.inf])
 TASK = task_of(make_scenario("Mission-v0"), 20)
-PLANNER = Planner(TASK, SqpSolver())
 START, GOAL = np.array([3.5, -3, 2.5, 0]), np.array([-1.8, 1])
 
 
@@ -37,7 +34,7 @@ def test_keep_out_sets_only_shrink(seed, norm):
     random = np.random.default_rng(seed)
     predictor = as_predictor(lambda positions, visible, steps: random.normal(size=(1, steps, 2, 2)))
     forecaster = Forecaster(
-        predictor,
+        TrackPredictor(predictor, 0),
         Regions(random.uniform(0, 2, (6, 6)), 0.1),
         norm,
         horizon=ShrinkingHorizon(6),
@@ -109,16 +106,16 @@ def test_an_own_constraint_is_tightened_by_its_lipschitz_constant(seed):
 def test_no_plan_touches_a_set_that_the_solver_is_not_told_of(seed):
     random = np.random.default_rng(seed)
     sets, state = random_sets(random, math.inf, 20, 30, spread=12.0), random.normal(0, 2, 4)
-    low, high = TASK.bounds(0, 20)
-    people = TightenedConstraint(TASK.constraint, sets, 0)
-    situation = Situation(time=0, state=state, goal=GOAL, constraints=(people,), low=low, high=high)
-    unreachable = ~PLANNER.reachable(situation)[0]
-    flat_out = random.normal(size=(64, 20, 2)) * [0.1, 0] + random.choice([-5, 5], (64, 1, 1)) * [
-        0,
-        1,
-    ]
+    people = TightenedConstraint(TASK.constraint, sets, sets, guarded=20)
+    standing = np.tile(state, (21, 1))
+    unreachable = np.isinf(people.half_spaces(standing, TASK.reach(state, 20)).margins)
+    paths = [[state] for _ in range(32)]
+    for path in paths:
+        flat_out = [random.normal(0, 0.1), random.choice([-5, 5])]
+        for _ in range(20):
+            path.append(TASK.robot.successor(path[-1], flat_out))
     assert unreachable.any()
-    assert (PLANNER.scorer.plans(flat_out, situation).margins[0][:, unreachable] > 0).all()
+    assert (TASK.constraint.margins(np.array(paths)[:, 1:], sets)[:, unreachable] > 0).all()
 
 
 def test_the_order_of_pedestrians_does_not_matter():

@@ -1,0 +1,154 @@
+"""Keeping a cost-to-go up to date as the robot learns of obstacles and of people who stand."""
+
+import math
+from collections import deque
+
+import numpy as np
+
+from crowdmpc.agents.mpc.decision import Way
+from crowdmpc.agents.mpc.navigation.bystanders import Bystanders
+from crowdmpc.agents.mpc.navigation.detour import Detour, Turning
+from crowdmpc.agents.mpc.navigation.field import LOOKED_BEYOND, CostToGo, cost_to_go
+from crowdmpc.agents.mpc.navigation.terrain import Terrain
+from crowdmpc.agents.mpc.scan import Scan
+from crowdmpc.agents.mpc.tasks import Task
+from crowdmpc.common.arrays import BoolArray, FloatArray
+from crowdmpc.common.geometry import length
+from crowdmpc.envs.maps.grid import Grid, grid_of
+
+RENEWAL_PERIOD = 0.5  # s; the route is renewed at most this often
+STALL_SECONDS, STALL_PACE = 2.0, 0.2  # Slower progress than this share of top speed is a stall.
+PLANE_CELL, PLANE_BORDER = 0.15, 10.0  # m; with no map, a grid is laid round the trip
+FARTHEST_GOAL, INTERIM_TOLERANCE = 30.0, 2.0  # m; with no map, a farther one is taken in stages
+IN_THE_WAY = 1.0  # m of gap to the straight line, under which a bystander calls for a route
+
+
+class Navigator:
+    """Gives each step its detour from the straight line.
+
+    Attributes:
+        way: as of the last step.
+    """
+
+    def __init__(self, task: Task) -> None:
+        self._task, self._robot, self._turning = task, task.robot, Turning(task.robot)
+        self._cell = min(max(task.robot_radius / 2.5, 0.05), 0.1)
+        self._period = max(round(RENEWAL_PERIOD / task.robot.dt), 1)
+        if task.floor is not None:
+            grid_of(task.floor, self._cell)  # It is cached, and no step has to sample it.
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget the scanned obstacles, the people and the route."""
+        self._terrain: Terrain | None = None
+        self._bystanders = Bystanders(self._robot.dt)
+        self._field: CostToGo | None = None
+        self._goal = self._aim = np.full(2, np.nan)
+        self._trail: deque[FloatArray] = deque(maxlen=round(STALL_SECONDS / self._robot.dt) + 1)
+        self._renewed_at, self._routed_round = 0, np.empty((0, 3))
+        self.way = Way.OPEN
+
+    def update(
+        self,
+        time: int,
+        position: FloatArray,
+        goal: FloatArray,
+        scan: Scan | None,
+        people: tuple[FloatArray, BoolArray, FloatArray],
+    ) -> Detour:
+        """Take in a step's measurements. `people` is their histories, visibility and radii."""
+        self._trail.append(position.copy())
+        is_lost = (goal != self._goal).any() or self._has_strayed(position)
+        if is_lost:
+            self._goal = goal.copy()
+            self._terrain = self._terrain_for(position, goal, scan is not None)
+        terrain = self._terrain
+        assert terrain is not None
+        if scan is not None:
+            terrain.add(scan.hits)
+        if is_lost or not 0 <= time - self._renewed_at < self._period:
+            seconds = self._robot.dt * max(time - self._renewed_at, 0)
+            self._bystanders.update(*people, position, seconds, self._is_stalled())
+            if scan is not None and len(terrain.hits):
+                terrain.forget_what_has_gone(scan.ranges, position, scan.heading)
+            self._renew(terrain, position, is_lost)
+            self._renewed_at = time
+        task = self._task
+        return Detour(self._field, position, goal, self._turning, task.robot_radius, self._robot.dt)
+
+    def _renew(self, terrain: Terrain, position: FloatArray, is_lost: bool) -> None:
+        task, people = self._task, self._bystanders.people
+        if (
+            task.floor is None
+            and not len(terrain.hits)
+            and not self._someone_is_in_the_way(position)
+        ):
+            self._field, self.way = None, Way.OPEN
+            return
+        # A new route is worth it once a toll has grown by half, or someone has moved 0.2 m.
+        routed_round = np.column_stack(
+            [people["place"] / 0.2, np.log(self._bystanders.tolls) / 0.4]
+        )
+        is_as_before = routed_round.shape == self._routed_round.shape and bool(
+            (np.abs(routed_round - self._routed_round) < 1).all()
+        )
+        if is_as_before and self._field is not None and not (is_lost or terrain.has_changed):
+            return
+        self._routed_round, terrain.has_changed = routed_round, False
+        tolerance = task.goal_tolerance if self._aim is self._goal else INTERIM_TOLERANCE
+        field = cost_to_go(
+            terrain, self._bystanders, position, self._aim, tolerance, task.robot_radius
+        )
+        if field.at_start == math.inf:
+            self.way = Way.NONE
+            self._field = cost_to_go(
+                terrain, self._bystanders, position, position, 0.3, task.robot_radius
+            )
+            return
+        self._field, self.way = field, Way.OPEN
+        if len(people):
+            route = field.route_from(position, 0.1, 1000)
+            gaps = length(route[:, None] - people["place"], 2) - people["radius"]
+            self.way = Way.BLOCKED if (gaps < task.robot_radius).any() else Way.OPEN
+
+    def _terrain_for(self, position: FloatArray, goal: FloatArray, scans: bool) -> Terrain:
+        task, self._aim = self._task, self._goal
+        if task.floor is not None:
+            ends = np.array([position - 2, position + 2, goal - 2, goal + 2])
+            grid = grid_of(task.floor, self._cell, ends)
+        else:
+            if (distance := math.dist(position, goal)) > FARTHEST_GOAL:
+                self._aim = position + (goal - position) * FARTHEST_GOAL / distance
+            low, high = np.sort([position, self._aim], axis=0) + PLANE_BORDER * np.c_[[-1, 1]]
+            cell = self._cell if scans else PLANE_CELL
+            shape = np.ceil((high - low)[::-1] / cell).astype(int)
+            grid = Grid(complex(*low), cell, np.full(shape, 2 * PLANE_BORDER))
+        if self._terrain is not None and self._terrain.grid is grid:
+            return self._terrain
+        return Terrain(grid, task.robot_radius, self._terrain.hits if self._terrain else None)
+
+    def _has_strayed(self, position: FloatArray) -> bool:
+        """Whether the robot has left the part of the world for which the route was made."""
+        floor, field = self._task.floor, self._field
+        assert self._terrain is not None
+        if not (floor and floor.is_enclosed) and not self._terrain.covers(position, 1.5):
+            return True
+        if self._aim is not self._goal and math.dist(position, self._aim) < FARTHEST_GOAL / 2:
+            return True
+        return field is not None and field.at(position) > field.at_start + LOOKED_BEYOND / 2
+
+    def _is_stalled(self) -> bool:
+        if self._field is None or len(self._trail) != self._trail.maxlen:
+            return False
+        progress = self._field.at(self._trail[0]) - self._field.at(self._trail[-1])
+        progress = min(progress, math.dist(self._trail[0], self._trail[-1]))
+        return progress < STALL_PACE * self._robot.max_speed * STALL_SECONDS
+
+    def _someone_is_in_the_way(self, position: FloatArray) -> bool:
+        people, way = self._bystanders.people, self._aim - position
+        if not len(people):
+            return False
+        offsets = people["place"] - position
+        shares = np.clip(offsets @ way / max(way @ way, 1e-12), 0.0, 1.0)
+        gaps = length(offsets - shares[:, None] * way, 2) - people["radius"]
+        return bool((gaps < self._task.robot_radius + IN_THE_WAY).any())
