@@ -15,8 +15,8 @@ from stable_baselines3.common.policies import BasePolicy
 from crowdmpc.agents.rl.network import CrowdExtractor
 from crowdmpc.agents.rl.view import (
     VIEW_BOUND,
-    forward_axis,
     is_robot_view,
+    own_width,
     robot_view,
     to_world,
     view_space,
@@ -98,8 +98,7 @@ class CentredInputs:
 
     def decode(self, action: Action, observation: Observation) -> Action:
         """The action, turned from the robot's frame into the world's."""
-        axis = forward_axis(as_batch(observation), self._scenario)
-        return np.asarray(to_world(action[None], axis, self._scenario)[0])
+        return np.asarray(to_world(action[None], as_batch(observation), self._scenario)[0])
 
     def is_unscaled(self, batch: Any) -> bool:
         """Normalising breaks the relation between the view's features."""
@@ -131,7 +130,10 @@ def inputs_of(policy: BasePolicy, scenario: Scenario) -> Inputs:
         if np.array_equal(wanted.low, flattened.low):
             return FlattenedInputs(bare)
         if (wanted.low == -VIEW_BOUND).all() and (wanted.high == VIEW_BOUND).all():
-            if wanted.shape == view.shape or takes_any_crowd(policy):
+            differs_in_crowd_alone = takes_any_crowd(policy) and own_width(wanted) == own_width(
+                view
+            )
+            if wanted.shape == view.shape or differs_in_crowd_alone:
                 return CentredInputs(scenario)
         elif wanted.shape in (flattened.shape, view.shape):
             raise ValueError(

@@ -18,7 +18,7 @@ from stable_baselines3.sac.policies import SACPolicy
 from crowdmpc.agents.interface import checked
 from crowdmpc.agents.rl.inputs import check_needs_no_statistics, inputs_of, takes_any_crowd
 from crowdmpc.agents.rl.network import CrowdExtractor
-from crowdmpc.agents.rl.view import VIEW_BOUND, view_space
+from crowdmpc.agents.rl.view import VIEW_BOUND, own_width, view_space
 from crowdmpc.common.arrays import Action, Observation
 from crowdmpc.common.storage import StoredFileError, opened
 from crowdmpc.common.threads import one_thread
@@ -143,6 +143,14 @@ def _stored_policy(path: Path, scenario: Scenario) -> BasePolicy:
             raise StoredFileError(
                 f"{path.name} drives a {header['robot']} robot, not a {scenario.robot} "
                 "one: train a policy for this robot with `crowdmpc train`"
+            )
+        widths = {
+            array.shape[-1] for name, array in weights.items() if name.endswith(".own.weight")
+        }
+        if widths - {own_width(view_space(scenario))}:
+            raise StoredFileError(
+                f"{path.name} learned {'without' if scenario.scan_rays else 'with'} a scan, but "
+                f"scan_rays is {scenario.scan_rays} here: train a policy with `crowdmpc train`"
             )
         if not 0 < sum(header["layers"]) <= sum(array.size for array in weights.values()):
             raise ValueError("its layers don't match its weights")

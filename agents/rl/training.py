@@ -46,6 +46,9 @@ RECIPES: dict[str, dict[str, Any]] = {
 }
 # Outside a mission, precision matters less than keeping the policy from collapsing.
 LONG_TASK_PPO = {"ent_coef": 0.003, "target_kl": 0.03}
+# The first policy drives forwards: one that dithers never finds out what turning is good for.
+SCANNING_PPO = {"n_epochs": 3, "first_action": [0.7, 0.0]}
+DECISION_PERIOD = 0.3  # s for which PPO holds an action while it learns among obstacles
 
 
 @dataclass(frozen=True)
@@ -55,7 +58,7 @@ class PolicyRun:
     Attributes:
         algorithm: "ppo" or "sac".
         env: A registered id.
-        steps: Env steps in all. The learning rate falls linearly to 0 over them.
+        steps: Steps of the training env in all. The learning rate falls linearly to 0 over them.
         seed: Of the first weights, the exploration and the training episodes.
         settings: Keywords of `gym.make`.
     """
@@ -68,11 +71,14 @@ class PolicyRun:
 
     @property
     def recipe(self) -> dict[str, Any]:
-        """The algorithm's keywords in Stable-Baselines3, and `num_envs`."""
-        is_long_ppo = (
-            self.algorithm == "ppo" and not make_scenario(self.env, **self.settings).mission
-        )
-        return RECIPES[self.algorithm] | (LONG_TASK_PPO if is_long_ppo else {})
+        """The keywords of Stable-Baselines3 and of `make_training_env`, and `first_action`."""
+        scenario, recipe = make_scenario(self.env, **self.settings), dict(RECIPES[self.algorithm])
+        if self.algorithm == "ppo" and not scenario.mission:
+            recipe |= LONG_TASK_PPO
+            if scenario.scan_rays:
+                recipe |= SCANNING_PPO
+                recipe["action_repeat"] = max(round(DECISION_PERIOD / scenario.dt), 1)
+        return recipe
 
 
 def train_policy(run: PolicyRun, out: Path, on_progress: Callable[[int, float], None]) -> None:
@@ -127,13 +133,17 @@ def train_policy(run: PolicyRun, out: Path, on_progress: Callable[[int, float], 
 
 def _new_model(run: PolicyRun, recipe: dict[str, Any], layers: list[int]) -> PPO | SAC:
     recipe = dict(recipe)
-    envs = make_training_env(run.env, recipe.pop("num_envs"), **run.settings)
+    num_envs, action_repeat = recipe.pop("num_envs"), recipe.pop("action_repeat", 1)
+    envs = make_training_env(run.env, num_envs, action_repeat=action_repeat, **run.settings)
+    first_action = recipe.pop("first_action", [0.0, 0.0])
     recipe |= {"seed": run.seed, "device": "cpu", "policy_kwargs": policy_settings(layers)}
     recipe["policy_kwargs"]["optimizer_kwargs"] = {"fused": True, "eps": 1e-6}
     if run.algorithm == "sac":
         return DelayedSAC("MlpPolicy", envs, **recipe)
     recipe["policy_kwargs"]["log_std_init"] = -0.7
-    return PPO("MlpPolicy", envs, **recipe)
+    model = PPO("MlpPolicy", envs, **recipe)
+    model.policy.get_parameter("action_net.bias").data += torch.tensor(first_action)
+    return model
 
 
 class _Stage(BaseCallback):

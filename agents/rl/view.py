@@ -3,14 +3,21 @@
 Everything here takes a batch of observations. Points of the plane are complex numbers.
 """
 
+import itertools
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 from numpy.typing import NDArray
 
+from crowdmpc.agents.rl.free_space import (
+    FREE_SPACE_FEATURES,
+    encounter_features,
+    obstacle_features,
+)
 from crowdmpc.common.arrays import Action, BoolArray, FloatArray, Observation
 from crowdmpc.common.geometry import ComplexArray, as_complex
+from crowdmpc.envs.robots.differential import Differential
 from crowdmpc.envs.scenario import Scenario
 from crowdmpc.predictors.constant_velocity import last_steps
 
@@ -20,8 +27,30 @@ VIEW_BOUND = 10.0
 
 def view_space(scenario: Scenario) -> spaces.Space[Any]:
     """The space of `robot_view`: the robot's features, and those of 1 to `NEAREST` pedestrians."""
-    size = OWN_FEATURES + PEDESTRIAN_FEATURES * min(max(scenario.num_pedestrians, 1), NEAREST)
+    own = _own_width(isinstance(scenario.dynamics, Differential), scenario.scan_rays > 0)
+    size = own + PEDESTRIAN_FEATURES * min(max(scenario.num_pedestrians, 1), NEAREST)
     return spaces.Box(-VIEW_BOUND, VIEW_BOUND, (size,), np.float32)
+
+
+def own_width(space: spaces.Space[Any]) -> int:
+    """How many features of a `view_space` come before the pedestrians'.
+
+    A saved model records only its space. That is enough, since of the four possible widths only
+    one leaves whole pedestrians.
+
+    Raises:
+        ValueError: If no view has the shape of `space`.
+    """
+    shape = space.shape or ()
+    for has_turn_rate, has_scan in itertools.product((False, True), repeat=2):
+        own = _own_width(has_turn_rate, has_scan)
+        if len(shape) == 1 and shape[0] > own and (shape[0] - own) % PEDESTRIAN_FEATURES == 0:
+            return own
+    raise ValueError(f"observations of shape {space.shape} are not those of RobotCentred")
+
+
+def _own_width(has_turn_rate: bool, has_scan: bool) -> int:
+    return OWN_FEATURES + 2 * has_turn_rate + has_scan * FREE_SPACE_FEATURES
 
 
 def forward_axis(seen: Observation, scenario: Scenario) -> ComplexArray:
@@ -34,14 +63,20 @@ def forward_axis(seen: Observation, scenario: Scenario) -> ComplexArray:
     return np.asarray(np.exp(1j * np.angle(as_complex(seen["goal"] - seen["robot"]))))
 
 
-def to_world(actions: Action, axis: ComplexArray, scenario: Scenario) -> Action:
-    """The env's actions (batch, 2) for a policy's.
+def to_world(actions: Action, seen: Observation, scenario: Scenario) -> Action:
+    """The env's actions (batch, 2) for those that a policy takes on observing `seen`.
 
-    A holonomic robot's policy gives its velocity along and across `axis`, the `forward_axis`.
-    Other robots' actions are in their own frame already.
+    A holonomic robot's policy gives its velocity along and across the `forward_axis`. A
+    differential drive's gives the speed and the turn rate that it wants, as shares of their limits.
+    Other robots' actions are the env's.
     """
-    if scenario.dynamics.has_heading:
+    robot = scenario.dynamics
+    if isinstance(robot, Differential):
+        commands = np.clip(actions, -1.0, 1.0).astype(np.float64)
+        return robot.action(np.column_stack(robot.input_of(commands.T, seen["robot"].T)))
+    if robot.has_heading:
         return actions
+    axis = forward_axis(seen, scenario)
     velocity = as_complex(np.clip(actions, -1.0, 1.0).astype(np.float64)) * axis
     velocity /= np.maximum(np.abs(velocity), 1.0)
     return velocity[:, None].view(np.float64).astype(np.float32)
@@ -55,8 +90,10 @@ def robot_view(seen: Observation, scenario: Scenario) -> NDArray[np.float32]:
         scenario: Their scenario.
 
     Returns:
-        (batch, features): `OWN_FEATURES` of the robot and its goal, then `PEDESTRIAN_FEATURES` for
-        each of the `NEAREST` pedestrians, nearest first. An empty slot is all 0.
+        (batch, features): `OWN_FEATURES` of the robot and its goal; a differential drive's speed
+        and turn rate, as shares of their limits; with a scan, `FREE_SPACE_FEATURES`; then
+        `PEDESTRIAN_FEATURES` for each of the `NEAREST` pedestrians, nearest first. An empty slot
+        is all 0.
     """
     turn, here = forward_axis(seen, scenario).conj(), as_complex(seen["robot"][:, :2])
     goal = (as_complex(seen["goal"]) - here) * turn
@@ -107,7 +144,19 @@ def robot_view(seen: Observation, scenario: Scenario) -> NDArray[np.float32]:
     order = np.argsort(np.where(visible[:, -1], distance, np.inf), axis=1)[:, :NEAREST, None]
     nearest = np.take_along_axis(others, order, axis=1).reshape(len(own), -1)
     padding = np.zeros((len(own), 0 if nearest.size else PEDESTRIAN_FEATURES))
-    return np.asarray(np.hstack([own, nearest, padding]).clip(-VIEW_BOUND, VIEW_BOUND), np.float32)
+
+    parts = [own]
+    if isinstance(scenario.dynamics, Differential):
+        limits = scenario.max_speed, scenario.dynamics.max_turn_rate
+        parts.append(seen["robot"][:, -2:] / limits)
+    if scenario.scan_rays:
+        # A robot without a heading scans from the world's x axis.
+        first_ray = np.ones_like(turn) if scenario.dynamics.has_heading else turn
+        gap_in_view = np.where(visible[:, -1], gap, np.inf)
+        parts.append(obstacle_features(seen["scan"], first_ray, goal, scenario))
+        parts.append(encounter_features(offset.copy(), velocity, gap_in_view, scenario))
+    view = np.hstack([*parts, nearest, padding])
+    return np.asarray(view.clip(-VIEW_BOUND, VIEW_BOUND), np.float32)
 
 
 def is_robot_view(batch: NDArray[np.float32]) -> bool:
@@ -142,11 +191,15 @@ def training_reward(
         scenario: Their scenario.
     """
     gap = np.array([info["clearance"] for info in infos])
+    collided = np.array([info["cost"] > 0 for info in infos])
     succeeded = np.array([info.get("is_success", False) for info in infos])
-    reward = 0.1 * (before - after) + succeeded
+    # Among obstacles a beginner collides so often that it takes more to make it set out.
+    reward = (0.3 if scenario.scan_rays else 0.1) * (before - after) + succeeded
     if scenario.mission:
         closeness = 0.5 * np.log(5.0 / (np.minimum(after, 5.0) + 0.02))
-        return np.asarray(
-            reward - (gap < 0) - 0.002 * after**2 + closeness * (is_over & (gap >= 0))
-        )
-    return np.asarray(reward - 2.0 * (gap < 0) - 0.4 * np.clip(0.4 - gap, 0.0, 0.4))
+        return np.asarray(reward - collided - 0.002 * after**2 + closeness * (is_over & ~collided))
+    if scenario.scan_rays:  # Among obstacles there is less room to give.
+        discomfort = scenario.dt * np.clip(0.25 - gap, 0.0, 0.25)
+    else:
+        discomfort = 0.4 * np.clip(0.4 - gap, 0.0, 0.4)
+    return np.asarray(reward - 2.0 * collided - discomfort)

@@ -1,5 +1,6 @@
 """The robot-centred view and the training reward, around one env or many."""
 
+from numbers import Integral
 from typing import Any, SupportsFloat
 
 import gymnasium as gym
@@ -9,14 +10,13 @@ from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, VecMonitor
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
 from crowdmpc.agents.rl.view import (
-    forward_axis,
     goal_distance,
     robot_view,
     to_world,
     training_reward,
     view_space,
 )
-from crowdmpc.common.arrays import Action, Observation
+from crowdmpc.common.arrays import Action, BoolArray, FloatArray, Observation
 from crowdmpc.envs.env import scenario_of
 from crowdmpc.envs.sb3 import SB3VecEnv, make_sb3_env
 from crowdmpc.envs.simulation.simulator import as_actions
@@ -33,7 +33,9 @@ class RobotCentred(gym.Wrapper[Any, Action, Any, Action], gym.utils.RecordConstr
     """A flat observation in the robot's own frame, in which a holonomic robot also acts.
 
     The observation holds 10 features of the robot and its goal, and 12 of each of the nearest
-    eight pedestrians. A holonomic robot's frame points at its goal.
+    eight pedestrians. A scan adds 40, on how free each direction is. A holonomic robot's frame
+    points at its goal. A differential drive also observes its speed and turn rate, and its action
+    is the two that it wants, as shares of their limits.
 
     Args:
         env: A CrowdMPC env, with its own observations.
@@ -70,7 +72,7 @@ class RobotCentred(gym.Wrapper[Any, Action, Any, Action], gym.utils.RecordConstr
         if not self._seen:
             raise gym.error.ResetNeeded("call reset() before step()")
         scenario, before = self._scenario, self._seen
-        turned = to_world(as_actions(action, (2,))[None], forward_axis(before, scenario), scenario)
+        turned = to_world(as_actions(action, (2,))[None], before, scenario)
         observation, reward, terminated, truncated, info = self.env.step(turned[0])
         self._seen = as_batch(observation)
         if self._shaped_reward:
@@ -80,8 +82,9 @@ class RobotCentred(gym.Wrapper[Any, Action, Any, Action], gym.utils.RecordConstr
 
 
 class _RobotCentredBatch(VecEnvWrapper):
-    def __init__(self, envs: SB3VecEnv) -> None:
+    def __init__(self, envs: SB3VecEnv, action_repeat: int) -> None:
         self._scenario = scenario_of(envs.vector_env)
+        self._action_repeat = action_repeat
         self._seen: Any = None
         super().__init__(envs, observation_space=view_space(self._scenario))
 
@@ -90,35 +93,57 @@ class _RobotCentredBatch(VecEnvWrapper):
         return robot_view(self._seen, self._scenario)
 
     def step_async(self, actions: Action) -> None:
-        axis = forward_axis(self._seen, self._scenario)
-        self.venv.step_async(to_world(actions, axis, self._scenario))
+        self._actions = actions
 
     def step_wait(self) -> VecEnvStepReturn:
-        before = goal_distance(self._seen)
-        self._seen, _, dones, infos = self.venv.step_wait()
-        after = goal_distance(self._seen)
-        if ended := [info for info, done in zip(infos, dones, strict=True) if done]:
-            last = {
-                k: np.stack([info["terminal_observation"][k] for info in ended]) for k in self._seen
-            }
-            after[dones] = goal_distance(last)
-            for info, view in zip(ended, robot_view(last, self._scenario), strict=True):
+        rewards, dones, infos = self._step_once()
+        for _ in range(self._action_repeat - 1):
+            # An env whose episode has ended moves on in its next one, and that doesn't count.
+            further_rewards, further_dones, further_infos = self._step_once()
+            for index in np.flatnonzero(dones):
+                further_infos[index] = infos[index]
+            rewards += further_rewards * ~dones
+            dones, infos = dones | further_dones, further_infos
+        if ended := [infos[index] for index in np.flatnonzero(dones)]:
+            views = robot_view(_last_observations(ended), self._scenario)
+            for info, view in zip(ended, views, strict=True):
                 info["terminal_observation"] = view
-        rewards = training_reward(before, after, infos, dones, self._scenario)
         return robot_view(self._seen, self._scenario), rewards.astype(np.float32), dones, infos
 
+    def _step_once(self) -> tuple[FloatArray, BoolArray, list[dict[str, Any]]]:
+        before = goal_distance(self._seen)
+        actions = to_world(self._actions, self._seen, self._scenario)
+        self._seen, _, dones, infos = self.venv.step(actions)
+        after = goal_distance(self._seen)
+        if ended := [infos[index] for index in np.flatnonzero(dones)]:
+            after[dones] = goal_distance(_last_observations(ended))
+        return training_reward(before, after, infos, dones, self._scenario), dones, infos
 
-def make_training_env(env_id: str, num_envs: int, **settings: Any) -> VecEnv:
+
+def _last_observations(infos: list[dict[str, Any]]) -> Observation:
+    last = [info["terminal_observation"] for info in infos]
+    return {key: np.stack([observation[key] for observation in last]) for key in last[0]}
+
+
+def make_training_env(
+    env_id: str, num_envs: int, *, action_repeat: int = 1, **settings: Any
+) -> VecEnv:
     """`RobotCentred` envs in one fast simulator, on episodes that no test seed gives.
 
     Args:
         env_id: A registered id, with or without `CrowdMPC/`.
         num_envs: How many envs step together.
+        action_repeat: For how many of the simulator's steps an action is held. Their rewards are
+            summed. Where a step is short, one action changes too little to learn from.
         **settings: Keywords of `gym.make`.
 
     Returns:
         A Stable-Baselines3 vector env with the shaped reward, which records episode returns.
+
+    Raises:
+        ValueError: If `action_repeat` isn't a whole number of 1 or more, or a setting is wrong.
     """
-    return VecMonitor(
-        _RobotCentredBatch(make_sb3_env(env_id, num_envs, stream="training", **settings))
-    )
+    if not isinstance(action_repeat, Integral) or action_repeat < 1:
+        raise ValueError(f"action_repeat must be a whole number from 1 up, not {action_repeat!r}")
+    envs = make_sb3_env(env_id, num_envs, stream="training", **settings)
+    return VecMonitor(_RobotCentredBatch(envs, action_repeat))
