@@ -9,6 +9,7 @@ import shapely
 
 from crowdmpc.agents.evaluation.episode import Episode, run_episode
 from crowdmpc.agents.evaluation.metrics import Row
+from crowdmpc.agents.mpc.decision import Decision
 from crowdmpc.agents.mpc.keep_out import KeepOut
 from crowdmpc.common.arrays import Action, FloatArray, Observation
 from crowdmpc.common.geometry import length
@@ -126,13 +127,13 @@ def legend_of(scenes: list[Scene]) -> list[str]:
     return legend
 
 
-def _plans(decision: Any, step: int, scenario: Scenario) -> dict[str, Any]:
+def _plans(decision: Decision, step: int, scenario: Scenario) -> dict[str, Any]:
     """What a frame shows of an MPC agent's decision."""
     # A mission shows fixed times, so that one can watch the same sets shrink.
     fixed = [round(share * scenario.steps) - step for share in SHOWN_SHARES]
     shown = fixed if scenario.mission else [decision.keep_out.guarded]
     reach = math.inf if scenario.mission else NEAR
-    backup, route = getattr(decision, "backup", None), getattr(decision, "route", None)
+    backup, route = decision.backup, decision.route
     return {
         "status": decision.status,
         "plan": _listed(decision.states[:, :2]),
