@@ -18,11 +18,9 @@ class Oracle:
     def __init__(self, env: gym.Env[Any, Any]) -> None:
         if not isinstance(env.unwrapped, CrowdEnv):
             raise ValueError("oracle-mpc reads the future from a single env, made with gym.make")
-        # Elsewhere the walk with no robot about is still a fine guess, if no certain one.
+        # Elsewhere the walk with no robot about is still a good guess.
         if env.unwrapped.scenario.crowd_reacts and env.unwrapped.scenario.mission:
-            raise ValueError(
-                "in a mission, oracle-mpc needs a crowd that ignores the robot, or its future is open"
-            )
+            raise ValueError("in a mission, oracle-mpc needs a crowd that ignores the robot")
         self._env = env.unwrapped
 
     def predict(

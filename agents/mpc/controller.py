@@ -13,9 +13,8 @@ from crowdmpc.agents.mpc.backups import Fallback, stopping_steps
 from crowdmpc.agents.mpc.constraints.avoid import Avoid
 from crowdmpc.agents.mpc.decision import Decision, Reason, Status, Way
 from crowdmpc.agents.mpc.forecast import Forecast, Forecaster
-from crowdmpc.agents.mpc.guides import Guide, sampled_guides, shifted
+from crowdmpc.agents.mpc.guides import shifted
 from crowdmpc.agents.mpc.model import Solver
-from crowdmpc.agents.mpc.navigation.route_guide import RouteGuide
 from crowdmpc.agents.mpc.plan import Plan, Situation
 from crowdmpc.agents.mpc.planner import Planner
 from crowdmpc.agents.mpc.prediction import COASTING_STEPS, TrackPredictor
@@ -31,8 +30,6 @@ from crowdmpc.common.arrays import BoolArray, FloatArray
 from crowdmpc.common.interrupts import interruptible
 from crowdmpc.conformal import Regions
 from crowdmpc.predictors.interface import as_predictor, check_period
-
-SAMPLES = [128, 112]
 
 
 class _Outset(NamedTuple):
@@ -120,12 +117,14 @@ class Controller:
 
         self.problem, self.regions, self._horizon = problem, regions, horizon
         self._best_effort, self._time_budget = best_effort, time_budget or math.inf
-        self._stops, self._delay, self._sensor_error = fallback == "stop", delay, sensor_error
+        self._stops, self._delay = fallback == "stop", delay
         stopping = stopping_steps(problem, regions, fallback, delay)
-        self._situations = Situations(problem, horizon, delay, stopping)
         safety_weight = problem.safety_weight if best_effort else math.inf
-        scorer = Scorer(problem, needs_backup=self._stops, safety_weight=safety_weight)
-        self.planner = Planner(problem, find_solver(solver), scorer, _guides_for(problem))
+        self._situations = Situations(
+            problem, horizon, delay, stopping, safety_weight, sensor_error
+        )
+        scorer = Scorer(problem, needs_backup=self._stops)
+        self.planner = Planner(problem, find_solver(solver), scorer)
         tracks = TrackPredictor(predictor, int(coasting_steps))
         self.forecaster = Forecaster(
             tracks, regions, problem.norm, horizon, best_effort, sensor_error
@@ -281,8 +280,8 @@ class Controller:
             (measured.time, measured.positions, measured.visible),
         )
         if last is not None and last.measured.time == time:
-            before = last.measured.positions, last.measured.visible
-            if all(map(np.array_equal, before, (positions, visible))):
+            before = last.measured.positions, last.measured.visible, last.measured.radii
+            if all(map(np.array_equal, before, (positions, visible, measured.radii))):
                 return last
         # A step that ended in an exception has left `self.time` behind, and so counts as skipped.
         in_order = last is None or time == last.measured.time + 1 == self.time
@@ -310,16 +309,9 @@ class Controller:
             return "uncertified", doubt
         if not plan.is_safe:
             return "uncertified", Reason.NO_SAFE_PLAN
-        if self._situations.is_violated_now(measured, situation, self._sensor_error):
+        if self._situations.is_violated_now(measured, situation):
             return "uncertified", Reason.VIOLATED_NOW
         return "certified" if plan.arrives else "safe", None
-
-
-def _guides_for(problem: Problem) -> list[Guide]:
-    if isinstance(problem, Task) and problem.follows_route:
-        # Plans are tried at every step, and the route leads, so fewer samples will do.
-        return [*sampled_guides(2, SAMPLES[0], SAMPLES[1], smooth=True), RouteGuide(problem.robot)]
-    return sampled_guides(problem.input_size, primitives=256, variations=192, smooth=False)
 
 
 def _vector(name: str, values: ArrayLike, size: int) -> FloatArray:

@@ -74,10 +74,10 @@ class KeepOut:
             self.guarded,
         )
 
-    def within(self, point: FloatArray, reach: FloatArray) -> "KeepOut":
-        """Without those whose newest sets stay over `reach` (steps,) metres from a point (x, y)."""
+    def within(self, point: FloatArray, reach: FloatArray) -> BoolArray:
+        """(N,): whose newest sets come within `reach` (steps,) metres of a point (x, y)."""
         gaps = length(self.centres[-1] - point, self.norm) - self.radii[-1] - self.clearances
-        return self.only(np.asarray((gaps < reach[:, None]).any(axis=0)))
+        return np.asarray((gaps < reach[:, None]).any(axis=0))
 
     def boxes(self) -> tuple[FloatArray, FloatArray]:
         """Lower and upper corners (steps, N, 2): the sets in the ∞-norm, else bounds on them."""

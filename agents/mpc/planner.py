@@ -6,14 +6,19 @@ from collections.abc import Iterator
 import numpy as np
 
 from crowdmpc.agents.mpc.exact_check import as_applied
-from crowdmpc.agents.mpc.guides import Guide, shifted
+from crowdmpc.agents.mpc.guides import sampled_guides, shifted
 from crowdmpc.agents.mpc.model import Solver
+from crowdmpc.agents.mpc.navigation.route_guide import RouteGuide
 from crowdmpc.agents.mpc.plan import Plan, Situation, better
 from crowdmpc.agents.mpc.problem import Problem
 from crowdmpc.agents.mpc.refiner import Refiner
 from crowdmpc.agents.mpc.scoring import Proposals, Scorer
+from crowdmpc.agents.mpc.tasks import Task
 from crowdmpc.common.arrays import FloatArray
 
+PRIMITIVES, VARIATIONS = 256, 192
+ROUTE_PRIMITIVES, ROUTE_VARIATIONS = 96, 80  # Fewer will do, since they are tried at every step.
+SEARCH_PERIOD, SEARCHES_PER_SOLVE = 0.25, 6  # s, and a count
 MOST_GUIDES, MOST_GUIDES_ONCE_FEASIBLE = 6, 3
 NEAR_ENOUGH = 0.02  # above the cost that an empty scene would have
 RELINEARISATIONS = 3  # how often the half-spaces are chosen anew from the solver's answer
@@ -22,16 +27,22 @@ RELINEARISATIONS = 3  # how often the half-spaces are chosen anew from the solve
 class Planner:
     """Never returns a plan worse than the one it is given, whatever the solver does."""
 
-    def __init__(
-        self, problem: Problem, solver: Solver, scorer: Scorer, guides: list[Guide]
-    ) -> None:
-        self.problem, self.scorer, self._guides = problem, scorer, guides
+    def __init__(self, problem: Problem, solver: Solver, scorer: Scorer) -> None:
+        self.problem, self.scorer = problem, scorer
         self.refiner = Refiner(problem, solver, scorer)
+        self._guides = sampled_guides(problem.input_size, PRIMITIVES, VARIATIONS, smooth=False)
+        self._search_period = self._solver_period = 1  # in steps
+        if isinstance(problem, Task) and problem.follows_route:
+            robot = problem.robot
+            sampled = sampled_guides(2, ROUTE_PRIMITIVES, ROUTE_VARIATIONS, smooth=True)
+            self._guides = [*sampled, RouteGuide(robot)]
+            self._search_period = max(int(SEARCH_PERIOD / robot.dt), 1)
+            self._solver_period = self._search_period * SEARCHES_PER_SOLVE
 
     def prepare(self, situation: Situation) -> None:
         """Build and load now whatever planning in a situation of this length would."""
         plan = self.scorer.plan((situation.low + situation.high) / 2, situation)
-        self._proposals(plan, situation)
+        self._proposals(plan.inputs, plan.states, situation)
         self._terminal_set_may_be_free(situation)
         self.refiner.prepare(plan, situation)
 
@@ -40,6 +51,8 @@ class Planner:
 
         Without `best_effort`, no time is spent on plans that miss the terminal set.
         """
+        if situation.route is not None:
+            return self._along_route(situation, previous)
         refine, best = self.refiner.refine, self.scorer.plan(previous, situation)
         if self.scorer.must_arrive:
             if best.is_feasible and situation.time > 0:
@@ -50,11 +63,25 @@ class Planner:
                 best = self._first_feasible_plan(best, situation)
             if best.is_feasible or not best_effort:
                 return best
-        best = better(best, self._best_proposal(best, situation))
-        if REFINES or not best.is_safe or not situation.soft_costs:
-            best = better(best, refine(best, situation))
-        if not best.is_safe and not situation.soft_costs:
+        best = better(best, self._best_proposal(best.inputs, best.states, situation))
+        best = better(best, refine(best, situation))
+        if not best.is_safe:
             best = better(best, refine(best, situation, as_deep_as_guide=True))
+        return best
+
+    def _along_route(self, situation: Situation, previous: FloatArray) -> Plan:
+        """The guides lead here, since the solver knows nothing of risk, routes or comfort.
+
+        The last plan is among their proposals. While it is safe, they are asked only so often.
+        """
+        if situation.time % self._search_period:
+            best = self.scorer.plan(previous, situation)
+            if best.is_safe:
+                return best
+        states = self.scorer.dynamics.under_inputs(previous[..., None], situation).states[..., 0]
+        best = self._best_proposal(previous, states, situation)
+        if situation.time % self._solver_period == 0:
+            best = better(best, self.refiner.refine(best, situation))
         return best
 
     def plan_from_nominal(self, situation: Situation, previous: FloatArray) -> Plan:
@@ -92,24 +119,25 @@ class Planner:
         rest = self.scorer.plan(shifted(last_backup, situation.steps), situation, is_backup=True)
         return rest if rest.backup and rest.backup.is_valid else plan
 
-    def _proposals(self, best: Plan, situation: Situation) -> Proposals:
-        commands = self.problem.commands_of(best.inputs, best.states, situation.low, situation.high)
+    def _proposals(self, inputs: FloatArray, states: FloatArray, situation: Situation) -> Proposals:
+        """What the guides propose, given the best plan so far."""
+        commands = self.problem.commands_of(inputs, states, situation.low, situation.high)
         proposed = [guide.propose(situation, commands) for guide in self._guides]
         return self.scorer.proposals(np.concatenate(proposed, axis=2), situation)
 
-    def _best_proposal(self, best: Plan, situation: Situation) -> Plan:
-        proposals = self._proposals(best, situation)
+    def _best_proposal(self, inputs: FloatArray, states: FloatArray, situation: Situation) -> Plan:
+        proposals = self._proposals(inputs, states, situation)
         return self.scorer.plan(proposals.inputs[..., proposals.order[0]], situation)
 
     def _first_feasible_plan(self, best: Plan, situation: Situation) -> Plan:
         """Solve as if nobody were there. If someone is in that way, try ways round them."""
         refine = self.refiner.refine
-        start = better(best, self._best_proposal(best, situation))
+        start = better(best, self._best_proposal(best.inputs, best.states, situation))
         free = refine(start, situation, must_arrive=True, heeds_sets=False)
         best = better(start, free)
         if free.is_feasible:
             return best
-        proposals = self._proposals(free, situation)
+        proposals = self._proposals(free.inputs, free.states, situation)
         for tried, index in enumerate(_distinct(proposals)):
             if tried >= (MOST_GUIDES_ONCE_FEASIBLE if best.is_feasible else MOST_GUIDES):
                 break
@@ -134,9 +162,6 @@ class Planner:
                 margins = constraint.margins(standing, situation.steps)[-1]
                 is_free &= margins >= -self.problem.landing_gap
         return bool(np.any(is_free))
-
-
-REFINES = False
 
 
 def _is_beyond_doubt(plan: Plan) -> bool:

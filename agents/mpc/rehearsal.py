@@ -33,4 +33,4 @@ def rehearse(
         )
         planner.prepare(situation)
         planner.braking_plan(situation, shifted(carried.backup, 1))
-        situations.is_violated_now(measured, situation, 0.0)
+        situations.is_violated_now(measured, situation)

@@ -29,16 +29,15 @@ class Scorer:
 
     Args:
         needs_backup: no plan without a valid backup is allowed.
-        safety_weight: what it costs not to be safe; if infinite, a safe plan always comes first.
     """
 
-    def __init__(self, problem: Problem, needs_backup: bool, safety_weight: float) -> None:
+    def __init__(self, problem: Problem, needs_backup: bool) -> None:
         self._problem, self.dynamics = problem, Dynamics(problem)
         has_terminal_set = self.dynamics.model.arrival_size > 0
         self.must_arrive = has_terminal_set and problem.horizon.has_deadline
         self._ends_on_arrival = has_terminal_set and not problem.horizon.has_deadline
         self._worst_allowed = UNSAFE if needs_backup else WITHOUT_BACKUP
-        self._needs_backup, self._safety_weight = needs_backup, safety_weight
+        self._needs_backup = needs_backup
         self._imminence = problem.imminence(problem.steps)
 
     def plan(self, inputs: FloatArray, situation: Situation, is_backup: bool = False) -> Plan:
@@ -99,7 +98,7 @@ class Scorer:
         miss = rollouts.terminal_misses[-1] * self.must_arrive
         score = cost + soft_cost + problem.risk_weight * risk + problem.arrival_weight * miss**2
         arrives = (miss == 0.0) & self.must_arrive
-        tier = _tiers(*verdicts, arrives, self._needs_backup, self._safety_weight, score)
+        tier = _tiers(*verdicts, arrives, self._needs_backup, situation.safety_weight, score)
         return tier, score, cost, risk
 
 

@@ -13,6 +13,7 @@ from crowdmpc.agents.mpc.constraints.tightened import TightenedConstraint
 from crowdmpc.agents.mpc.forecast import Forecast
 from crowdmpc.agents.mpc.keep_out import KeepOut
 from crowdmpc.agents.mpc.model import Nominal
+from crowdmpc.agents.mpc.navigation.asking_way import Approach
 from crowdmpc.agents.mpc.navigation.comfort import Comfort
 from crowdmpc.agents.mpc.navigation.navigator import Navigator
 from crowdmpc.agents.mpc.plan import Plan, Situation, SoftCost
@@ -21,6 +22,7 @@ from crowdmpc.agents.mpc.scan import Scan
 from crowdmpc.agents.mpc.tasks import Task
 from crowdmpc.common.arrays import BoolArray, FloatArray
 
+ASKING_SAFETY = 0.02
 FELT_DISTANCE = 2.0  # m beyond a plan's reach, within which people still add to its risk
 
 
@@ -66,9 +68,20 @@ class Situations:
         navigator: for a task that follows a route to its goal.
     """
 
-    def __init__(self, problem: Problem, horizon: Horizon, delay: int, stopping_steps: int) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        horizon: Horizon,
+        delay: int,
+        stopping_steps: int,
+        safety_weight: float,
+        sensor_error: float,
+    ) -> None:
+        self._safety_weight, self._sensor_error = safety_weight, sensor_error
         self._problem, self._horizon = problem, horizon
         self._delay, self._stopping_steps = delay, stopping_steps
+        avoids = all(isinstance(each, Avoid) for each in problem.constraints)
+        self._heeds_only_the_near = avoids and not horizon.has_deadline
         is_navigation = isinstance(problem, Task) and problem.follows_route
         self.navigator = Navigator(problem) if is_navigation else None  # type: ignore[arg-type]
 
@@ -94,21 +107,30 @@ class Situations:
             heading = problem.heading(state)
             scan = Scan.of(measured.scan, problem.scan_range, state[:2], heading, problem.floor)
 
-        people = self._people(forecast, measured, reach)
-        constraints: list[PlanConstraint] = [*people]
-        if problem.floor is not None or scan is not None:
-            constraints.append(self._obstacles(state[:2], scan, reach))
-
-        route, soft_costs = None, list[SoftCost]()
-        if self.navigator is not None and isinstance(problem, Task):
+        outlook, radii, safety_weight = forecast.outlook, measured.radii, self._safety_weight
+        route, soft_costs, is_heeded = None, list[SoftCost](), None
+        if self._heeds_only_the_near:
+            is_heeded = outlook.within(state[:2], reach + FELT_DISTANCE)
+        if self.navigator is not None and isinstance(problem, Task) and is_heeded is not None:
             tracks = measured.positions, measured.visible, measured.radii
             route = self.navigator.update(measured.time, state[:2], measured.goal, scan, tracks)
             soft_costs.append(route)
-            if problem.comfort:
-                dt = problem.robot.dt
+            is_asked = self.navigator.whom_to_ask(state[:2], measured.positions, measured.visible)
+            if is_asked.any():
+                clearances = outlook.clearances[is_asked] + self._sensor_error
                 soft_costs.append(
-                    Comfort(problem.comfort, people[0].outlook, carried.velocity / dt, dt)
+                    Approach(measured.positions[-1, is_asked], clearances, problem.robot.dt)
                 )
+                is_heeded, safety_weight = is_heeded & ~is_asked, safety_weight * ASKING_SAFETY
+        if is_heeded is not None:
+            outlook, radii = outlook.only(is_heeded), radii[is_heeded]
+        if route is not None and isinstance(problem, Task) and problem.comfort:
+            weight, dt = problem.comfort * problem.robot.max_speed, problem.robot.dt
+            soft_costs.append(Comfort(weight, outlook, carried.velocity / dt, dt))
+
+        constraints = self._people(forecast.keep_out, outlook, measured.radii, radii)
+        if problem.floor is not None or scan is not None:
+            constraints.append(self._obstacles(state[:2], scan, reach))
         nominal = measured.nominal_input
         return Situation(
             time=measured.time,
@@ -122,35 +144,33 @@ class Situations:
             soft_costs=tuple(soft_costs),
             route=route,
             nominal=None if nominal is None else Nominal(nominal, delay),
+            safety_weight=safety_weight,
             deadline=deadline,
         )
 
-    def is_violated_now(self, measured: Measurement, situation: Situation, slack: float) -> bool:
-        """Whether the robot touches an obstacle, or breaks a constraint by more than `slack`."""
+    def is_violated_now(self, measured: Measurement, situation: Situation) -> bool:
+        """Whether the robot touches an obstacle, or breaks a constraint beyond the sensor's error."""
         present = KeepOut.of_points(
             measured.positions[-1], measured.visible[-1], self._problem.norm
         )
         for each in self._problem.constraints:
             sets = present.grown_by(each.clearances(measured.radii))
-            if (each.margins(measured.state[None, None], sets) < -slack).any():
+            if (each.margins(measured.state[None, None], sets) < -self._sensor_error).any():
                 return True
         return any(
             isinstance(each, Obstacles) and each.is_touched for each in situation.constraints
         )
 
     def _people(
-        self, forecast: Forecast, measured: Measurement, reach: FloatArray
-    ) -> list[TightenedConstraint]:
-        guarded = self._horizon.guarded_steps(forecast.keep_out.guarded, self._delay + 1)
-        found = []
+        self, sets: KeepOut, outlook: KeepOut, radii: FloatArray, outlook_radii: FloatArray
+    ) -> list[PlanConstraint]:
+        """The forecast's sets have the clearances of the first constraint."""
+        guarded = self._horizon.guarded_steps(sets.guarded, self._delay + 1)
+        found: list[PlanConstraint] = []
         for kind, each in enumerate(self._problem.constraints):
-            clearances = each.clearances(measured.radii)
-            sets, outlook = (
-                forecast.keep_out.grown_by(clearances),
-                forecast.outlook.grown_by(clearances),
-            )
-            if isinstance(each, Avoid) and not self._horizon.has_deadline:
-                outlook = outlook.within(measured.state[:2], reach + FELT_DISTANCE)
+            if kind:
+                sets = sets.grown_by(each.clearances(radii))
+                outlook = outlook.grown_by(each.clearances(outlook_radii))
             found.append(TightenedConstraint(each, sets, outlook, guarded, kind))
         return found
 

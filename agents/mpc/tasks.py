@@ -17,7 +17,8 @@ from crowdmpc.envs.scenario import Scenario
 
 TERMINAL_SAMPLES_ACROSS = 11
 
-# Outside a mission, a cost is in metres from the goal, summed over seconds.
+# Outside a mission, a cost is in metres from the goal, summed over seconds. The weights are for a
+# robot of 1 m/s, and grow with its speed so that they are worth the same time to any.
 RISK_WEIGHT = 120.0  # for a second of touching someone, a moment from now
 SAFETY_WEIGHT = 3.0
 RISK_MEMORY = 1.54  # s in which the weight of a risk falls by a factor of e
@@ -153,8 +154,8 @@ def task_of(scenario: Scenario, horizon: int, comfort: float = 1.0) -> Task:
         cautious=True,
         follows_route=True,
         stopping_steps=robot.stopping_steps,
-        risk_weight=RISK_WEIGHT,
-        safety_weight=SAFETY_WEIGHT,
+        risk_weight=RISK_WEIGHT * robot.max_speed,
+        safety_weight=SAFETY_WEIGHT * robot.max_speed,
     )
 
 

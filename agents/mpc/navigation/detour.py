@@ -122,14 +122,19 @@ def _detours(
                     at_start + 2 * STEEPEST_GAIN * moved,
                 )
                 to_go[plan] = to_go[plan] if has_crashed[plan] else cost
-            if has_crashed[plan]:
-                extra = crash_cost
+                if has_crashed[plan]:
+                    # Charged at once, or a plan that arrives through a wall would be spared it.
+                    rest = steps - step + afterwards / dt
+                    extra = rest * (crash_cost + to_go[plan])
+            else:
+                detours[step, plan] = -dt * straight
+                continue
             turn = 0.0
             if period and (steps - 1 - step) % period == 0:
                 bearing = math.atan2(-rise_y, -rise_x) - states[step + 1, 2, plan]
                 turn = _looked_up(turning, bearing, to_go[plan])
             detours[step, plan] = dt * (to_go[plan] - straight + extra + period * turn)
-            if is_last:
+            if is_last and not has_crashed[plan]:
                 detours[step, plan] += afterwards * (to_go[plan] + turn)
     return detours
 

@@ -6,6 +6,7 @@ from collections import deque
 import numpy as np
 
 from crowdmpc.agents.mpc.decision import Way
+from crowdmpc.agents.mpc.navigation.asking_way import Asking
 from crowdmpc.agents.mpc.navigation.bystanders import Bystanders
 from crowdmpc.agents.mpc.navigation.detour import Detour, Turning
 from crowdmpc.agents.mpc.navigation.field import LOOKED_BEYOND, CostToGo, cost_to_go
@@ -20,6 +21,7 @@ RENEWAL_PERIOD = 0.5  # s; the route is renewed at most this often
 STALL_SECONDS, STALL_PACE = 2.0, 0.2  # Slower progress than this share of top speed is a stall.
 PLANE_CELL, PLANE_BORDER = 0.15, 10.0  # m; with no map, a grid is laid round the trip
 FARTHEST_GOAL, INTERIM_TOLERANCE = 30.0, 2.0  # m; with no map, a farther one is taken in stages
+NEAR = 0.1
 IN_THE_WAY = 1.0  # m of gap to the straight line, under which a bystander calls for a route
 
 
@@ -42,11 +44,12 @@ class Navigator:
         """Forget the scanned obstacles, the people and the route."""
         self._terrain: Terrain | None = None
         self._bystanders = Bystanders(self._robot.dt)
+        self._asking = Asking(self._robot.dt)
         self._field: CostToGo | None = None
         self._goal = self._aim = np.full(2, np.nan)
         self._trail: deque[FloatArray] = deque(maxlen=round(STALL_SECONDS / self._robot.dt) + 1)
         self._renewed_at, self._routed_round = 0, np.empty((0, 3))
-        self.way = Way.OPEN
+        self.way, self._blockers = Way.OPEN, np.empty((0, 2))
 
     def update(
         self,
@@ -75,6 +78,13 @@ class Navigator:
             self._renewed_at = time
         task = self._task
         return Detour(self._field, position, goal, self._turning, task.robot_radius, self._robot.dt)
+
+    def whom_to_ask(
+        self, position: FloatArray, positions: FloatArray, visible: BoolArray
+    ) -> BoolArray:
+        """(N,): who stands on the route, and is to be asked for way."""
+        blockers = self._blockers if self.way is Way.BLOCKED else self._blockers[:0]
+        return self._asking.whom(blockers, position, positions, visible)
 
     def _renew(self, terrain: Terrain, position: FloatArray, is_lost: bool) -> None:
         task, people = self._task, self._bystanders.people
@@ -109,7 +119,8 @@ class Navigator:
         if len(people):
             route = field.route_from(position, 0.1, 1000)
             gaps = length(route[:, None] - people["place"], 2) - people["radius"]
-            self.way = Way.BLOCKED if (gaps < task.robot_radius).any() else Way.OPEN
+            self._blockers = people["place"][(gaps < task.robot_radius + NEAR).any(axis=0)]
+            self.way = Way.BLOCKED if len(self._blockers) else Way.OPEN
 
     def _terrain_for(self, position: FloatArray, goal: FloatArray, scans: bool) -> Terrain:
         task, self._aim = self._task, self._goal
