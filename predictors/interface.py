@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 import numpy as np
 
 from crowdmpc.common.arrays import BoolArray, FloatArray, IntArray
+from crowdmpc.common.jit import kernel
 
 SMALLEST_SCALE = 1e-4  # m; errors are divided by the scale
 
@@ -102,23 +103,48 @@ def checked_prediction(
 ) -> Prediction:
     """Predict, and refuse a wrong answer. Positions are NaN for anyone not visible now."""
     shape = (len(positions), steps, positions.shape[2])
-    present = visible[:, -1:]
-    if not present.any():
+    present = np.array(visible[:, -1], np.bool_, order="C")
+    if not np.count_nonzero(present):
         return Prediction(np.full((*shape, 2), np.nan), np.ones(shape))
+    if present.shape != (shape[0], shape[2]):
+        raise ValueError(
+            f"visible of shape {visible.shape} doesn't fit positions {positions.shape}"
+        )
     means, scales = predictor.predict(positions, visible, steps, times)
-    means = _checked("positions", means, (*shape, 2), present[..., None])
+    means = _own_copy("positions", means, (*shape, 2))
+    if math.isnan(_hide_absent(means, present, -math.inf)):
+        raise ValueError("the predictor gave positions that are NaN or infinite")
     if scales is not None:
-        scales = _checked("scales", scales, shape, present)
-        if (scales < 0).any():
+        scales = _own_copy("scales", scales, shape)
+        least = _hide_absent(scales.reshape(*shape, 1), present, SMALLEST_SCALE)
+        if math.isnan(least):
+            raise ValueError("the predictor gave scales that are NaN or infinite")
+        if least < 0:
             raise ValueError("the predictor gave a negative scale")
-        scales = np.maximum(scales, SMALLEST_SCALE)
     return Prediction(means, scales)
 
 
-def _checked(name: str, output: Any, shape: tuple[int, ...], present: BoolArray) -> FloatArray:
-    array = np.asarray(output, np.float64)
+def _own_copy(name: str, output: Any, shape: tuple[int, ...]) -> FloatArray:
+    array = np.array(output, np.float64, order="C")
     if array.shape != shape:
         raise ValueError(f"the predictor must give {name} of shape {shape}, not {array.shape}")
-    if not np.isfinite(array).all(where=present):
-        raise ValueError(f"the predictor gave {name} that are NaN or infinite")
-    return np.where(present, array, np.nan)
+    return array
+
+
+@kernel
+def _hide_absent(values: FloatArray, present: BoolArray, floor: float) -> float:
+    """In values (scenes, steps, N, any), put NaN for the absent, and raise the rest to `floor`.
+
+    Returns:
+        The least of the rest as they were, or NaN if one isn't finite.
+    """
+    least = math.inf
+    for scene, step, slot, axis in np.ndindex(values.shape):
+        value = values[scene, step, slot, axis]
+        if not present[scene, slot]:
+            values[scene, step, slot, axis] = math.nan
+        elif math.isfinite(value):
+            values[scene, step, slot, axis], least = max(value, floor), min(least, value)
+        else:
+            return math.nan
+    return least

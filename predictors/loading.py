@@ -5,8 +5,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from crowdmpc.common.storage import opened, store
-from crowdmpc.predictors.general.predictor import GeneralPredictor, Weights, check_weights
+from crowdmpc.predictors.general.predictor import GeneralPredictor, check_weights
 from crowdmpc.predictors.interface import check_period
+from crowdmpc.predictors.layers import Weights
+from crowdmpc.predictors.social_lstm.compiled import CompiledLSTM
+from crowdmpc.predictors.social_lstm.settings import LSTMSettings
 
 if TYPE_CHECKING:
     from crowdmpc.predictors.social_lstm.network import SocialLSTM
@@ -24,22 +27,25 @@ def load_predictor(path: str | Path, dt: float | None = None) -> "SocialLSTM | G
             is not for this `dt`.
         FileNotFoundError: there is no such file.
     """
-    with opened(path, "predictor") as (header, _):
+    found = load_compiled(path, dt)
+    if isinstance(found, GeneralPredictor):
+        return found
+    from crowdmpc.predictors.social_lstm.network import network_of  # loads torch
+
+    return network_of(found.settings, found.weights)
+
+
+def load_compiled(path: str | Path, dt: float | None) -> CompiledLSTM | GeneralPredictor:
+    """As `load_predictor`, but a social LSTM comes in the form for the control loop."""
+    with opened(path, "predictor") as (header, weights):
         is_general = header.get("model") == "general"
-    if is_general:
-        if dt is None:
-            raise ValueError("a general predictor needs the control period: give dt, in seconds")
-        return GeneralPredictor(load_general_weights(path), dt)
-    import torch
-
-    from crowdmpc.predictors.social_lstm.network import LSTMSettings, SocialLSTM
-
-    with opened(path, "predictor") as (header, weights), torch.random.fork_rng():
-        network = SocialLSTM(LSTMSettings(**header["settings"]))
-        network.load_state_dict({name: torch.tensor(array) for name, array in weights.items()})
-    if dt is not None:
-        check_period(network, dt)
-    return network.eval()
+        lstm = None if is_general else CompiledLSTM(LSTMSettings(**header["settings"]), weights)
+    if lstm is not None:
+        check_period(lstm, lstm.control_period if dt is None else dt)
+        return lstm
+    if dt is None:
+        raise ValueError("a general predictor needs the control period: give dt, in seconds")
+    return GeneralPredictor(load_general_weights(path), dt)
 
 
 def save_predictor(network: "SocialLSTM", path: str | Path, training: dict[str, Any]) -> None:

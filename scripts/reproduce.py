@@ -7,7 +7,7 @@ import typer
 
 from crowdmpc.scripts.options import DEFAULT_WORKERS, Workers
 
-EPISODES = {"paper": 1000, "shift": 500, "recordings": 200, "ecp-mpc": 6}
+EPISODES = {"paper": 1000, "shift": 500, "recordings": 200, "ecp-mpc": 6, "predictor": 0}
 
 
 def reproduce(
@@ -15,7 +15,8 @@ def reproduce(
         str,
         typer.Argument(
             help="paper: the paper's case study. shift: regions in other crowds than their own. "
-            "recordings: the five ETH/UCY files. ecp-mpc: the six episodes of ECP-MPC."
+            "recordings: the five ETH/UCY files. ecp-mpc: the six episodes of ECP-MPC. "
+            "predictor: the general predictor on each of those files, trained without it."
         ),
     ] = "paper",
     out: Annotated[
@@ -35,6 +36,7 @@ def reproduce(
     from crowdmpc.scripts.report.tables import markdown, print_cells
     from crowdmpc.scripts.studies.ecp_mpc import ecp_mpc_study
     from crowdmpc.scripts.studies.paper import paper_study
+    from crowdmpc.scripts.studies.predictor import predictor_study
     from crowdmpc.scripts.studies.recordings import recordings_study
     from crowdmpc.scripts.studies.shift import shift_study
 
@@ -48,6 +50,8 @@ def reproduce(
         raise ValueError(f"the {study} study needs --data, the folder of the ETH/UCY files")
     elif study == "recordings":
         tables = recordings_study(data, out, episodes, seed, workers)
+    elif study == "predictor":
+        tables = predictor_study(data, seed)
     else:
         tables = ecp_mpc_study(data)
     for title, cells in tables.items():

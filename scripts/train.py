@@ -23,10 +23,23 @@ DEFAULT_STEPS = {
 
 
 def train(
-    model: Annotated[str, typer.Argument(help="social-lstm, ppo or sac.")] = "social-lstm",
-    env: Env = DEFAULT_ENV,
-    recording: RecordingFile = None,
+    model: Annotated[str, typer.Argument(help="social-lstm, ppo, sac or general.")] = "social-lstm",
+    env: Annotated[
+        str | None,
+        typer.Option(
+            help="An environment id, with or without `CrowdMPC/`.",
+            show_default="Mission-v0; none for general",
+        ),
+    ] = None,
+    recording: Annotated[
+        list[Path] | None,
+        typer.Option(help="A recording of real people; implies Replay-v0. general takes several."),
+    ] = None,
     settings: Settings = None,
+    start: Annotated[
+        str | None,
+        typer.Option(help="Fine-tune this predictor: general, or a file from `train general`."),
+    ] = None,
     steps: Annotated[
         int | None,
         typer.Option(
@@ -45,8 +58,14 @@ def train(
     from crowdmpc.common.names import check_name
     from crowdmpc.envs.env import scenario_of
 
-    check_name("model", model, DEFAULT_STEPS)
-    env, keywords = chosen_env(env, settings, recording)
+    check_name("model", model, [*DEFAULT_STEPS, "general"])
+    recordings = recording or []
+    if model == "general":
+        print(_train_general(env, recordings, settings, start, steps, seed, out))
+        return
+    if start is not None or len(recordings) > 1:
+        raise ValueError(f"--start and several recordings are for `train general`, not for {model}")
+    env, keywords = chosen_env(env or DEFAULT_ENV, settings, next(iter(recordings), None))
     scenario, name = scenario_of(gym.make(env, **keywords)), env.partition("/")[2]
     steps = steps or DEFAULT_STEPS[model].get(name, DEFAULT_STEPS[model]["other"])
     out = _new_file(out or Path("results", f"{name}.{model}.safetensors"))
@@ -70,6 +89,50 @@ def train(
     print(out)
 
 
+def _train_general(
+    env: str | None,
+    recordings: list[Path],
+    settings: list[str] | None,
+    start: str | None,
+    steps: int | None,
+    seed: int,
+    out: Path | None,
+) -> Path:
+    """On the built-in simulated crowds, and on the recordings or the env if any is given."""
+    import gymnasium as gym
+
+    from crowdmpc.agents.calibration import general_training as recipe
+    from crowdmpc.agents.calibration.predictor_choice import file_of
+    from crowdmpc.envs.env import scenario_of
+    from crowdmpc.predictors.loading import load_general_weights, save_general_weights
+
+    if env is None and settings and not recordings:
+        raise ValueError("--set needs the --env or the --recording that it is for")
+    # Each recording is read as a replay reads it, so that `--set recording_dt=…` applies.
+    chosen = [chosen_env(env or "Replay-v0", settings, path) for path in recordings]
+    if env is not None and not recordings:
+        chosen = [chosen_env(env, settings, None)]
+    crowds = [scenario_of(gym.make(env_id, **keywords)) for env_id, keywords in chosen]
+    weights = None if start is None else load_general_weights(file_of(start))
+    steps = steps or (recipe.UPDATES if start is None else recipe.FINE_TUNING_UPDATES)
+    out = _new_file(out or Path("results", "general.safetensors"))
+    with progress_bar() as progress:
+        task = progress.add_task("Training general", total=steps)
+        weights = recipe.train_general_predictor(
+            crowds, steps, seed, weights, lambda: progress.advance(task)
+        )
+    training = {
+        "recordings": [path.name for path in recordings],
+        "env": env,
+        "settings": settings,
+        "start": start,
+        "updates": steps,
+        "seed": seed,
+    }
+    save_general_weights(weights, out, training)
+    return out
+
+
 def calibrate(
     env: Env = DEFAULT_ENV,
     recording: RecordingFile = None,
@@ -77,7 +140,8 @@ def calibrate(
     predictor: Annotated[
         str | None,
         typer.Option(
-            help="social-lstm, constant-velocity, or a trained file.", show_default="as shipped"
+            help="social-lstm, general, constant-velocity, or a trained file.",
+            show_default="as shipped",
         ),
     ] = None,
     calibrator: Annotated[str, typer.Option(help="scaled, joint, union or adaptive.")] = "scaled",

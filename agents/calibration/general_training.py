@@ -1,26 +1,29 @@
 """The crowds that the general predictor learns from. Importing this loads torch."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
+from crowdmpc.common.arrays import IntArray
 from crowdmpc.common.geometry import as_complex
 from crowdmpc.envs.bodies import ABSENT
-from crowdmpc.envs.recordings import Recording
-from crowdmpc.envs.recordings.timeline import Timeline
+from crowdmpc.envs.recordings import Recording, RecordingWarning
+from crowdmpc.envs.recordings.timeline import SHARED_PEOPLE, Timeline
 from crowdmpc.envs.registry import make_scenario
 from crowdmpc.envs.scenario import Scenario
 from crowdmpc.envs.simulation.observer import simulated_tracks
 from crowdmpc.predictors.general.examples import HISTORY
 from crowdmpc.predictors.general.footage import Footage, steady_footage
-from crowdmpc.predictors.general.predictor import LAST_KNOT, Weights, suits_period
+from crowdmpc.predictors.general.predictor import LAST_KNOT, suits_period
 from crowdmpc.predictors.general.training import Source, train_general
+from crowdmpc.predictors.layers import Weights
 
 PERIODS = (0.1, 0.125, 0.18, 0.25, 0.32, 0.4, 0.5)
 MOST_EPISODES = 150  # of each crowd at each period
-UPDATES, FINE_TUNING_UPDATES = 24_000, 3000
-OWN_SHARE = 0.5  # of the examples in fine-tuning; the simulated rest keeps the predictor general
+UPDATES, FINE_TUNING_UPDATES = 20_000, 4000
+OWN_SHARE = 0.4  # of the examples in fine-tuning; the simulated rest keeps the predictor general
 STEADY_WEIGHT = 0.7
 
 
@@ -56,7 +59,7 @@ def train_general_predictor(
 ) -> Weights:
     """Train the general predictor, or fine-tune it.
 
-    A new network learns from the simulated crowds first, and meets `crowds` in the last ninth of
+    A new network learns from the simulated crowds first, and meets `crowds` in the last fifth of
     its updates: a few recordings would soon be learned by heart.
 
     Args:
@@ -74,9 +77,15 @@ def train_general_predictor(
     own = [own_source(crowd, seed) for crowd in crowds]
     simulated = simulated_sources(updates, seed)
     if start is None:
-        later = updates * FINE_TUNING_UPDATES // (UPDATES + FINE_TUNING_UPDATES) if own else 0
-        start, updates = train_general(simulated, updates - later, seed, None, on_update), later
+        first, updates = stages(updates) if own else (updates, 0)
+        start = train_general(simulated, first, seed, None, on_update)
     return fine_tune(start, simulated, own, updates, seed, on_update) if own else start
+
+
+def stages(updates: int) -> tuple[int, int]:
+    """A new network's updates on simulated crowds alone, and those with the user's crowds too."""
+    first = updates * (UPDATES - FINE_TUNING_UPDATES) // UPDATES
+    return first, updates - first
 
 
 def fine_tune(
@@ -109,8 +118,12 @@ def simulated_sources(updates: int, seed: int) -> list[Source]:
 
 def own_source(crowd: Recording | Scenario, seed: int = 0) -> Source:
     """A recording's training split at its own step, or a scenario's training stream."""
+    if isinstance(crowd, Scenario) and isinstance(crowd.recording, Recording):
+        crowd = crowd.recording
     if isinstance(crowd, Recording):
         timeline = Timeline.of(crowd, crowd.dt)
+        if timeline.shares_people("training"):
+            warnings.warn(SHARED_PEOPLE, RecordingWarning, stacklevel=1)
         span, identities = timeline.span("training"), timeline.identities_in("training")[None]
         points = as_complex(timeline.positions[None, span.start : span.stop])
         footage = Footage(points, identities, _moments(identities), crowd.dt)
@@ -135,7 +148,7 @@ def _simulated_footage(scenario: Scenario, episodes: int, seed: int) -> Footage:
     return Footage(as_complex(tracks.true), tracks.identities, moments[on_the_way], scenario.dt)
 
 
-def _moments(identities: Any) -> Any:
+def _moments(identities: IntArray) -> IntArray:
     """The episodes and samples at which someone is in view who still is at the next."""
     stays = (identities[:, :-1] == identities[:, 1:]) & (identities[:, 1:] != ABSENT)
     return np.argwhere(stays.any(axis=2))

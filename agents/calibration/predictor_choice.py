@@ -6,7 +6,7 @@ from typing import Any
 from crowdmpc.agents.shipped import GENERAL_PREDICTOR, shipped_file
 from crowdmpc.envs.scenario import Scenario
 from crowdmpc.predictors import ConstantVelocity, Predictor, loading
-from crowdmpc.predictors.general.predictor import GeneralPredictor, suits_period
+from crowdmpc.predictors.general.predictor import suits_period
 from crowdmpc.predictors.interface import as_predictor, check_period
 
 NAMES = ("constant-velocity", "social-lstm", "general")
@@ -93,9 +93,4 @@ def _by_name(predictor: str | Path, scenario: Scenario) -> Predictor:
             f"unknown predictor {str(predictor)!r}; known: {', '.join(NAMES)}, "
             "or a file from `crowdmpc train`"
         )
-    found = loading.load_predictor(path, scenario.dt)
-    if isinstance(found, GeneralPredictor):
-        return found
-    from crowdmpc.predictors.social_lstm.kernel import CompiledLSTM
-
-    return CompiledLSTM(found)
+    return loading.load_compiled(path, scenario.dt)

@@ -20,10 +20,12 @@ from crowdmpc.predictors.general.predictor import KNOTS, knot_times
 from crowdmpc.predictors.layers import Floats
 
 HISTORY = STRIDES + 1
+RESIZING = 0.16  # the deviation of the logarithm of a scene's size, and so of its speeds
 
 # The shares of the scenes that get each fault, and its sizes in metres.
 NOISY, NOISE = 0.5, (0.004, 0.15)
 SMOOTHED = 0.2  # of the noisy ones: the tracker's own filter makes its errors persist
+ROUNDED = 0.08  # to centimetres, as many files are
 SWAYING, SWAY = 0.1, 0.04
 MISSING, MOST_MISSED = 0.25, 0.35
 JUMPING, JUMP = 0.002, 0.7  # of the people in noisy scenes: part of the track is someone else's
@@ -50,14 +52,17 @@ def examples_of(
     true = _varied(footage.windows(people, pace * times, random), times, random)
     past, future = true[:, :HISTORY], true[:, HISTORY:]
     visible = ~np.isnan(past) & _detected(past.shape, random)
-    return _rows(past + _sensor_errors(past.shape, random), visible, future.copy(), dt, knots)
+    measured = past + _sensor_errors(past.shape, random)
+    is_rounded = random.random(len(past)) < ROUNDED
+    measured[is_rounded] = measured[is_rounded].round(2)
+    return _rows(measured, visible, future.copy(), dt, knots)
 
 
 def _varied(true: ComplexArray, times: FloatArray, random: np.random.Generator) -> ComplexArray:
     """Mirrored, somewhat larger or smaller, and some with the sway of a walker's head."""
     scenes, _, slots = true.shape
     true = np.where(random.random((scenes, 1, 1)) < 0.5, true.conj(), true)
-    true *= np.exp(random.normal(0, 0.12, (scenes, 1, 1)))
+    true *= np.exp(random.normal(0, RESIZING, (scenes, 1, 1)))
     sways = np.flatnonzero(random.random(scenes) < SWAYING)
     each = (len(sways), 1, slots)
     stride = np.nan_to_num(true[sways, STRIDES] - true[sways, STRIDES - 1])[:, None]

@@ -12,7 +12,7 @@ from numbers import Real
 import numpy as np
 
 from crowdmpc.common.arrays import BoolArray, FloatArray, IntArray
-from crowdmpc.common.geometry import ComplexArray, as_complex
+from crowdmpc.common.geometry import ComplexArray
 from crowdmpc.common.jit import inlined, kernel
 from crowdmpc.predictors.general.features import (
     INPUTS,
@@ -23,7 +23,7 @@ from crowdmpc.predictors.general.features import (
     usual_spread,
 )
 from crowdmpc.predictors.interface import Prediction
-from crowdmpc.predictors.layers import Floats, as_layer, linear
+from crowdmpc.predictors.layers import Floats, Weights, as_layer, check_shapes, linear, scenes_of
 
 SHORTEST_PERIOD, LONGEST_PERIOD = 0.1, 0.5  # s
 KNOTS, LAST_KNOT = 7, 4.0  # s
@@ -32,7 +32,7 @@ LARGEST_EXPONENT = 4.0
 FILTER_GAIN, CORRECTION_GAIN = 0.3, 0.2
 
 # The layers' outputs. The three heads give so many numbers for each knot.
-HIDDEN = 96
+HIDDEN = 128
 SHAPES = {
     "first": (HIDDEN, INPUTS),
     "second": (HIDDEN, HIDDEN),
@@ -41,7 +41,6 @@ SHAPES = {
     "corrections": (KNOTS * 2, HIDDEN),
     "spreads": (KNOTS, HIDDEN),
 }
-Weights = dict[str, Floats]  # "first.weight", "first.bias" and so on, as torch names them
 
 
 def suits_period(dt: float) -> bool:
@@ -108,23 +107,10 @@ class GeneralPredictor:
         return Prediction(means, scales)
 
 
-def scenes_of(positions: FloatArray, visible: BoolArray) -> tuple[ComplexArray, BoolArray]:
-    """The arguments of `predict` as a kernel takes them, which checks no index."""
-    seen = np.ascontiguousarray(visible, np.bool_)
-    if seen.ndim != 3 or not seen.shape[1] or np.shape(positions) != (*seen.shape, 2):
-        raise ValueError(
-            "positions must be (scenes, history, N, 2) and visible (scenes, history, N), with a "
-            f"history of at least 1, not {np.shape(positions)} and {seen.shape}"
-        )
-    return as_complex(positions), seen
-
-
 def check_weights(weights: Weights) -> None:
     """Raise `ValueError` unless these are the weights of the general predictor's network."""
-    for name, shape in SHAPES.items():
-        for key, wanted in ((f"{name}.weight", shape), (f"{name}.bias", shape[:1])):
-            if key not in weights or weights[key].shape != wanted:
-                raise ValueError(f"the general predictor needs {key} of shape {wanted}")
+    biases = {f"{name}.bias": shape[:1] for name, shape in SHAPES.items()}
+    check_shapes(weights, {f"{name}.weight": shape for name, shape in SHAPES.items()} | biases)
 
 
 @kernel

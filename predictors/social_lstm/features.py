@@ -3,13 +3,15 @@
 Points of the plane are complex numbers here, so that turning one is a product.
 """
 
-from typing import Any, NamedTuple
+import math
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from crowdmpc.common.arrays import BoolArray, FloatArray
-from crowdmpc.common.geometry import ComplexArray, as_complex
+from crowdmpc.common.arrays import BoolArray, IntArray
+from crowdmpc.common.geometry import ComplexArray
+from crowdmpc.common.jit import inlined, kernel
+from crowdmpc.predictors.layers import Floats
 
 TRACK_FEATURES, PLACE_FEATURES, PAIR_FEATURES = 5, 3, 10
 NEIGHBORS = 6
@@ -18,70 +20,98 @@ NEIGHBORS = 6
 class Features(NamedTuple):
     """One row for each of the P pedestrians who are visible now, over all scenes."""
 
-    scenes: NDArray[np.intp]  # (P,)
-    slots: NDArray[np.intp]  # (P,)
+    scenes: IntArray  # (P,)
+    slots: IntArray  # (P,)
     position: ComplexArray  # (P,)
     stride: ComplexArray  # (P,): the last step's displacement
     heading: ComplexArray  # (P,): of length one
-    tracks: NDArray[np.float32]  # (P, history, TRACK_FEATURES)
-    places: NDArray[np.float32]  # (P, PLACE_FEATURES): where the origin lies
-    pairs: NDArray[np.float32]  # (P, K, PAIR_FEATURES); the last is 0 if there is no neighbour
-    neighbors: NDArray[np.intp]  # (P, K): rows
+    tracks: Floats  # (P, length, TRACK_FEATURES)
+    places: Floats  # (P, PLACE_FEATURES): where the origin lies
+    pairs: Floats  # (P, K, PAIR_FEATURES); all 0 where there is no neighbour
+    neighbors: IntArray  # (P, K): rows
 
 
-def features_of(positions: FloatArray, visible: BoolArray, dt: float, uses_place: bool) -> Features:
-    points, present = as_complex(positions), visible[:, -1]
-    scenes, slots = present.nonzero()
-    track, known = points[scenes, :, slots], visible[scenes, :, slots]
-    position = track[:, -1]
-
-    has_velocity = known[:, 1:] & known[:, :-1]
-    velocities = np.zeros(track.shape, np.complex128)
-    velocities[:, 1:] = (track[:, 1:] - track[:, :-1]) * has_velocity / dt
-    changes = np.zeros(track.shape, complex)
-    changes[:, 2:] = (velocities[:, 2:] - velocities[:, 1:-1]) * (
-        has_velocity[:, 1:] & known[:, :-2]
+@kernel
+def features_of(
+    points: ComplexArray, visible: BoolArray, length: int, dt: float, uses_place: bool
+) -> Features:
+    """From the last `length` steps of points and visibility, both (scenes, history, N)."""
+    count, nearest = visible[:, -1].sum(), max(min(NEIGHBORS, points.shape[2] - 1), 1)
+    seen = Features(
+        scenes=np.empty(count, np.int64),
+        slots=np.empty(count, np.int64),
+        position=np.empty(count, np.complex128),
+        stride=np.empty(count, np.complex128),
+        heading=np.empty(count, np.complex128),
+        tracks=np.zeros((count, length, TRACK_FEATURES), np.float32),
+        places=np.zeros((count, PLACE_FEATURES), np.float32),
+        pairs=np.zeros((count, nearest, PAIR_FEATURES), np.float32),
+        neighbors=np.zeros((count, nearest), np.int64),
     )
-    velocity: Any = velocities[:, -1]
-    # One who hasn't moved yet is taken to face the origin.
-    course = velocities[:, -4:].sum(axis=1) - 1e-6 * position
-    heading = np.exp(1j * np.arctan2(course.imag, course.real))
-    turn = heading.conj()[:, None]
-
-    # The smallest swerves already tell of an encounter, so they are magnified.
-    own, swerve = velocities * turn, 50 * changes * turn
-    tracks = _stack(
-        own.real, own.imag, np.arcsinh(swerve.real) / 2, np.arcsinh(swerve.imag) / 2, known
-    )
-    origin = -position * turn[:, 0] * (uses_place / 4)
-    places = _stack(origin.real, origin.imag, np.abs(origin))
-
-    distances = np.where(present[scenes], np.abs(points[scenes, -1] - position[:, None]), np.inf)
-    each = np.arange(len(slots))
-    distances[each, slots] = np.inf
-    nearest = distances.argsort(axis=1)[:, : max(min(NEIGHBORS, present.shape[1] - 1), 1)]
-    is_real = np.isfinite(distances[each[:, None], nearest])
-    rows = np.zeros(present.shape, np.intp)
-    rows[scenes, slots] = each
-    neighbors = rows[scenes[:, None], nearest]
-
-    offset = (position[neighbors] - position[:, None]) * turn * is_real
-    closing = (velocity[neighbors] - velocity[:, None]) * turn
-    facing, distance = heading[neighbors] * turn, np.abs(offset)
-    # Its parts tell when the two will be nearest, and on which side they will pass.
-    approach = offset * closing.conj() / (np.abs(closing) + 0.05)
-    pairs = _stack(
-        *(np.arcsinh(offset.real), np.arcsinh(offset.imag), np.exp(1 - distance)),
-        *(closing.real, closing.imag, facing.real, facing.imag),
-        *(np.arcsinh(approach.real), np.tanh(2 * approach.imag), is_real),
-    )
-    return Features(
-        scenes, slots, position, velocity * dt, heading, tracks, places, pairs, neighbors
-    )
+    row = 0
+    for scene in range(len(points)):
+        first = row
+        for slot in range(points.shape[2]):
+            if visible[scene, -1, slot]:
+                seen.scenes[row], seen.slots[row] = scene, slot
+                _describe_track(seen, row, points[scene, :, slot], visible[scene, :, slot], dt)
+                origin = -seen.position[row] * seen.heading[row].conjugate() * (uses_place / 4)
+                place = seen.places[row]
+                place[0], place[1], place[2] = origin.real, origin.imag, abs(origin)
+                row += 1
+        for each in range(first, row):
+            _describe_neighbors(seen, each, first, row, dt)
+    return seen
 
 
-def _stack(*columns: NDArray[Any]) -> NDArray[np.float32]:
-    stacked = np.empty((*columns[0].shape, len(columns)), np.float32)
-    for index, column in enumerate(columns):
-        stacked[..., index] = column
-    return stacked
+@inlined
+def _describe_track(
+    seen: Features, row: int, track: ComplexArray, visible: BoolArray, dt: float
+) -> None:
+    length = seen.tracks.shape[1]
+    older = len(track) - length  # negative for a short history, which is padded as unobserved
+    known, velocities = np.zeros(length, np.bool_), np.zeros(length, np.complex128)
+    course = 0j
+    for step in range(max(-older, 0), length):
+        known[step] = visible[older + step]
+        if step > 0 and known[step] and known[step - 1]:
+            velocities[step] = (track[older + step] - track[older + step - 1]) * (1 / dt)
+        if step >= length - 4:
+            course += velocities[step]
+    course -= 1e-6 * track[-1]  # One who hasn't moved yet is taken to face the origin.
+    angle = math.atan2(course.imag, course.real)
+    heading = complex(math.cos(angle), math.sin(angle))
+    seen.position[row], seen.stride[row] = track[-1], velocities[-1] * dt
+    seen.heading[row] = heading
+
+    for step in range(length):
+        out, own = seen.tracks[row, step], velocities[step] * heading.conjugate()
+        out[0], out[1], out[4] = own.real, own.imag, known[step]
+        if step > 1 and known[step] and known[step - 1] and known[step - 2]:
+            # The smallest swerves already tell of an encounter, so they are magnified.
+            swerve = 50 * (velocities[step] - velocities[step - 1]) * heading.conjugate()
+            out[2], out[3] = math.asinh(swerve.real) / 2, math.asinh(swerve.imag) / 2
+
+
+@inlined
+def _describe_neighbors(seen: Features, row: int, first: int, end: int, dt: float) -> None:
+    """The nearest of the rows from `first` to `end`, which are those of this one's scene."""
+    distances = np.empty(end - first)
+    for other in range(first, end):
+        offset = seen.position[other] - seen.position[row]
+        distances[other - first] = math.sqrt(offset.real**2 + offset.imag**2)
+    distances[row - first] = np.inf
+    turn = seen.heading[row].conjugate()
+    for rank in range(min(seen.pairs.shape[1], end - first - 1)):
+        other = first + int(distances.argmin())
+        distance, distances[other - first] = distances[other - first], np.inf
+        offset = (seen.position[other] - seen.position[row]) * turn
+        closing = (seen.stride[other] - seen.stride[row]) * turn * (1 / dt)
+        facing = seen.heading[other] * turn
+        # Its parts tell when the two will be nearest, and on which side they will pass.
+        approach = offset * closing.conjugate() * (1 / (abs(closing) + 0.05))
+        seen.neighbors[row, rank], out = other, seen.pairs[row, rank]
+        out[0], out[1] = math.asinh(offset.real), math.asinh(offset.imag)
+        out[2] = math.exp(1 - distance)
+        out[3], out[4], out[5], out[6] = closing.real, closing.imag, facing.real, facing.imag
+        out[7], out[8], out[9] = math.asinh(approach.real), math.tanh(2 * approach.imag), 1.0

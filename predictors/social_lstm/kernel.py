@@ -1,119 +1,135 @@
-"""A trained social LSTM as one kernel, for single scenes inside the control loop.
+"""The social LSTM as one kernel, from positions to predictions.
 
 For a few pedestrians, torch spends ten times longer on dispatching than on arithmetic.
 """
 
-from typing import TYPE_CHECKING
+import math
 
 import numpy as np
-from numpy.typing import NDArray
 
 from crowdmpc.common.arrays import BoolArray, FloatArray, IntArray
+from crowdmpc.common.geometry import ComplexArray
 from crowdmpc.common.jit import inlined, kernel
-from crowdmpc.predictors import Prediction
-
-if TYPE_CHECKING:
-    from crowdmpc.predictors.social_lstm.network import SocialLSTM
-
-Floats = NDArray[np.float32]
-_LAYERS = ("place", "roles", "pair", "message", "merge", "middle", "head")
-
-
-class CompiledLSTM:
-    """Predicts as `network` does, up to float32 rounding. Batches are left to torch."""
-
-    def __init__(self, network: "SocialLSTM") -> None:
-        self.network, self.fingerprint = network, network.fingerprint
-        self.control_period = network.control_period
-        weights = {name: tensor.numpy() for name, tensor in network.state_dict().items()}
-        gates = (
-            np.hstack([weights["lstm.weight_ih_l0"], weights["lstm.weight_hh_l0"]]),
-            weights["lstm.bias_ih_l0"] + weights["lstm.bias_hh_l0"],
-        )
-        layers = [gates] + [
-            (weights[f"{name}.weight"], weights[f"{name}.bias"]) for name in _LAYERS
-        ]
-        # Each layer is one matrix (inputs + 1, outputs), whose last row is the bias.
-        self._layers = tuple(
-            np.ascontiguousarray(np.vstack([matrix.T, bias])) for matrix, bias in layers
-        )
-        self._read_size = network.lstm.input_size
-        self._phases = weights["phase.weight"]
-
-    def predict(
-        self, positions: FloatArray, visible: BoolArray, steps: int, times: IntArray
-    ) -> Prediction:
-        network = self.network
-        if len(positions) != 1 or not visible[0, -1].any():
-            return network.predict(positions, visible, steps, times)
-        seen = network.features(positions, visible)
-        reads = seen.tracks.reshape(len(seen.slots), -1, self._read_size)
-        phase = self._phases[times[0] % len(self._phases)]
-        rates = _rates(reads, seen.places, seen.pairs, seen.neighbors, phase, self._layers)
-        return network.prediction(seen, rates.reshape(len(rates), -1, 3), positions.shape, steps)
+from crowdmpc.predictors.layers import Floats, linear
+from crowdmpc.predictors.social_lstm.features import Features, features_of
+from crowdmpc.predictors.social_lstm.settings import OUTPUT_GAIN, READ_SIZE, SCALE_FLOOR
 
 
 @kernel
-def _rates(
-    reads: Floats,
-    places: Floats,
-    pairs: Floats,
-    neighbors: IntArray,
-    phase: Floats,
+def predict_scenes(
+    points: ComplexArray,
+    visible: BoolArray,
+    steps: int,
+    times: IntArray,
+    length: int,
+    dt: float,
+    uses_place: bool,
+    phases: Floats,
     layers: tuple[Floats, ...],
-) -> Floats:
+) -> tuple[FloatArray, FloatArray]:
+    """`SocialLSTM.predict`."""
+    seen = features_of(points, visible, length, dt, uses_place)
+    rates = _rates(seen, times, phases, layers)
+    return decode(seen, rates, (len(points), steps, points.shape[2]), dt)
+
+
+@kernel
+def decode(
+    seen: Features, rates: Floats, shape: tuple[int, int, int], dt: float
+) -> tuple[FloatArray, FloatArray]:
+    """Means and scales of `shape` (scenes, steps, N): `SocialLSTM.integrated`, in the world's
+    frame. Past the network's lookahead, the last rates hold on."""
+    scenes, steps, slots = shape
+    means, scales = np.zeros((scenes, steps, slots, 2)), np.ones(shape)
+    for row in range(len(rates)):
+        scene, slot, mean, scale = seen.scenes[row], seen.slots[row], seen.position[row], 0.0
+        for step in range(steps):
+            along, across, spread = rates[row, min(step, rates.shape[1] - 1)]
+            mean += seen.stride[row] + OUTPUT_GAIN * dt * complex(along, across) * seen.heading[row]
+            softplus = max(spread, 0.0) + math.log1p(math.exp(-abs(spread)))
+            scale += dt * (SCALE_FLOOR + OUTPUT_GAIN * softplus)
+            means[scene, step, slot, 0], means[scene, step, slot, 1] = mean.real, mean.imag
+            scales[scene, step, slot] = scale
+    return means, scales
+
+
+@kernel
+def _rates(seen: Features, times: IntArray, phases: Floats, layers: tuple[Floats, ...]) -> Floats:
     """`SocialLSTM.rates`, line for line."""
     gates, place, roles, pair, message, merge, middle, head = layers
-    count, size, width = len(reads), place.shape[1], pair.shape[1]
-    hidden, cell = np.zeros((count, size), np.float32), np.zeros((count, size), np.float32)
-    for read in range(reads.shape[1]):
-        opened = _linear(np.hstack((reads[:, read].copy(), hidden)), gates)
-        for row in range(count):
-            write, keep, new, show = opened[row].reshape(4, size)
-            for unit in range(size):
-                cell[row, unit] = _sigmoid(keep[unit]) * cell[row, unit] + _sigmoid(
-                    write[unit]
-                ) * _tanh(new[unit])
-            for unit in range(size):
-                hidden[row, unit] = _sigmoid(show[unit]) * _tanh(cell[row, unit])
-    hidden += _linear(places, place)
+    hidden = _read_tracks(seen.tracks, gates)
+    _add(hidden, linear(seen.places, place))
+    pooled = _pool(seen, linear(hidden, roles), pair, message)
 
-    both_roles, pooled = _linear(hidden, roles), np.zeros((count, width), np.float32)
-    for row in range(count):
-        meeting = _linear(pairs[row], pair)
-        for rank, neighbor in enumerate(neighbors[row]):
-            for unit in range(width):
-                meeting[rank, unit] += both_roles[row, unit] + both_roles[neighbor, width + unit]
-        messages = _linear(_silu(meeting), message)
-        for rank in range(len(messages)):
-            for unit in range(width):
-                pooled[row, unit] = max(
-                    pooled[row, unit], messages[rank, unit] * pairs[row, rank, -1]
-                )
-
-    decoded = _silu(_linear(np.hstack((hidden, pooled)), merge) + phase)
-    return _linear(decoded + _silu(_linear(decoded, middle)), head)
+    decoded = linear(_beside(hidden, pooled), merge)
+    for row, scene in enumerate(seen.scenes):
+        phase = phases[times[scene] % len(phases)]
+        for unit in range(len(phase)):
+            decoded[row, unit] += phase[unit]
+    _silu(decoded)
+    _add(decoded, _silu(linear(decoded, middle)))
+    return linear(decoded, head).reshape(len(decoded), head.shape[1] // 3, 3)
 
 
 @kernel
-def _linear(inputs: Floats, layer: Floats) -> Floats:
-    count, size = inputs.shape
-    outputs = np.empty((count, layer.shape[1]), np.float32)
-    for row in range(count):
-        for unit in range(layer.shape[1]):
-            outputs[row, unit] = layer[size, unit]
-    # The weights are read once for all rows, and four at a time, which halves the traffic.
-    for i in range(0, size - 3, 4):
+def _read_tracks(tracks: Floats, gates: Floats) -> Floats:
+    """The LSTM's last hidden state."""
+    count, size = len(tracks), gates.shape[1] // 4
+    flat = tracks.reshape(count, tracks.shape[1] * tracks.shape[2])
+    hidden, cell = np.zeros((count, size), np.float32), np.zeros((count, size), np.float32)
+    for first in range(0, flat.shape[1], READ_SIZE):
+        # The first hidden state is zero, so its weights needn't be read.
+        state = hidden[:, : size if first else 0]
+        opened = linear(_beside(flat[:, first : first + READ_SIZE], state), gates)
         for row in range(count):
-            a, b, c, d = inputs[row, i], inputs[row, i + 1], inputs[row, i + 2], inputs[row, i + 3]
-            for unit in range(layer.shape[1]):
-                first = a * layer[i, unit] + b * layer[i + 1, unit]
-                outputs[row, unit] += first + (c * layer[i + 2, unit] + d * layer[i + 3, unit])
-    for i in range(size - size % 4, size):
-        for row in range(count):
-            for unit in range(layer.shape[1]):
-                outputs[row, unit] += inputs[row, i] * layer[i, unit]
-    return outputs
+            write, keep = opened[row, :size], opened[row, size : 2 * size]
+            new, show = opened[row, 2 * size : 3 * size], opened[row, 3 * size :]
+            for unit in range(size):
+                kept = _sigmoid(keep[unit]) * cell[row, unit]
+                cell[row, unit] = kept + _sigmoid(write[unit]) * _tanh(new[unit])
+            for unit in range(size):
+                hidden[row, unit] = _sigmoid(show[unit]) * _tanh(cell[row, unit])
+    return hidden
+
+
+@kernel
+def _pool(seen: Features, both_roles: Floats, pair: Floats, message: Floats) -> Floats:
+    """For each pedestrian, the largest of its neighbours' messages in each unit."""
+    width = pair.shape[1]
+    pooled = np.zeros((len(both_roles), width), np.float32)
+    for row in range(len(pooled)):
+        real = 0
+        while real < seen.pairs.shape[1] and seen.pairs[row, real, -1] > 0:
+            real += 1
+        meeting, as_self = linear(seen.pairs[row, :real], pair), both_roles[row, :width]
+        for rank in range(real):
+            as_neighbor = both_roles[seen.neighbors[row, rank], width:]
+            for unit in range(width):
+                meeting[rank, unit] += as_self[unit] + as_neighbor[unit]
+        messages = linear(_silu(meeting), message)
+        for rank in range(real):
+            for unit in range(width):
+                pooled[row, unit] = max(pooled[row, unit], messages[rank, unit])
+    return pooled
+
+
+@inlined
+def _beside(left: Floats, right: Floats) -> Floats:
+    """`np.hstack`, which is slow in a kernel."""
+    both = np.empty((len(left), left.shape[1] + right.shape[1]), np.float32)
+    for row in range(len(both)):
+        for unit in range(left.shape[1]):
+            both[row, unit] = left[row, unit]
+        for unit in range(right.shape[1]):
+            both[row, left.shape[1] + unit] = right[row, unit]
+    return both
+
+
+@inlined
+def _add(total: Floats, values: Floats) -> None:
+    for row in range(total.shape[0]):
+        for unit in range(total.shape[1]):
+            total[row, unit] += values[row, unit]
 
 
 @kernel

@@ -1,53 +1,27 @@
 """A social LSTM (after Alahi et al. 2016) that corrects constant velocity."""
 
-import hashlib
-from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from crowdmpc.common.arrays import BoolArray, FloatArray, IntArray
-from crowdmpc.common.geometry import as_complex
 from crowdmpc.common.threads import one_thread
-from crowdmpc.predictors.constant_velocity import last_steps
 from crowdmpc.predictors.interface import Prediction
-from crowdmpc.predictors.social_lstm.features import (
-    PAIR_FEATURES,
-    PLACE_FEATURES,
-    TRACK_FEATURES,
-    Features,
-    features_of,
+from crowdmpc.predictors.layers import Floats, Weights, scenes_of
+from crowdmpc.predictors.social_lstm.features import Features, features_of
+from crowdmpc.predictors.social_lstm.kernel import decode
+from crowdmpc.predictors.social_lstm.settings import (
+    OUTPUT_GAIN,
+    READ_SIZE,
+    SCALE_FLOOR,
+    LSTMSettings,
+    fingerprint_of,
 )
 
-STEPS_PER_READ = 4  # The LSTM reads four steps at a time, which makes it four times quicker.
-SCALE_FLOOR = 0.02  # m/s
-
-
-@dataclass(frozen=True)
-class LSTMSettings:
-    """`uses_place` lets the network see where the origin is; `period` is the number of steps
-    after which the crowd's habits repeat, such as changes of goal (1 if there is none)."""
-
-    dt: float
-    history: int
-    lookahead: int
-    uses_place: bool = False
-    period: int = 1
-    hidden: int = 128
-
-    def __post_init__(self) -> None:
-        for name in ("history", "lookahead", "period", "hidden"):
-            value = getattr(self, name)
-            if not isinstance(value, int) or not 1 <= value <= 2000:
-                raise ValueError(f"{name} must be a whole number from 1 to 2000, not {value!r}")
-        if not isinstance(self.uses_place, bool):
-            raise ValueError(f"uses_place must be True or False, not {self.uses_place!r}")
-        if not 0 < self.dt < np.inf:
-            raise ValueError(f"dt must be positive, not {self.dt}")
+__all__ = ["LSTMSettings", "SocialLSTM"]
 
 
 class SocialLSTM(nn.Module):
@@ -56,30 +30,25 @@ class SocialLSTM(nn.Module):
 
     def __init__(self, settings: LSTMSettings) -> None:
         super().__init__()
-        self.settings = settings
-        hidden, pooled, decoded = (
-            settings.hidden,
-            settings.hidden * 3 // 4,
-            settings.hidden * 3 // 2,
-        )
-        self.lstm = nn.LSTM(STEPS_PER_READ * TRACK_FEATURES, hidden, batch_first=True)
-        self.place = nn.Linear(PLACE_FEATURES, hidden)
-        self.phase = nn.Embedding(settings.period, decoded)
-        self.roles = nn.Linear(hidden, 2 * pooled)
-        self.pair = nn.Linear(PAIR_FEATURES, pooled)
-        self.message = nn.Linear(pooled, pooled)
-        self.merge = nn.Linear(hidden + pooled, decoded)
-        self.middle = nn.Linear(decoded, decoded)
-        self.head = nn.Linear(decoded, 3 * settings.lookahead)
+        self.settings, sizes = settings, settings.layer_sizes
+        self.lstm = nn.LSTM(READ_SIZE, settings.hidden, batch_first=True)
+        self.place = nn.Linear(*sizes["place"])
+        self.phase = nn.Embedding(settings.period, sizes["merge"][1])
+        self.roles = nn.Linear(*sizes["roles"])
+        self.pair = nn.Linear(*sizes["pair"])
+        self.message = nn.Linear(*sizes["message"])
+        self.merge = nn.Linear(*sizes["merge"])
+        self.middle = nn.Linear(*sizes["middle"])
+        self.head = nn.Linear(*sizes["head"])
         nn.init.zeros_(self.phase.weight)
         nn.init.zeros_(self.head.weight)  # It starts as constant velocity.
         nn.init.zeros_(self.head.bias)
 
     def features(self, positions: FloatArray, visible: BoolArray) -> Features:
         """What the network reads, from histories as `predict` takes them."""
-        reads = -(-self.settings.history // STEPS_PER_READ)
-        recent = last_steps(positions, visible, reads * STEPS_PER_READ)
-        return features_of(*recent, self.settings.dt, self.settings.uses_place)
+        points, seen = scenes_of(positions, visible)
+        settings = self.settings
+        return features_of(points, seen, settings.track_length, settings.dt, settings.uses_place)
 
     def rates(self, features: Features, times: IntArray) -> Tensor:
         """The raw output (P, lookahead, 3): two of velocity, and one of spread."""
@@ -102,9 +71,9 @@ class SocialLSTM(nn.Module):
 
         Both are sums of speeds, so neither can jump between steps. `arrays` is torch or NumPy.
         """
-        spreads = SCALE_FLOOR + 0.25 * arrays.logaddexp(rates[..., 2], arrays.zeros(()))
+        spreads = SCALE_FLOOR + OUTPUT_GAIN * arrays.logaddexp(rates[..., 2], arrays.zeros(()))
         dt = self.settings.dt
-        return (0.25 * dt) * rates[..., :2].cumsum(1), dt * spreads.cumsum(1)
+        return (OUTPUT_GAIN * dt) * rates[..., :2].cumsum(1), dt * spreads.cumsum(1)
 
     def predict(
         self, positions: FloatArray, visible: BoolArray, steps: int, times: IntArray
@@ -118,17 +87,10 @@ class SocialLSTM(nn.Module):
         return self.prediction(seen, rates, positions.shape, steps)
 
     def prediction(
-        self, seen: Features, rates: NDArray[np.float32], shape: tuple[int, ...], steps: int
+        self, seen: Features, rates: Floats, shape: tuple[int, ...], steps: int
     ) -> Prediction:
         """In the world's frame. Past the network's lookahead, the last rates hold on."""
-        ahead = np.arange(steps)
-        corrections, spreads = self.integrated(rates.take(ahead, axis=1, mode="clip"), np)
-        path = seen.stride[:, None] * (ahead + 1) + as_complex(corrections) * seen.heading[:, None]
-        size = (shape[0], steps, shape[2])
-        means, scales = np.zeros(size, complex), np.ones(size)
-        means[seen.scenes, :, seen.slots] = seen.position[:, None] + path
-        scales[seen.scenes, :, seen.slots] = spreads
-        return Prediction(means[..., None].view(np.float64), scales)
+        return Prediction(*decode(seen, rates, (shape[0], int(steps), shape[2]), self.settings.dt))
 
     @property
     def control_period(self) -> float:
@@ -138,9 +100,17 @@ class SocialLSTM(nn.Module):
     @property
     def fingerprint(self) -> str:
         """A digest of the weights and settings, by which a calibration knows the network."""
-        digest = hashlib.sha256(
-            f"{self.settings.dt} {self.settings.history} {self.settings.uses_place}".encode()
-        )
-        for _, weights in sorted(self.state_dict().items()):
-            digest.update(weights.numpy().tobytes())
-        return f"social-lstm-{digest.hexdigest()[:16]}"
+        return fingerprint_of(self.settings, weights_of(self))
+
+
+def weights_of(network: SocialLSTM) -> Weights:
+    """The network's weights by name, as arrays."""
+    return {name: tensor.numpy() for name, tensor in network.state_dict().items()}
+
+
+def network_of(settings: LSTMSettings, weights: Weights) -> SocialLSTM:
+    """The trained network, in evaluation mode. Torch's random state is left as it was."""
+    with torch.random.fork_rng():
+        network = SocialLSTM(settings)
+    network.load_state_dict({name: torch.tensor(array) for name, array in weights.items()})
+    return network.eval()

@@ -11,7 +11,10 @@ from crowdmpc.predictors.interface import as_predictor, checked_prediction
 from crowdmpc.predictors.social_lstm.network import LSTMSettings
 from crowdmpc.predictors.social_lstm.training import train_social_lstm
 
-PREDICTORS = [ConstantVelocity(), find_predictor("social-lstm", make_scenario("DenseCrowd-v0"))]
+PREDICTORS = [
+    ConstantVelocity(),
+    *(find_predictor(name, make_scenario("DenseCrowd-v0")) for name in ("social-lstm", "general")),
+]
 
 
 def scenes(seed, count, batch=2, history=8):
@@ -35,7 +38,7 @@ def test_constant_velocity_goes_straight_on_and_lets_a_newcomer_stand():
     assert (scales[0, :, 1] > scales[0, :, 0]).all()
 
 
-@pytest.mark.parametrize("predictor", PREDICTORS, ids=["constant", "lstm"])
+@pytest.mark.parametrize("predictor", PREDICTORS, ids=["constant", "lstm", "general"])
 @given(
     seed=st.integers(0, 999),
     count=st.integers(0, 30),
