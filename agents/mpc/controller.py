@@ -254,7 +254,7 @@ class Controller:
         navigator = self._situations.navigator
         way = None if navigator is None else navigator.way
         status, reason = self._status(plan, is_infeasible, doubt, measured, situation)
-        self.time, self._carried = time + 1, Carried.after(plan, self._delay)
+        self.time, self._carried = time + 1, Carried.after(plan, situation)
         return Decision(
             status=status,
             reason=reason or (Reason.NO_WAY if way is Way.NONE else None),

@@ -41,6 +41,7 @@ class Situation:
     delay: int = 0  # The inputs of so many steps were sent earlier, and their bounds pin them.
     stopping_steps: int = 0  # in which a backup may move, the delay included; 0 if none is needed
     soft_costs: tuple[SoftCost, ...] = ()
+    is_as_planned: bool = False  # The state and the goal are those that the last plan expected.
     safety_weight: float = np.inf  # what it costs not to be safe
     route: Route | None = None
     nominal: Nominal | None = None

@@ -18,7 +18,8 @@ from crowdmpc.common.arrays import FloatArray
 
 PRIMITIVES, VARIATIONS = 256, 192
 ROUTE_PRIMITIVES, ROUTE_VARIATIONS = 96, 80  # Fewer will do, since they are tried at every step.
-SEARCH_PERIOD, SEARCHES_PER_SOLVE = 0.25, 6  # s, and a count
+SEARCH_PERIOD, SEARCHES_PER_SOLVE = 0.25, 8  # s, and a count
+MISSION_SOLVER_PERIOD = 5  # steps; while all goes as planned, there is little left to gain
 MOST_GUIDES, MOST_GUIDES_ONCE_FEASIBLE = 6, 3
 NEAR_ENOUGH = 0.02  # above the cost that an empty scene would have
 RELINEARISATIONS = 3  # how often the half-spaces are chosen anew from the solver's answer
@@ -58,6 +59,8 @@ class Planner:
             if best.is_feasible and situation.time > 0:
                 # Recursive feasibility (Theorem 1): the sets have only shrunk, so the rest of the
                 # last plan is still feasible. The solver may improve on it, but needn't succeed.
+                if situation.is_as_planned and (situation.steps - 1) % MISSION_SOLVER_PERIOD:
+                    return best
                 return better(best, refine(best, situation, must_arrive=True))
             if self._terminal_set_may_be_free(situation):
                 best = self._first_feasible_plan(best, situation)

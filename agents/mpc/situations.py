@@ -46,19 +46,29 @@ class Carried(NamedTuple):
     backup: FloatArray  # (k, m): the rest of its backup's
     sent: FloatArray  # (delay, m): the inputs that have yet to take effect
     velocity: FloatArray  # (2,) metres a step
+    expected: bytes  # the next state and the goal, if all goes as planned
 
     @classmethod
     def at_rest(cls, input_size: int, delay: int) -> "Carried":
         """Before the first step."""
         nothing = np.empty((0, input_size))
-        return cls(nothing, nothing, np.zeros((delay, input_size)), np.zeros(2))
+        return cls(nothing, nothing, np.zeros((delay, input_size)), np.zeros(2), b"")
 
     @classmethod
-    def after(cls, plan: Plan, delay: int) -> "Carried":
+    def after(cls, plan: Plan, situation: Situation) -> "Carried":
         """Once the plan's first step has been taken."""
-        rest = plan.inputs[1:].copy()
-        backup = rest[:0] if plan.backup is None else plan.backup.inputs[1:].copy()
-        return cls(rest, backup, rest[:delay], plan.states[1, :2] - plan.states[0, :2])
+        rest, (now, then) = plan.inputs[1:].copy(), plan.states[:2]
+        return cls(
+            plan=rest,
+            backup=rest[:0] if plan.backup is None else plan.backup.inputs[1:].copy(),
+            sent=rest[: situation.delay],
+            velocity=then[:2] - now[:2],
+            expected=_rounded(then, situation.goal),
+        )
+
+
+def _rounded(state: FloatArray, goal: FloatArray) -> bytes:
+    return state.astype(np.float32).tobytes() + goal.tobytes()
 
 
 class Situations:
@@ -144,12 +154,13 @@ class Situations:
             soft_costs=tuple(soft_costs),
             route=route,
             nominal=None if nominal is None else Nominal(nominal, delay),
+            is_as_planned=carried.expected == _rounded(state, measured.goal),
             safety_weight=safety_weight,
             deadline=deadline,
         )
 
     def is_violated_now(self, measured: Measurement, situation: Situation) -> bool:
-        """Whether the robot touches an obstacle, or breaks a constraint beyond the sensor's error."""
+        """Whether the robot touches an obstacle, or surely breaks a constraint."""
         present = KeepOut.of_points(
             measured.positions[-1], measured.visible[-1], self._problem.norm
         )

@@ -13,7 +13,7 @@ STANDING_SPEED = 0.2  # m/s
 SAME_PLACE = 0.3  # m
 IN_PLAIN_SIGHT = 2.0  # m; if nobody is seen at a place this near, it is empty
 BESIDE = 2.0  # m; a robot that stalls this near to someone is waiting for them
-FIRST_TOLL, TOLL_PER_SECOND_STOOD, TOLL_PER_SECOND_WAITED = 3.0, 0.5, 3.0  # m of detour
+FIRST_TOLL, TOLL_PER_SECOND_STOOD, TOLL_PER_SECOND_WAITED = 3.0, 0.5, 1.0  # m of detour
 LONGEST_CREDIT = 20.0  # s of standing that count
 FIRST_BERTH, BERTH_PER_SECOND_WAITED, WIDEST_BERTH = 0.25, 0.1, 0.7  # m
 
@@ -48,6 +48,10 @@ class Bystanders:
             FIRST_BERTH + BERTH_PER_SECOND_WAITED * self.people["waited"], WIDEST_BERTH
         )
         return berths
+
+    def summary(self) -> FloatArray:
+        """(people, 3) in which a change of 1 matters: a move of 0.2 m, or a toll grown by half."""
+        return np.column_stack([self.people["place"] / 0.2, np.log(self.tolls) / 0.4])
 
     def update(
         self,

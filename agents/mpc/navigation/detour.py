@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from crowdmpc.agents.mpc.navigation.field import CostToGo, nearest_slope, slope_at
+from crowdmpc.agents.mpc.navigation.terrain import Terrain
 from crowdmpc.common.arrays import FloatArray
 from crowdmpc.common.jit import inlined, kernel
 from crowdmpc.envs.robots.robot import Robot
@@ -40,6 +41,7 @@ class Detour:
     """A soft cost, and the route that it follows. With no `field`, the way is straight."""
 
     field: CostToGo | None
+    terrain: Terrain
     position: FloatArray
     goal: FloatArray
     turning: Turning
@@ -54,8 +56,9 @@ class Detour:
             states,
             goal,
             field.costs,
-            field.clearance,
             field.frame,
+            self.terrain.clearance,
+            self.terrain.frame,
             self.radius,
             self.turning.table,
             self.turning.period,
@@ -79,7 +82,7 @@ class Detour:
         return self.field.downhill(states[:, :2], WAYPOINT_DISTANCE)
 
 
-_NO_FIELD = CostToGo(np.empty((0, 0)), np.empty((0, 0)), (0.0, 0.0, 1.0), 0.0)
+_NO_FIELD = CostToGo(np.empty((0, 0)), (0.0, 0.0, 1.0), 0.0)
 
 
 @kernel
@@ -87,8 +90,9 @@ def _detours(
     states: FloatArray,
     goal: tuple[float, float],
     costs: FloatArray,
-    clearance: FloatArray,
     frame: Any,
+    clearance: FloatArray,
+    terrain_frame: Any,
     radius: float,
     turning: FloatArray,
     period: int,
@@ -101,7 +105,7 @@ def _detours(
     start_x, start_y = states[0, 0, 0], states[0, 1, 0]
     at_start = nearest_slope(costs, frame, start_x, start_y)[0] if costs.size else 0.0
     # The grid errs a little, and a robot that is too near already must be able to leave.
-    least_gap = min(slope_at(clearance, frame, start_x, start_y)[0] - radius, 0.0) - 0.02
+    least_gap = min(slope_at(clearance, terrain_frame, start_x, start_y)[0] - radius, 0.0) - 0.02
     to_go, has_crashed = np.full(plans, at_start), np.zeros(plans, np.bool_)
     for step in range(steps):
         is_last = step == steps - 1
@@ -112,7 +116,7 @@ def _detours(
             if not costs.size:
                 to_go[plan] = straight
             elif not has_crashed[plan]:
-                gap = slope_at(clearance, frame, x, y)[0] - radius
+                gap = slope_at(clearance, terrain_frame, x, y)[0] - radius
                 has_crashed[plan] = gap < least_gap
                 extra = grazing_cost * min(max(1.0 - gap / grazing_gap, 0.0), 1.0) ** 2
                 cost, rise_x, rise_y = slope_at(costs, frame, x, y)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,6 @@ from crowdmpc.common.arrays import FloatArray
 from crowdmpc.common.jit import inlined, kernel
 
 SURROUNDINGS = 5.0  # m round the robot and the goal in which a route is sought first
-LOOKED_BEYOND = 6.0  # m of cost-to-go above the robot's own that are computed
 LEAST_GAP = 0.01  # m to spare, under which a cell is blocked
 WALL_BERTH, WALL_TOLL = 0.25, 1.5  # m of gap under which a route's metre costs more, and how much
 
@@ -24,13 +23,11 @@ class CostToGo:
 
     Attributes:
         costs: (rows, columns) metres; infinite where there is no route, or none was computed.
-        clearance: (rows, columns) metres to the nearest obstacle.
         frame: x and y of the first cell's centre, and the side of a cell.
         at_start: the cost from where the robot was; infinite if there is no way.
     """
 
     costs: FloatArray
-    clearance: FloatArray
     frame: tuple[float, float, float]
     at_start: float
 
@@ -47,52 +44,45 @@ class CostToGo:
         return _downhill(self.costs, self.frame, np.ascontiguousarray(points), metres)
 
 
-def cost_to_go(
-    terrain: Terrain,
-    bystanders: Bystanders,
-    start: FloatArray,
-    goal: FloatArray,
-    tolerance: float,
-    radius: float,
-) -> CostToGo:
+class Trip(NamedTuple):
+    """What a cost-to-go is wanted for. Metres."""
+
+    start: FloatArray
+    goal: FloatArray
+    tolerance: float  # round the goal
+    radius: float  # of the robot
+    beyond: float  # of cost-to-go above the start's, up to which it is computed
+
+
+def cost_to_go(terrain: Terrain, bystanders: Bystanders, trip: Trip) -> CostToGo:
     """March over a box round the start and the goal, and over a wider one if that might pay.
 
     So the work depends on the trip, and not on the size of the map.
     """
-    surroundings, straight = SURROUNDINGS, math.dist(start, goal)
+    surroundings, straight = SURROUNDINGS, math.dist(trip.start, trip.goal)
     while True:
-        field = _within(surroundings, terrain, bystanders, start, goal, tolerance, radius)
+        field = _within(surroundings, terrain, bystanders, trip)
         is_whole = field.costs.shape == terrain.clearance.shape
         if is_whole or field.at_start <= straight + 2 * surroundings:
             return field
         surroundings *= 2
 
 
-def _within(
-    surroundings: float,
-    terrain: Terrain,
-    bystanders: Bystanders,
-    start: FloatArray,
-    goal: FloatArray,
-    tolerance: float,
-    radius: float,
-) -> CostToGo:
-    cell, first = terrain.grid.cell, np.array([terrain.grid.first.real, terrain.grid.first.imag])
-    size = np.array(terrain.clearance.shape[::-1])
-    low = np.clip((np.minimum(start, goal) - surroundings - first) // cell, 0, size - 3).astype(int)
-    high = np.clip((np.maximum(start, goal) + surroundings - first) // cell, low + 3, size).astype(
-        int
-    )
-    clearance = terrain.clearance[low[1] : high[1], low[0] : high[0]].copy()
+def _within(surroundings: float, terrain: Terrain, bystanders: Bystanders, trip: Trip) -> CostToGo:
+    (left, bottom, cell), start, goal = terrain.frame, trip.start, trip.goal
+    first, size = np.array([left, bottom]), np.array(terrain.clearance.shape[::-1])
+    low = np.clip((np.minimum(start, goal) - surroundings - first) // cell, 0, size - 3)
+    high = np.clip((np.maximum(start, goal) + surroundings - first) // cell, low + 3, size)
+    clearance = terrain.clearance[int(low[1]) : int(high[1]), int(low[0]) : int(high[0])]
     x, y = (first + cell * low).tolist()
     frame, people = (x, y, cell), bystanders.people
 
-    tolls = _tolls(clearance, radius, cell)
-    reaches = people["radius"] + radius
+    tolls = _tolls(clearance.copy(), trip.radius, cell)
+    reaches = people["radius"] + trip.radius
     _add_people(tolls, frame, people["place"].copy(), reaches, bystanders.berths, bystanders.tolls)
-    costs = _goal_cells(tolls, frame, goal[0], goal[1], max(tolerance, cell))
-    march(tolls, costs, round((start[1] - y) / cell), round((start[0] - x) / cell), LOOKED_BEYOND)
-    return CostToGo(costs, clearance, frame, float(_cost_at(costs, frame, start[0], start[1])))
+    costs = _goal_cells(tolls, frame, goal[0], goal[1], max(trip.tolerance, cell))
+    march(tolls, costs, round((start[1] - y) / cell), round((start[0] - x) / cell), trip.beyond)
+    return CostToGo(costs, frame, float(_cost_at(costs, frame, start[0], start[1])))
 
 
 @kernel

@@ -9,7 +9,7 @@ from crowdmpc.agents.mpc.decision import Way
 from crowdmpc.agents.mpc.navigation.asking_way import Asking
 from crowdmpc.agents.mpc.navigation.bystanders import Bystanders
 from crowdmpc.agents.mpc.navigation.detour import Detour, Turning
-from crowdmpc.agents.mpc.navigation.field import LOOKED_BEYOND, CostToGo, cost_to_go
+from crowdmpc.agents.mpc.navigation.field import WALL_BERTH, CostToGo, Trip, cost_to_go
 from crowdmpc.agents.mpc.navigation.terrain import Terrain
 from crowdmpc.agents.mpc.scan import Scan
 from crowdmpc.agents.mpc.tasks import Task
@@ -21,7 +21,8 @@ RENEWAL_PERIOD = 0.5  # s; the route is renewed at most this often
 STALL_SECONDS, STALL_PACE = 2.0, 0.2  # Slower progress than this share of top speed is a stall.
 PLANE_CELL, PLANE_BORDER = 0.15, 10.0  # m; with no map, a grid is laid round the trip
 FARTHEST_GOAL, INTERIM_TOLERANCE = 30.0, 2.0  # m; with no map, a farther one is taken in stages
-NEAR = 0.1
+BLOCKING_GAP = 0.1  # m from the route, under which a bystander blocks it
+IDLE_LOOKS = 4  # Obstacles that are off the route renew it only at every so many periods.
 IN_THE_WAY = 1.0  # m of gap to the straight line, under which a bystander calls for a route
 
 
@@ -35,6 +36,7 @@ class Navigator:
     def __init__(self, task: Task) -> None:
         self._task, self._robot, self._turning = task, task.robot, Turning(task.robot)
         self._cell = min(max(task.robot_radius / 2.5, 0.05), 0.1)
+        self._beyond = 2 * task.robot.max_speed * task.robot.dt * task.steps
         self._period = max(round(RENEWAL_PERIOD / task.robot.dt), 1)
         if task.floor is not None:
             grid_of(task.floor, self._cell)  # It is cached, and no step has to sample it.
@@ -48,7 +50,12 @@ class Navigator:
         self._field: CostToGo | None = None
         self._goal = self._aim = np.full(2, np.nan)
         self._trail: deque[FloatArray] = deque(maxlen=round(STALL_SECONDS / self._robot.dt) + 1)
-        self._renewed_at, self._routed_round = 0, np.empty((0, 3))
+        self._looked_at, self._looks_since_renewal = 0, 0
+        self._route, self._route_gaps, self._routed_round = (
+            np.empty((0, 2)),
+            np.empty(0),
+            np.empty((0, 3)),
+        )
         self.way, self._blockers = Way.OPEN, np.empty((0, 2))
 
     def update(
@@ -69,15 +76,17 @@ class Navigator:
         assert terrain is not None
         if scan is not None:
             terrain.add(scan.hits)
-        if is_lost or not 0 <= time - self._renewed_at < self._period:
-            seconds = self._robot.dt * max(time - self._renewed_at, 0)
+        if is_lost or not 0 <= time - self._looked_at < self._period:
+            seconds = self._robot.dt * max(time - self._looked_at, 0)
             self._bystanders.update(*people, position, seconds, self._is_stalled())
             if scan is not None and len(terrain.hits):
                 terrain.forget_what_has_gone(scan.ranges, position, scan.heading)
             self._renew(terrain, position, is_lost)
-            self._renewed_at = time
+            self._looked_at = time
         task = self._task
-        return Detour(self._field, position, goal, self._turning, task.robot_radius, self._robot.dt)
+        return Detour(
+            self._field, terrain, position, goal, self._turning, task.robot_radius, self._robot.dt
+        )
 
     def whom_to_ask(
         self, position: FloatArray, positions: FloatArray, visible: BoolArray
@@ -88,39 +97,38 @@ class Navigator:
 
     def _renew(self, terrain: Terrain, position: FloatArray, is_lost: bool) -> None:
         task, people = self._task, self._bystanders.people
-        if (
-            task.floor is None
-            and not len(terrain.hits)
-            and not self._someone_is_in_the_way(position)
-        ):
+        is_open_plane = task.floor is None and not len(terrain.hits)
+        if is_open_plane and not self._someone_is_in_the_way(position):
             self._field, self.way = None, Way.OPEN
             return
-        # A new route is worth it once a toll has grown by half, or someone has moved 0.2 m.
-        routed_round = np.column_stack(
-            [people["place"] / 0.2, np.log(self._bystanders.tolls) / 0.4]
-        )
-        is_as_before = routed_round.shape == self._routed_round.shape and bool(
-            (np.abs(routed_round - self._routed_round) < 1).all()
-        )
-        if is_as_before and self._field is not None and not (is_lost or terrain.has_changed):
+        self._looks_since_renewal += 1
+        if not (is_lost or self._field is None or self._has_news(terrain)):
             return
-        self._routed_round, terrain.has_changed = routed_round, False
+        self._routed_round, self._looks_since_renewal = self._bystanders.summary(), 0
+        terrain.has_changed = False
         tolerance = task.goal_tolerance if self._aim is self._goal else INTERIM_TOLERANCE
-        field = cost_to_go(
-            terrain, self._bystanders, position, self._aim, tolerance, task.robot_radius
-        )
-        if field.at_start == math.inf:
-            self.way = Way.NONE
-            self._field = cost_to_go(
-                terrain, self._bystanders, position, position, 0.3, task.robot_radius
-            )
-            return
-        self._field, self.way = field, Way.OPEN
-        if len(people):
-            route = field.route_from(position, 0.1, 1000)
-            gaps = length(route[:, None] - people["place"], 2) - people["radius"]
-            self._blockers = people["place"][(gaps < task.robot_radius + NEAR).any(axis=0)]
-            self.way = Way.BLOCKED if len(self._blockers) else Way.OPEN
+        trip = Trip(position, self._aim, tolerance, task.robot_radius, self._beyond)
+        self._field, self.way = cost_to_go(terrain, self._bystanders, trip), Way.OPEN
+        if self._field.at_start == math.inf:
+            staying = trip._replace(goal=position, tolerance=task.robot_radius)
+            self._field, self.way = cost_to_go(terrain, self._bystanders, staying), Way.NONE
+        self._route = self._field.route_from(position, 0.1, 1000)
+        self._route_gaps = terrain.clearance_at(self._route) - task.robot_radius
+        gaps = length(self._route[:, None] - people["place"], 2) - people["radius"]
+        self._blockers = people["place"][(gaps < task.robot_radius + BLOCKING_GAP).any(axis=0)]
+        if len(self._blockers) and self.way is Way.OPEN:
+            self.way = Way.BLOCKED
+
+    def _has_news(self, terrain: Terrain) -> bool:
+        """Whether people or obstacles have changed enough to be worth a new route."""
+        people = self._bystanders.summary()
+        if people.shape != self._routed_round.shape or (abs(people - self._routed_round) > 1).any():
+            return True
+        if not terrain.has_changed:
+            return False
+        gaps = terrain.clearance_at(self._route) - self._task.robot_radius
+        narrows_route = (gaps < np.minimum(self._route_gaps, WALL_BERTH) - 0.02).any()
+        return bool(narrows_route) or self._looks_since_renewal >= IDLE_LOOKS
 
     def _terrain_for(self, position: FloatArray, goal: FloatArray, scans: bool) -> Terrain:
         task, self._aim = self._task, self._goal
@@ -146,7 +154,7 @@ class Navigator:
             return True
         if self._aim is not self._goal and math.dist(position, self._aim) < FARTHEST_GOAL / 2:
             return True
-        return field is not None and field.at(position) > field.at_start + LOOKED_BEYOND / 2
+        return field is not None and field.at(position) > field.at_start + self._beyond / 2
 
     def _is_stalled(self) -> bool:
         if self._field is None or len(self._trail) != self._trail.maxlen:

@@ -21,11 +21,13 @@ class Terrain:
     Attributes:
         grid: the map's own clearances. They are shared, and never written to.
         clearance: (rows, columns) metres, with the scanned obstacles.
+        frame: x and y of the first cell's centre, and the side of a cell.
         has_changed: set whenever `clearance` changes, for the reader to clear.
     """
 
     def __init__(self, grid: Grid, robot_radius: float, hits: FloatArray | None = None) -> None:
         self.grid, self.clearance, self.has_changed = grid, grid.clearance, True
+        self.frame = grid.first.real, grid.first.imag, float(grid.cell)
         self._felt = robot_radius + FELT
         self.hits = np.empty((0, 2))
         if hits is not None:
@@ -36,6 +38,11 @@ class Terrain:
         offset = complex(point[0], point[1]) - self.grid.first
         height, width = (self.grid.cell * size for size in self.clearance.shape)
         return margin < offset.real < width - margin and margin < offset.imag < height - margin
+
+    def clearance_at(self, points: FloatArray) -> FloatArray:
+        """(k,) metres, of the cells nearest to points (k, 2)."""
+        columns, rows = self._cells(points).round().astype(int).T
+        return self.clearance.take(rows * self.clearance.shape[1] + columns, mode="clip")
 
     def add(self, hits: FloatArray) -> None:
         """Remember a scan's hits (k, 2)."""
@@ -61,7 +68,7 @@ class Terrain:
             self.add(kept)
 
     def _cells(self, points: FloatArray) -> FloatArray:
-        return (points - (self.grid.first.real, self.grid.first.imag)) / self.grid.cell
+        return np.asarray((points - self.frame[:2]) / self.grid.cell)
 
 
 @kernel

@@ -1,0 +1,238 @@
+"""Recursive feasibility with no end, and passive safety."""
+
+import dataclasses
+import math
+
+import casadi as ca
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from crowdmpc.agents import evaluate, make_agent
+from crowdmpc.agents.mpc import Controller, Problem, Reason, task_of
+from crowdmpc.agents.mpc.constraints.swept import swept_margins
+from crowdmpc.agents.mpc.keep_out import KeepOut
+from crowdmpc.conformal import Regions, TripRegions
+from crowdmpc.envs import make_scenario
+from crowdmpc.envs.robots import ROBOTS
+from crowdmpc.predictors import ConstantVelocity
+from support import make
+
+SEEDS = st.integers(0, 10_000)
+
+
+def trip_regions(radii, duration=1000):
+    return TripRegions([radii], 0.1, floor=0.0, duration=duration, window_radii=[radii])
+
+
+def task_for(robot):
+    return task_of(make_scenario("CircleCrossing-v0", robot=robot, max_acceleration=1.5), 12)
+
+
+class Unreliable:
+    def __init__(self):
+        self.random, self.calls = np.random.default_rng(0), 0
+
+    def solve(self, program):
+        self.calls += 1
+        if self.calls % 2:
+            raise RuntimeError("no licence")
+        return self.random.normal(0, 3, program.low.shape)
+
+
+def closest_approach(robot, people):
+    """Metres between the centres over one step; each argument holds the step's two ends."""
+    shares = np.linspace(0, 1, 101)[:, None, None]
+    start, end = people[0] - robot[0][:2], people[1] - robot[1][:2]
+    return np.linalg.norm(start + shares * (end - start), axis=-1).min()
+
+
+@pytest.mark.parametrize("delay", [0, 1])
+@pytest.mark.parametrize("robot", ROBOTS)
+@settings(max_examples=5)
+@given(seed=SEEDS)
+def test_while_the_regions_hold_a_robot_that_stops_never_moves_into_anyone(robot, delay, seed):
+    """People hunt the robot, and each prediction errs by as much as its region allows."""
+    random, task = np.random.default_rng(seed), task_for(robot)
+    radii = 0.05 + 0.1 * np.arange(task.stopping_steps + delay)
+    walks = list(random.uniform(-2, 2, (1, 4, 2)) + np.array([0, 3]))
+
+    def hostile(positions, visible, steps):
+        while len(walks) < time + steps + 1:
+            pull = state[:2] + random.normal(0, 1, (4, 2)) - walks[-1]
+            walks.append(walks[-1] + 0.2 * pull / np.linalg.norm(pull, axis=1, keepdims=True))
+        errors = np.exp(2j * np.pi * random.random((steps, 4, 1))).view(float)
+        sizes = 0.999 * radii.take(np.arange(steps), mode="clip")[:, None, None]
+        return (np.array(walks[time + 1 : time + 1 + steps]) + sizes * errors)[None]
+
+    solver = Unreliable()
+    controller = Controller(task, hostile, trip_regions(radii), fallback="stop", solver=solver, delay=delay)
+    state, sent, travelled = np.zeros(task.state_size), [np.zeros(2)] * delay, 0.0
+    for time in range(40):
+        decision = controller.step(state, walks[time], (0, 8))
+        assert decision.backup.is_valid and decision.reason is not Reason.REGIONS_FAILED
+        sent.append(decision.input)
+        before, state = state, np.array(task.robot.successor(state, sent.pop(0)))
+        if math.dist(before[:2], state[:2]) > 1e-6 or decision.status == "safe":
+            assert closest_approach([before, state], walks[time : time + 2]) >= 0.6
+        travelled += math.dist(before[:2], state[:2])
+    assert travelled > 0.3 and solver.calls
+
+
+@pytest.mark.parametrize("robot", ROBOTS)
+@settings(max_examples=5)
+@given(seed=SEEDS)
+def test_the_backup_survives_any_later_prediction(robot, seed):
+    """Even predictions that contradict the earlier ones, and land on the robot's plan."""
+    random, task = np.random.default_rng(seed), task_for(robot)
+    state, places = np.zeros(task.state_size), random.normal(0, 1, (3, 2)) + np.array([0, 30])
+
+    def hostile(positions, visible, steps):
+        centre = state[:2] if random.random() < 0.3 else places
+        return centre + random.normal(0, 0.3, (1, steps, 3, 2))
+
+    regions = trip_regions(random.uniform(0, 0.4, task.stopping_steps))
+    controller = Controller(task, hostile, regions, fallback="stop", best_effort=False, solver=Unreliable())
+    for _ in range(40):
+        decision = controller.step(state, places, (0, 50))
+        backup = decision.backup
+        assert backup.is_valid
+        np.testing.assert_array_equal(backup.inputs[0], decision.input)
+        assert math.dist(*backup.states[-2:, :2]) < 1e-6
+        state = decision.states[1]
+    assert math.hypot(*state[:2]) > 1
+
+
+@given(SEEDS)
+def test_the_swept_margin_is_the_least_over_the_step(seed):
+    random = np.random.default_rng(seed)
+    centres, radii = random.normal(0, 1, (2, 2, 3, 2)), random.uniform(0, 1, (2, 2, 3))
+    states = random.normal(0, random.choice([0.01, 1.0]), (2, 2, 20))
+    sets = KeepOut.starting_now(centres, radii, np.full(3, 0.5), 2.0, 1)
+    shares = np.linspace(0, 1, 4001)[:, None, None, None]
+    offsets = [states[end].T[:, None, None] - centres[:, end] for end in (0, 1)]
+    between = offsets[0] + shares[..., None] * (offsets[1] - offsets[0])
+    gaps = np.linalg.norm(between, axis=-1) - (radii[:, 0] + shares * (radii[:, 1] - radii[:, 0]))
+    expected = gaps.min(axis=0).max(axis=1).min(axis=1) - 0.5
+    np.testing.assert_allclose(swept_margins(states, 1, sets)[0], expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("robot", ["holonomic", "unicycle", "differential"])
+def test_a_robot_at_rest_can_leave_someone_who_stands_right_behind_it(robot):
+    task = task_for(robot)
+    regions = trip_regions([0.05] * task.stopping_steps)
+    controller, state = Controller(task, ConstantVelocity(), regions, fallback="stop"), np.zeros(task.state_size)
+    for _ in range(8):
+        decision = controller.step(state, [(-0.605, 0)], (4, 0))
+        assert decision.status == "safe"
+        state = decision.states[1]
+    assert state[0] > 1
+
+
+@pytest.mark.parametrize(("fallback", "is_hit"), [("stop", True), ("evade", False)])
+def test_stop_stands_where_evade_gets_out_of_the_way(fallback, is_hit):
+    """The regions are so wide that no step has a backup."""
+    task = task_for("holonomic")
+    regions = dataclasses.replace(trip_regions([0.1]), radii=[[9.0]])
+    controller, state, gaps = Controller(task, ConstantVelocity(), regions, fallback=fallback), np.zeros(2), []
+    for step in range(20):
+        decision = controller.step(state, [(0, 3 - 0.25 * step)], (0, 6))
+        assert decision.reason is Reason.NO_SAFE_PLAN
+        state = decision.states[1]
+        gaps.append(math.dist(state, (0, 2.75 - 0.25 * step)))
+    assert (min(gaps) < 0.6, not state.any()) == (is_hit, is_hit)
+
+
+def test_evading_puts_the_imminent_before_what_is_two_seconds_off():
+    """Someone is about to be hit straight ahead. Every other way meets a wall of people later."""
+    ring = 4 * np.exp(1j * np.linspace(0.6, math.tau - 0.6, 24))[:, None].view(float)
+
+    def predictor(positions, visible, steps):
+        closing = ring * np.clip(1 - np.arange(1, steps + 1) / 9, 0.05, 1)[:, None, None]
+        return np.concatenate([np.tile((0.75, 0.0), (steps, 1, 1)), closing], axis=1)[None]
+
+    controller = Controller(task_for("holonomic"), predictor, Regions([[1.0] * 4], 0.1))
+    decision = controller.step([0, 0], [(0.75, 0), *ring], (9, 0))
+    assert decision.status == "uncertified"
+    assert math.dist(decision.states[1], (0.75, 0)) >= 0.75
+
+
+CART = Problem(
+    state_size=4,
+    dynamics=lambda x, u: ca.vertcat(x[:2] + 0.25 * x[2:], x[2:] + 0.25 * u),
+    input_bounds=([-1, -1], [1, 1]),
+    steps=12,
+    stage_cost=lambda x, u, t, goal: (x[0] - 20) ** 2 + x[1] ** 2,
+    moving=True,
+)
+
+
+class BrakingCart(Problem):
+    def braking(self, state, steps):
+        speeds = np.abs(state[2:]) - 0.25 * np.arange(steps + 1)[:, None]
+        return np.sign(state[2:]) * np.diff(speeds.clip(0), axis=0) / 0.25
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        dataclasses.replace(CART, brake=lambda x: -x[2:] / 0.25),
+        BrakingCart(**{field.name: getattr(CART, field.name) for field in dataclasses.fields(CART)}),
+    ],
+    ids=["brake", "braking"],
+)
+def test_an_own_problem_goes_no_faster_than_lets_it_stop_within_its_regions(problem):
+    controller = Controller(problem, ConstantVelocity(), trip_regions([0.1] * 4), fallback="stop")
+    states = [np.zeros(4)]
+    for _ in range(10):
+        decision = controller.step(states[-1], [(50, 0)])
+        assert decision.status == "safe" and np.abs(decision.backup.states[-1, 2:]).max() < 1e-9
+        states.append(decision.states[1])
+    assert 0.5 < np.array(states)[:, 2].max() <= 0.75 + 1e-5
+
+
+def test_what_backups_need_is_named():
+    task = task_for("differential")
+    for problem, regions, options, cause in [
+        (CART, None, {"fallback": "stop"}, "says how to brake"),
+        (task, trip_regions([0.1]), {}, "needs 3 steps to stop, but the trip's regions span only 1"),
+        (dataclasses.replace(task, steps=4), None, {"fallback": "stop"}, "plans of 5 steps"),
+        (task, None, {"fallback": "halt"}, "known: evade, stop"),
+    ]:
+        with pytest.raises(ValueError, match=cause):
+            Controller(problem, ConstantVelocity(), regions, **options)
+
+
+def test_a_trip_longer_than_its_calibration_is_not_safe():
+    controller = Controller(task_for("holonomic"), ConstantVelocity(), trip_regions([0.1], duration=3))
+    reasons = [controller.step([0, 0], [], (9, 0)).reason for _ in range(5)]
+    assert reasons == [None] * 3 + [Reason.TRIP_TOO_LONG] * 2
+
+
+def test_a_step_never_rests_on_a_region_from_before_its_window():
+    """The first prediction for step 2 is 0.2 m off, and all later ones are within 0.05 m."""
+    person, time = np.array([1.05, 0.0]), 0
+
+    def predictor(positions, visible, steps):
+        means = np.tile(person, (1, steps, 1, 1))
+        means[0, 1:, 0, 0] += 0.2 if time == 0 else 0.05
+        return means
+
+    task = dataclasses.replace(task_for("holonomic"), cautious=False, comfort=0.0, follows_route=False)
+    controller, state = Controller(task, predictor, Regions([[0.1] * 4], 0.1)), np.array([0.1, 0.0])
+    for time in range(3):
+        decision = controller.step(state, [person], (1.5, 0))
+        state = decision.states[1]
+        assert len(decision.keep_out.radii) == 1
+        assert time != 1 or (decision.status == "safe" and math.dist(state, person) >= 0.7)
+
+
+@pytest.mark.parametrize("name", ["conformal-mpc", "shielded-orca"])
+def test_in_covered_trips_no_step_loses_its_backup_or_moves_into_someone(name):
+    env = make("CircleCrossing-v0", robot="unicycle")
+    agent = make_agent(name, env, fallback="stop")
+    assert "moves into someone it is tracking) ≤ 0.1 per trip of up to 96 steps" in agent.promise
+    covered = [row for row in evaluate(agent, env, 12, 5000).rows if row["coverage"] == 1]
+    assert len(covered) >= 9
+    assert not any(row["lost_backup"] or row["collided_in_motion"] for row in covered)
