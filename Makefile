@@ -31,6 +31,7 @@ speed: install
 
 # Trains and calibrates whatever agents/pretrained lacks.
 SIMULATED := Mission-v0 CircleCrossing-v0 SquareCrossing-v0 DenseCrowd-v0
+WITH_OBSTACLES := Clutter-v0 Doorway-v0 Map-v0
 pretrained: install
 	@set -e; shipped() { file=agents/pretrained/$$1.$$2.safetensors; test -e $$file; }; \
 	for env in $(SIMULATED); do \
@@ -41,6 +42,12 @@ pretrained: install
 	    shipped $$env $$kind || $(BIN)/crowdmpc calibrate --env $$env --calibrator $$kind \
 	      --predictor agents/pretrained/$$env.social-lstm.safetensors --out $$file; \
 	  done; \
+	done; \
+	for env in $(filter-out Mission-v0,$(SIMULATED)) $(WITH_OBSTACLES); do \
+	  shipped $$env trip.scaled || $(BIN)/crowdmpc calibrate --env $$env --trip --out $$file; \
+	done; \
+	for env in $(WITH_OBSTACLES); do \
+	  shipped $$env adaptive || $(BIN)/crowdmpc calibrate --env $$env --calibrator adaptive --out $$file; \
 	done
 
 clean:

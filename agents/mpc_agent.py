@@ -17,13 +17,14 @@ class MpcAgent:
         regions: the conformal regions in use, if there are any.
         calibration: the record of those regions, unless they were given bare.
         controller: the `Controller` inside.
+        options: those that it was made with.
     """
 
     def __init__(self, setup: MpcSetup) -> None:
         self.scenario, self.controller = setup.scenario, setup.controller
         self.calibration, self.regions = setup.calibration, setup.regions
         self.predictor, self.promise = setup.controller.forecaster.predictor, setup.promise
-        self._keep_levels = setup.options.keep_levels
+        self.options = setup.options
         self.decision: Decision | None = None
         if isinstance(setup.options.solver, str):
             # Load the kernels now, so that the first real step is as quick as any other.
@@ -32,7 +33,7 @@ class MpcAgent:
 
     def reset(self) -> None:
         """Forget the last episode."""
-        self.controller.reset(self._keep_levels)
+        self.controller.reset(self.options.keep_levels)
         self.decision = None
 
     def act(self, observation: Observation) -> Action:
@@ -52,7 +53,7 @@ class MpcAgent:
         if step < 0:
             raise ValueError(f"observation['step'] must not be negative, not {step}")
         if step == 0:
-            self.controller.reset(self._keep_levels)
+            self.controller.reset(self.options.keep_levels)
         return self.controller.decide(
             state=seen["robot"],
             goal=seen["goal"],

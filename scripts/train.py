@@ -8,6 +8,7 @@ import typer
 from crowdmpc.scripts.options import (
     DEFAULT_ENV,
     Env,
+    MapFile,
     RecordingFile,
     Settings,
     chosen_env,
@@ -136,6 +137,7 @@ def _train_general(
 def calibrate(
     env: Env = DEFAULT_ENV,
     recording: RecordingFile = None,
+    map_file: MapFile = None,
     settings: Settings = None,
     predictor: Annotated[
         str | None,
@@ -164,7 +166,7 @@ def calibrate(
 
     from crowdmpc import agents
 
-    env, keywords = chosen_env(env, settings, recording)
+    env, keywords = chosen_env(env, settings, recording, map_file)
     kind = f"trip.{calibrator}" if trip else calibrator
     out = _new_file(out or Path("results", f"{env.partition('/')[2]}.{kind}.safetensors"))
     made = agents.calibrate(

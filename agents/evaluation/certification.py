@@ -1,7 +1,6 @@
 """Running the episodes of a certificate, and refusing those that would not be independent."""
 
 import dataclasses
-import math
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -90,12 +89,12 @@ def check_agent_independent(name: str, agent: object) -> None:
 
     if not isinstance(agent, MpcAgent):
         return
-    if agent._keep_levels:
+    if agent.options.keep_levels:
         raise ValueError(
             f"{name} can't be certified with keep_levels: it learns from each episode for the "
             "next, so they are not independent"
         )
-    if math.isfinite(agent.controller._time_budget):
+    if agent.options.time_budget is not None:
         raise ValueError(
             f"{name} can't be certified with a time_budget: what it does then depends on the "
             "machine's load, so its episodes are not independent"

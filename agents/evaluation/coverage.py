@@ -59,6 +59,28 @@ def lost_feasibility(episode: Episode) -> bool:
     )
 
 
+def backup_losses(episode: Episode) -> tuple[bool | None, bool | None]:
+    """Whether a robot that must stop ever lost its backup: with no cause, and to a newcomer.
+
+    A cause is a region that failed, someone who just came into view, or an obstacle that only the
+    scan shows. Both are None for any other agent.
+    """
+    from crowdmpc.agents.mpc import Reason  # An agent with decisions has loaded CasADi already.
+
+    decisions = episode.decisions
+    if not decisions or decisions[0].backup is None or decisions[0].fallback != "stop":
+        return None, None
+    is_lost = is_surprised = False
+    for step, (before, after) in enumerate(itertools.pairwise(decisions), 1):
+        if before.backup.is_valid and not after.backup.is_valid:
+            seen = episode.visible[step]
+            has_newcomer = bool((seen[-1] & ~seen[-2:][0]).any())
+            has_cause = after.reason is Reason.REGIONS_FAILED or episode.scenario.draws_obstacles
+            is_surprised |= has_newcomer
+            is_lost |= not (has_newcomer or has_cause)
+    return is_lost, is_surprised
+
+
 def mean_of(values: Any) -> float:
     """The mean, or NaN if there are no values."""
     return float(np.mean(values)) if len(values) else math.nan

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from crowdmpc.agents.evaluation import motion
-from crowdmpc.agents.evaluation.coverage import coverage, lost_feasibility, mean_of
+from crowdmpc.agents.evaluation.coverage import backup_losses, coverage, lost_feasibility, mean_of
 from crowdmpc.agents.evaluation.episode import Episode
 from crowdmpc.common.geometry import length
 from crowdmpc.common.release import release
-from crowdmpc.conformal import Regions
+from crowdmpc.conformal import Regions, TripRegions
 
 Row = dict[str, Any]
 
@@ -28,6 +28,7 @@ def row_of(name: str, episode: Episode, regions: Regions | None) -> Row:
     statuses = [decision.status for decision in episode.decisions]
     # The steps in which it first touched anything, and anyone.
     hit, touch = _first(episode.contacts), _first(gaps < 0)
+    lost_backup, surprised = backup_losses(episode) if statuses else (None, None)
     measures = {
         "time": steps * scenario.dt,
         "reward": sum(episode.rewards),
@@ -64,6 +65,9 @@ def row_of(name: str, episode: Episode, regions: Regions | None) -> Row:
         "collision_status": statuses[hit] if hit is not None and hit < len(statuses) else None,
         "solver_errors": sum(decision.solver_error is not None for decision in episode.decisions),
         "lost_feasibility": lost_feasibility(episode) if statuses and scenario.mission else None,
+        "is_trip": isinstance(regions, TripRegions),
+        "lost_backup": lost_backup,
+        "surprised": surprised,
         "latency_ms": [round(1e3 * latency, 3) for latency in episode.latencies],
         # The shortest text that reads back as the same float32.
         "actions": [[float(str(entry)) for entry in action] for action in episode.actions],

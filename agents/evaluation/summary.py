@@ -39,8 +39,11 @@ def summarize(rows: Sequence[Row]) -> dict[str, Any]:
     latencies = [latency for row in rows for latency in row["latency_ms"]]
     statuses = sum((Counter(row["statuses"]) for row in rows), Counter[str]())
     assured = [row for row in collisions if row["collision_status"] in ("certified", "safe")]
-    # Only a mission has these, and only there does one coverage speak of the whole episode.
     losses = [row["lost_feasibility"] for row in rows if row["lost_feasibility"] is not None]
+    # Only in a mission or a trip does one coverage speak of the whole episode.
+    is_trip = all(row.get("is_trip") for row in rows)
+    stopping = [row for row in rows if is_trip and row["lost_backup"] is not None]
+    covered = [row for row in stopping if row["coverage"] == 1]
     return {
         "episodes": len(rows),
         **{outcome: _rate(counts[outcome], len(rows)) for outcome in OUTCOMES},
@@ -57,10 +60,15 @@ def summarize(rows: Sequence[Row]) -> dict[str, Any]:
         "late_collisions": sum(seconds < TOO_LATE for seconds in seen_for),
         "collisions_while_safe": len(assured),
         "covered_collisions_while_safe": sum(row["coverage"] == 1 for row in assured)
-        if losses
+        if losses or is_trip
         else None,
         "solver_errors": sum(row["solver_errors"] for row in rows),
         "lost_feasibility": sum(losses) if losses else None,
+        "lost_backups": sum(row["lost_backup"] for row in stopping) if stopping else None,
+        "surprises": sum(row["surprised"] for row in stopping) if stopping else None,
+        "covered_collisions_in_motion": (
+            sum(row["collided_in_motion"] is True for row in covered) if stopping else None
+        ),
     }
 
 

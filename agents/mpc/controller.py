@@ -117,13 +117,13 @@ class Controller:
 
         self.problem, self.regions, self._horizon = problem, regions, horizon
         self._best_effort, self._time_budget = best_effort, time_budget or math.inf
-        self._stops, self._delay = fallback == "stop", delay
+        self._fallback, self._delay = fallback, delay
         stopping = stopping_steps(problem, regions, fallback, delay)
         safety_weight = problem.safety_weight if best_effort else math.inf
         self._situations = Situations(
             problem, horizon, delay, stopping, safety_weight, sensor_error
         )
-        scorer = Scorer(problem, needs_backup=self._stops)
+        scorer = Scorer(problem, needs_backup=fallback == "stop")
         self.planner = Planner(problem, find_solver(solver), scorer)
         tracks = TrackPredictor(predictor, int(coasting_steps))
         self.forecaster = Forecaster(
@@ -246,7 +246,7 @@ class Controller:
         # Without a plan that may be used, brake: the backup of the last step is still valid.
         is_feasible = plan.is_safe and plan.arrives == self.planner.scorer.must_arrive
         is_infeasible = not (is_feasible or self._best_effort)
-        stops_mission = self._stops and plan.backup is None and not plan.is_safe
+        stops_mission = self._fallback == "stop" and plan.backup is None and not plan.is_safe
         if is_infeasible or stops_mission or not plan.is_allowed:
             plan = self.planner.braking_plan(situation, carried.backup)
 
@@ -267,6 +267,7 @@ class Controller:
             way=way,
             route=None if situation.route is None else situation.route.points,
             delay=self._delay,
+            fallback=self._fallback,
         )
 
     def _check_possible(self, time: int, scan: FloatArray | None) -> None:

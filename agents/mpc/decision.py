@@ -61,6 +61,7 @@ class Decision:
         way: whether the way to the goal is open, blocked for now, or shut; None without a route.
         route: (k, 2) the next metres of that way; None without a route.
         delay: so many of the plan's first inputs were sent at earlier steps.
+        fallback: the controller's. Under `"stop"`, it brakes whenever it has no valid backup.
     """
 
     status: Status
@@ -74,6 +75,7 @@ class Decision:
     way: Way | None = None
     route: FloatArray | None = None
     delay: int = 0
+    fallback: str = "evade"
 
     @property
     def input(self) -> FloatArray:

@@ -68,9 +68,21 @@ _SECTIONS = [
     ),
     (
         "Guarantee",
-        ("promised", "coverage", "collisions while safe", "of those, covered", "lost feasibility"),
-        "Coverage is how often the regions held. A collision while safe, in a mission that they "
-        "cover, would be a bug. Lost feasibility counts the missions in which a plan was lost.",
+        (
+            "promised",
+            "coverage",
+            "collisions while safe",
+            "of those, covered",
+            "lost feasibility",
+            "lost backups",
+            "surprises",
+            "covered, in motion",
+        ),
+        "Coverage is how often the regions held: in whole missions or trips, or else in windows. "
+        "In an episode that they cover, a collision while safe can only be with someone who was "
+        "not tracked. Lost feasibility counts the missions in which a plan was lost. Under "
+        "fallback=stop, surprises counts the trips in which someone came into view too near for "
+        "the backup, and lost backups those in which it failed with no such cause.",
     ),
 ]
 

@@ -76,6 +76,9 @@ COLUMNS: dict[str, Callable[[Summary], str]] = {
         agent["covered_collisions_while_safe"] if agent["delta"] else None, 0
     ),
     "lost feasibility": _mean("lost_feasibility", 0),
+    "lost backups": _mean("lost_backups", 0),
+    "surprises": _mean("surprises", 0),
+    "covered, in motion": _mean("covered_collisions_in_motion", 0),
 }
 
 

@@ -16,7 +16,13 @@ CONSTANT = "constant-velocity"
 def test_trip_coverage_over_resplits_is_within_the_theorys_bounds():
     scenario, trip = make_scenario("SquareCrossing-v0"), Trip(steps=3, duration=40)
     training, pool = (
-        trip_errors(ConstantVelocity(), simulated_trips(scenario, stream, count, trip), trip, 2, np.array([0.02])).worst[0][:, None]
+        trip_errors(
+            ConstantVelocity(),
+            simulated_trips(scenario, stream, count, trip),
+            trip,
+            2,
+            np.array([0.02]),
+        ).worst[0][:, None]
         for stream, count in (("training", 100), ("calibration", 400))
     )
     random, shares = np.random.default_rng(0), []
@@ -27,7 +33,13 @@ def test_trip_coverage_over_resplits_is_within_the_theorys_bounds():
 
 
 def test_a_trip_is_covered_in_closed_loop_exactly_when_it_is_offline():
-    env = make("CircleCrossing-v0", robot="differential", max_acceleration=2, time_limit=5, end_on_collision=False)
+    env = make(
+        "CircleCrossing-v0",
+        robot="differential",
+        max_acceleration=2,
+        time_limit=5,
+        end_on_collision=False,
+    )
     agent = make_agent("shielded-random", env, predictor=CONSTANT, delta=0.5)
     regions, trip = agent.regions, Trip(steps=2, duration=20)
     trips = simulated_trips(env.unwrapped.scenario, "test", 14, trip)
@@ -64,13 +76,21 @@ def test_a_trips_calibration_is_stored_whole_and_serves_only_robots_that_stop_in
     loaded = Calibration.load(path)
     assert (repr(loaded.regions), loaded.belongs_to) == (repr(made.regions), made.belongs_to)
     with pytest.warns(UserWarning, match="for another trip"):
-        other = make_agent("conformal-mpc", make("CircleCrossing-v0", time_limit=3, robot="bicycle"), calibration=path)
+        other = make_agent(
+            "conformal-mpc",
+            make("CircleCrossing-v0", time_limit=3, robot="bicycle"),
+            calibration=path,
+        )
     assert other.regions.radii.shape == (1, 2)
 
 
 def test_own_tracks_give_regions_for_a_trip():
-    walks = np.random.default_rng(0).normal(0, 0.02, (3, 300, 34, 2, 2)).cumsum(axis=2).cumsum(axis=2)
+    walks = (
+        np.random.default_rng(0).normal(0, 0.02, (3, 300, 34, 2, 2)).cumsum(axis=2).cumsum(axis=2)
+    )
     made = calibrate_on_tracks(ConstantVelocity(), walks[0], walks[1], history=4, stopping_steps=1)
     errors = np.linalg.norm(np.diff(walks[2], 2, axis=1), axis=-1)[:, 2:]
     assert made.regions.duration == 30
-    assert np.mean(errors.max(axis=(1, 2)) <= made.regions.radii.item()) == pytest.approx(0.9, abs=0.06)
+    assert np.mean(errors.max(axis=(1, 2)) <= made.regions.radii.item()) == pytest.approx(
+        0.9, abs=0.06
+    )

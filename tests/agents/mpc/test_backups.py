@@ -67,7 +67,9 @@ def test_while_the_regions_hold_a_robot_that_stops_never_moves_into_anyone(robot
         return (np.array(walks[time + 1 : time + 1 + steps]) + sizes * errors)[None]
 
     solver = Unreliable()
-    controller = Controller(task, hostile, trip_regions(radii), fallback="stop", solver=solver, delay=delay)
+    controller = Controller(
+        task, hostile, trip_regions(radii), fallback="stop", solver=solver, delay=delay
+    )
     state, sent, travelled = np.zeros(task.state_size), [np.zeros(2)] * delay, 0.0
     for time in range(40):
         decision = controller.step(state, walks[time], (0, 8))
@@ -93,7 +95,9 @@ def test_the_backup_survives_any_later_prediction(robot, seed):
         return centre + random.normal(0, 0.3, (1, steps, 3, 2))
 
     regions = trip_regions(random.uniform(0, 0.4, task.stopping_steps))
-    controller = Controller(task, hostile, regions, fallback="stop", best_effort=False, solver=Unreliable())
+    controller = Controller(
+        task, hostile, regions, fallback="stop", best_effort=False, solver=Unreliable()
+    )
     for _ in range(40):
         decision = controller.step(state, places, (0, 50))
         backup = decision.backup
@@ -122,7 +126,10 @@ def test_the_swept_margin_is_the_least_over_the_step(seed):
 def test_a_robot_at_rest_can_leave_someone_who_stands_right_behind_it(robot):
     task = task_for(robot)
     regions = trip_regions([0.05] * task.stopping_steps)
-    controller, state = Controller(task, ConstantVelocity(), regions, fallback="stop"), np.zeros(task.state_size)
+    controller, state = (
+        Controller(task, ConstantVelocity(), regions, fallback="stop"),
+        np.zeros(task.state_size),
+    )
     for _ in range(8):
         decision = controller.step(state, [(-0.605, 0)], (4, 0))
         assert decision.status == "safe"
@@ -135,7 +142,11 @@ def test_stop_stands_where_evade_gets_out_of_the_way(fallback, is_hit):
     """The regions are so wide that no step has a backup."""
     task = task_for("holonomic")
     regions = dataclasses.replace(trip_regions([0.1]), radii=[[9.0]])
-    controller, state, gaps = Controller(task, ConstantVelocity(), regions, fallback=fallback), np.zeros(2), []
+    controller, state, gaps = (
+        Controller(task, ConstantVelocity(), regions, fallback=fallback),
+        np.zeros(2),
+        [],
+    )
     for step in range(20):
         decision = controller.step(state, [(0, 3 - 0.25 * step)], (0, 6))
         assert decision.reason is Reason.NO_SAFE_PLAN
@@ -178,7 +189,9 @@ class BrakingCart(Problem):
     "problem",
     [
         dataclasses.replace(CART, brake=lambda x: -x[2:] / 0.25),
-        BrakingCart(**{field.name: getattr(CART, field.name) for field in dataclasses.fields(CART)}),
+        BrakingCart(
+            **{field.name: getattr(CART, field.name) for field in dataclasses.fields(CART)}
+        ),
     ],
     ids=["brake", "braking"],
 )
@@ -196,7 +209,12 @@ def test_what_backups_need_is_named():
     task = task_for("differential")
     for problem, regions, options, cause in [
         (CART, None, {"fallback": "stop"}, "says how to brake"),
-        (task, trip_regions([0.1]), {}, "needs 3 steps to stop, but the trip's regions span only 1"),
+        (
+            task,
+            trip_regions([0.1]),
+            {},
+            "needs 3 steps to stop, but the trip's regions span only 1",
+        ),
         (dataclasses.replace(task, steps=4), None, {"fallback": "stop"}, "plans of 5 steps"),
         (task, None, {"fallback": "halt"}, "known: evade, stop"),
     ]:
@@ -205,7 +223,9 @@ def test_what_backups_need_is_named():
 
 
 def test_a_trip_longer_than_its_calibration_is_not_safe():
-    controller = Controller(task_for("holonomic"), ConstantVelocity(), trip_regions([0.1], duration=3))
+    controller = Controller(
+        task_for("holonomic"), ConstantVelocity(), trip_regions([0.1], duration=3)
+    )
     reasons = [controller.step([0, 0], [], (9, 0)).reason for _ in range(5)]
     assert reasons == [None] * 3 + [Reason.TRIP_TOO_LONG] * 2
 
@@ -219,7 +239,9 @@ def test_a_step_never_rests_on_a_region_from_before_its_window():
         means[0, 1:, 0, 0] += 0.2 if time == 0 else 0.05
         return means
 
-    task = dataclasses.replace(task_for("holonomic"), cautious=False, comfort=0.0, follows_route=False)
+    task = dataclasses.replace(
+        task_for("holonomic"), cautious=False, comfort=0.0, follows_route=False
+    )
     controller, state = Controller(task, predictor, Regions([[0.1] * 4], 0.1)), np.array([0.1, 0.0])
     for time in range(3):
         decision = controller.step(state, [person], (1.5, 0))

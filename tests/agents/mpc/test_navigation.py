@@ -49,7 +49,9 @@ def plane(robot, **settings):
 
 @pytest.mark.parametrize("robot", ROBOTS)
 @pytest.mark.parametrize(
-    ("people", "start"), [(ROW, (0, -4)), (CUP, (0, -4)), (CUP, (0, -1))], ids=["row", "cup", "inside"]
+    ("people", "start"),
+    [(ROW, (0, -4)), (CUP, (0, -4)), (CUP, (0, -1))],
+    ids=["row", "cup", "inside"],
 )
 def test_people_who_stand_are_gone_round(robot, people, start):
     states, _ = drive(plane(robot), start, (0, 4), lambda _: people, seconds=30)
@@ -97,9 +99,13 @@ def scanner(shape_at):
     """180 rays against a shapely shape, which may change with time."""
 
     def scan(state, seconds):
-        ends = state[:2] + 10 * np.exp(1j * (state[2] + np.arange(180) * math.tau / 180))[:, None].view(float)
+        ends = state[:2] + 10 * np.exp(1j * (state[2] + np.arange(180) * math.tau / 180))[
+            :, None
+        ].view(float)
         rays = shapely.linestrings(np.stack([np.broadcast_to(state[:2], ends.shape), ends], axis=1))
-        return shapely.distance(shapely.Point(state[:2]), shapely.intersection(rays, shape_at(seconds)))
+        return shapely.distance(
+            shapely.Point(state[:2]), shapely.intersection(rays, shape_at(seconds))
+        )
 
     return scan
 
@@ -132,11 +138,15 @@ def test_a_scenario_with_unmapped_obstacles_demands_a_scan():
 def test_no_policy_gets_through_the_shield_into_an_obstacle(name, robot):
     env = make(name, robot=robot, time_limit=10, end_on_collision=False)
     radii = np.full((1, 4), 0.1)
-    shield = Shield(lambda _: [0.6, 0.3], env, predictor="constant-velocity", calibrator=Regions(radii, 0.1))
+    shield = Shield(
+        lambda _: [0.6, 0.3], env, predictor="constant-velocity", calibrator=Regions(radii, 0.1)
+    )
     gaps = []
     for seed in range(2):
         episode = run_episode(shield, env, seed)
-        walls = shapely.multilinestrings(env.unwrapped.simulator.floor_of(0).segments.reshape(-1, 2, 2))
+        walls = shapely.multilinestrings(
+            env.unwrapped.simulator.floor_of(0).segments.reshape(-1, 2, 2)
+        )
         assert episode.error is None
         gaps.append(shapely.LineString(np.array(episode.states)[:, :2]).distance(walls))
     assert min(gaps) >= env.unwrapped.scenario.robot_radius
@@ -159,7 +169,9 @@ def test_a_robot_that_is_chased_still_keeps_off_the_walls(robot):
 
 def test_a_step_is_checked_against_obstacles_as_shapely_measures_it():
     random = np.random.default_rng(0)
-    walls = random.uniform(1, 3, (6, 2)).repeat(2, axis=0).reshape(6, 4) + random.normal(0, 0.4, (6, 4))
+    walls = random.uniform(1, 3, (6, 2)).repeat(2, axis=0).reshape(6, 4) + random.normal(
+        0, 0.4, (6, 4)
+    )
     hits, states = random.uniform(-3, -1, (4, 2)), random.uniform(-3, 3, (3, 2, 300))
     states[0] = 0.0
     obstacles = Obstacles.around(np.zeros(2), 0.2, walls, hits, np.zeros(4), 2, 0)
