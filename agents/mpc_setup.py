@@ -62,7 +62,7 @@ def set_up(
     if offered is not None and not isinstance(offered, Calibration):
         offered = Calibration.load(offered)
     window = _window(options, offered, scenario)
-    delay = getattr(scenario, "action_delay", 0)
+    delay = scenario.action_delay
     backup_steps = scenario.dynamics.stopping_steps + delay + 2
     problem = problem_of(scenario, max(window_steps(scenario, window), backup_steps), options)
     calibrated_for = offered.belongs_to["predictor"] if offered else None

@@ -54,5 +54,8 @@ def _doubts(env: gym.Env[Any, Any], calibration: Calibration | None) -> list[str
         "who is in view depends on the robot's path": math.isfinite(scenario.sensor_range)
         or scenario.occlusion != "none",
         "a swept step starts from a noisy position": scenario.swept and scenario.sensor_noise > 0,
+        "a swept step starts from a late position": scenario.swept and scenario.sensor_is_late,
+        "the regions of someone who is missed are extrapolated": scenario.missed_detections > 0,
+        "old regions may pass to another person when ids switch": scenario.id_switches > 0,
     }
     return [doubt for doubt, applies in doubts.items() if applies]

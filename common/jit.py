@@ -19,8 +19,11 @@ _PACKAGE = Path(__file__).parents[1]
 
 
 def kernel(function: Function) -> Function:
-    """Compile `function` at its first call. Plain Python remains at hand as `.py_func`."""
-    compiled = numba.njit(error_model="numpy")(function)
+    """Compile `function` at its first call. Plain Python remains at hand as `.py_func`.
+
+    A kernel runs without the GIL, so several threads can be in kernels at once.
+    """
+    compiled = numba.njit(error_model="numpy", nogil=True)(function)
     folder = _folder_for(Path(function.__code__.co_filename))
     if folder is not None and not numba.config.DISABLE_JIT:
         try:

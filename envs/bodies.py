@@ -93,10 +93,15 @@ def normal(clock: Record, mean: float, deviation: float) -> float:
 
 
 @inlined
+def sensor_chance(clock: Record) -> float:
+    """The sensor's next random number, from 0 up to 1."""
+    clock.sensor_random += clock.stride
+    return _unit_interval(clock.sensor_random)
+
+
+@inlined
 def sensor_error(clock: Record, deviation: float) -> tuple[float, float]:
     """The sensor's next two normal errors."""
-    clock.sensor_random += clock.stride
-    length = deviation * math.sqrt(-2.0 * math.log(1.0 - _unit_interval(clock.sensor_random)))
-    clock.sensor_random += clock.stride
-    angle = 2.0 * math.pi * _unit_interval(clock.sensor_random)
+    length = deviation * math.sqrt(-2.0 * math.log(1.0 - sensor_chance(clock)))
+    angle = 2.0 * math.pi * sensor_chance(clock)
     return length * math.cos(angle), length * math.sin(angle)

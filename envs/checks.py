@@ -16,6 +16,7 @@ Counts = tuple[int, int]
 
 MOST_PEDESTRIANS = 10_000
 MOST_STEPS = 1_000_000
+MOST_STEPS_LATE = 100
 
 _MAY_BE_INFINITE = {"norm", "sensor_range", "longest_trip"}
 _POSITIVE = [
@@ -34,7 +35,8 @@ _NOT_NEGATIVE = [
     *["scan_rays", "reacting_share", "orca_robot_margin", "obstacle_margin", "robot_distance"],
     *["stall_speed", "num_obstacles", "obstacle_side_deviation", "obstacle_gap"],
     *["standing_robot_distance", "standing_goal_distance", "door_aim_distance"],
-    "same_way_probability",
+    *["same_way_probability", "missed_detections", "id_switches", "sensor_latency"],
+    *["sensor_jitter", "action_delay"],
 ]
 _AT_MOST = {
     "num_walking": MOST_PEDESTRIANS,
@@ -48,6 +50,9 @@ _AT_MOST = {
     "reacting_share": 1,
     "same_way_probability": 1,
     "max_steering": 1.5,
+    "missed_detections": 1,
+    "id_switches": 1,
+    "action_delay": MOST_STEPS_LATE,
 }
 RANGES = [
     *["pedestrian_radius", "pedestrian_speed", "placement_noise", "new_goal_noise"],
@@ -137,6 +142,10 @@ def check_combinations(scenario: Any) -> None:
         raise ValueError("give both start and goal, or neither")
     if scenario.swept and scenario.norm != 2:
         raise ValueError("swept collisions are between discs: they need norm=2")
+    if scenario.sensor_latency + scenario.sensor_jitter > MOST_STEPS_LATE * scenario.dt:
+        raise ValueError(
+            f"sensor_latency + sensor_jitter must be at most {MOST_STEPS_LATE * scenario.dt:g} s"
+        )
     _check_recording(scenario)
     _check_layout(scenario)
     if scenario.shortest_trip >= scenario.longest_trip:

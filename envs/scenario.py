@@ -162,6 +162,13 @@ class Scenario:
     door_aim_distance: float = 0.5  # they aim at its middle until they are this near
     same_way_probability: float = 0.85
 
+    # The faults of a real robot. The chances are for each person in each step.
+    missed_detections: float = 0.0  # the chance that someone in view isn't reported
+    id_switches: float = 0.0  # the chance of swapping tracks with the nearest other within 2 m
+    sensor_latency: float = 0.0  # people are reported where they were so long ago
+    sensor_jitter: float = 0.0  # and up to so much longer, drawn anew in each step
+    action_delay: int = 0  # the steps after which a robot's action takes effect
+
     def __post_init__(self) -> None:
         settings = {
             field.name: as_declared(field.name, field.type, getattr(self, field.name))
@@ -221,6 +228,16 @@ class Scenario:
     def crowd_reacts(self) -> bool:
         """Whether anyone may see the robot, so that the crowd's walk depends on what it does."""
         return self.robot_visible and self.reacting_share > 0
+
+    @property
+    def sensor_is_late(self) -> bool:
+        """Whether people are reported where they were, and not where they are."""
+        return self.sensor_latency > 0 or self.sensor_jitter > 0
+
+    @property
+    def tracker_is_faulty(self) -> bool:
+        """Whether people are reported late, missed or mixed up."""
+        return self.sensor_is_late or self.missed_detections > 0 or self.id_switches > 0
 
     @property
     def fewest_walking(self) -> int:

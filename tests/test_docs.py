@@ -14,6 +14,7 @@ PRINTS = {
     "own_calibrator.py": "≤ 0.1 per mission",
     "follow_a_person.py": "16 of 16 steps certified",
     "real_robot.py": "arrived",
+    "real_tracker.py": "arrived",
 }
 
 

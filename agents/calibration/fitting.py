@@ -40,6 +40,7 @@ from crowdmpc.envs.env import scenario_of
 from crowdmpc.envs.recordings.tracks import Tracks
 from crowdmpc.envs.scenario import Scenario
 from crowdmpc.envs.simulation.simulator import Simulator
+from crowdmpc.predictors.association import AssociatingPredictor
 from crowdmpc.predictors.interface import Predictor, as_predictor
 
 WINDOW = 1.0  # s; outside a mission, so much of each plan gets regions
@@ -95,11 +96,12 @@ def calibrate(
     span = trip_of(scenario) if trip and not horizon.has_deadline else None
     training = tracks_of(scenario, "training", TRAINING_EPISODES, steps)
     held_out = tracks_of(scenario, "calibration", episodes, steps)
+    as_used = AssociatingPredictor(found, scenario.dt)
     try:
         if scenario.recording is not None:
             # Even a calibrator that pools the windows' times has only so many independent ones.
             conformal_rank(len(held_out), method.delta)
-        regions, least = _fit(found, method, training, held_out, scenario.norm, horizon)
+        regions, least = _fit(as_used, method, training, held_out, scenario.norm, horizon)
     except TooFewEpisodes as error:
         if scenario.recording is None:
             raise
@@ -118,7 +120,7 @@ def calibrate(
             simulated_trips(scenario, "calibration", episodes, span, f"{label}: held-out errors"),
         )
         regions, sensor_errors = fit_trip_regions(
-            found, method, *trips, span, scenario.norm, regions
+            as_used, method, *trips, span, scenario.norm, regions
         )
     return Calibration(
         regions=regions,

@@ -36,7 +36,7 @@ def trip_of(scenario: Scenario) -> Trip:
             "a recording holds too few independent trips for regions of a whole trip: "
             "use window or adaptive regions"
         )
-    steps = scenario.dynamics.stopping_steps + getattr(scenario, "action_delay", 0)
+    steps = scenario.dynamics.stopping_steps + scenario.action_delay
     return Trip(steps, min(scenario.steps, LONGEST_TRIP))
 
 

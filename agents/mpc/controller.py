@@ -1,5 +1,6 @@
 """The real-time half of the paper's Algorithm 1, with a status that says what holds."""
 
+import dataclasses
 import math
 from time import perf_counter
 from typing import NamedTuple
@@ -20,15 +21,17 @@ from crowdmpc.agents.mpc.planner import Planner
 from crowdmpc.agents.mpc.prediction import COASTING_STEPS, TrackPredictor
 from crowdmpc.agents.mpc.problem import Problem
 from crowdmpc.agents.mpc.rehearsal import rehearse
+from crowdmpc.agents.mpc.report import PerPerson, Positions, checked_report
 from crowdmpc.agents.mpc.scan import checked_ranges
 from crowdmpc.agents.mpc.scoring import Scorer
 from crowdmpc.agents.mpc.situations import Carried, Measurement, Situations
 from crowdmpc.agents.mpc.solvers.choice import find_solver
 from crowdmpc.agents.mpc.tasks import Task
-from crowdmpc.agents.mpc.tracker import Positions, TrackHistory
+from crowdmpc.agents.mpc.tracker import TrackHistory, delay_in_steps, period_of, rehearse_tracking
 from crowdmpc.common.arrays import BoolArray, FloatArray
 from crowdmpc.common.interrupts import interruptible
 from crowdmpc.conformal import Regions
+from crowdmpc.predictors.association import Associator
 from crowdmpc.predictors.interface import as_predictor, check_period
 
 
@@ -58,6 +61,8 @@ class Controller:
         fallback: what the robot does when no input that makes progress has a backup. With
             `"evade"` it makes its best effort, and with `"stop"` it follows its backup.
         delay: the control periods after which an input takes effect.
+        delay_seconds: the same in seconds, which must make a whole number of periods.
+        period: the control period in seconds, for time stamps. A task knows its own.
         coasting_steps: someone who is missed is still avoided for so many steps.
         least_history: for bare regions, the fewest observations of a pedestrian that they are
             valid for.
@@ -88,18 +93,24 @@ class Controller:
         time_budget: float | None = None,
         fallback: Fallback = "evade",
         delay: int = 0,
+        delay_seconds: float | None = None,
+        period: float | None = None,
         coasting_steps: int = COASTING_STEPS,
         least_history: int = 1,
         sensor_error: float = 0.0,
     ) -> None:
         if time_budget is not None and not time_budget > 0:
             raise ValueError(f"time_budget must be positive, in seconds, not {time_budget}")
+        self._period = dt = period_of(problem, period)
+        if delay_seconds is not None:
+            if delay:
+                raise ValueError("give delay or delay_seconds, not both")
+            delay = delay_in_steps(delay_seconds, dt)
         if not isinstance(delay, int | np.integer) or not 0 <= delay < problem.steps:
             raise ValueError(f"delay must be a whole number of steps, under a plan's, not {delay}")
         if not (coasting_steps >= 0 and 0 <= sensor_error < math.inf):
             raise ValueError("coasting_steps and sensor_error must not be negative")
         predictor, horizon = as_predictor(predictor), problem.horizon
-        dt = problem.robot.dt if isinstance(problem, Task) else None
         if isinstance(regions, Calibration):
             history = regions.figure("history") if history is None else history
             regions.check_fits(predictor, norm=problem.norm, history=history, dt=dt)
@@ -125,7 +136,8 @@ class Controller:
         )
         scorer = Scorer(problem, needs_backup=fallback == "stop")
         self.planner = Planner(problem, find_solver(solver), scorer)
-        tracks = TrackPredictor(predictor, int(coasting_steps))
+        self._coasting_steps = int(coasting_steps)
+        self._predictor = tracks = TrackPredictor(predictor, self._coasting_steps)
         self.forecaster = Forecaster(
             tracks, regions, problem.norm, horizon, best_effort, sensor_error
         )
@@ -138,6 +150,7 @@ class Controller:
         )
         if time_budget is not None:
             rehearse(self.forecaster, self._situations, self.planner, self._history, delay)
+            rehearse_tracking()
         self.reset()
 
     def reset(self, keep_levels: bool = False) -> None:
@@ -145,34 +158,48 @@ class Controller:
         self.time = 0
         self.forecaster.reset(keep_levels)
         self._assumptions.reset()
-        self._tracks = TrackHistory(self._history)
+        self._tracks = TrackHistory(self._history, self._period, self._coasting_steps)
+        self._associator = Associator(self._period)
         self._situations.reset()
         self._outset: _Outset | None = None
         self._carried = Carried.at_rest(self.problem.input_size, self._delay)
 
-    def observe(self, pedestrians: Positions) -> None:
+    def observe(
+        self,
+        pedestrians: Positions,
+        radius: PerPerson = 0.3,
+        *,
+        now: float | None = None,
+        measured_at: PerPerson | None = None,
+    ) -> None:
         """Note where people are, in a control period before the task begins.
 
         Args:
             pedestrians: `{id: (x, y)}`, or an array (N, 2) whose rows keep their people; metres.
+            radius: as for `step`.
+            now: as for `step`.
+            measured_at: as for `step`.
 
         Raises:
-            ValueError: the task has begun, or the positions are malformed.
+            ValueError: the task has begun, or a measurement is malformed.
         """
         if self.time:
             raise ValueError(
                 "observe() is for the time before the first step(); call reset() first"
             )
-        self._tracks.append(pedestrians)
+        report = checked_report(pedestrians, radius, now, measured_at, self._period)
+        self._tracks.append(report, is_step=False)
 
     def step(
         self,
         state: ArrayLike,
         pedestrians: Positions,
         goal: ArrayLike = (),
-        radius: float = 0.3,
+        radius: PerPerson = 0.3,
         *,
         scan: ArrayLike | None = None,
+        now: float | None = None,
+        measured_at: PerPerson | None = None,
     ) -> Decision:
         """Decide on an input. Call it once in each control period.
 
@@ -180,23 +207,32 @@ class Controller:
             state: (n,) the robot's measured state.
             pedestrians: `{id: (x, y)}`, or an array (N, 2) whose rows keep their people; metres.
             goal: (goal_size,) numbers for the problem's costs and terminal set.
-            radius: of a pedestrian, in metres.
+            radius: metres; one for all, `{id: radius}`, or an array in the order of `pedestrians`.
             scan: (rays,) metres to the nearest obstacle, anticlockwise all round from the heading.
                 NaN or infinity is no hit. Leave the people out of it.
+            now: when the state was measured, in seconds on any clock. Give it at every call of a
+                task, or at none. If periods were skipped since the last step, the plan and the
+                regions are dropped, and the status says so.
+            measured_at: when the people were, on that clock; one for all or for each, like
+                `radius`. By default `now`. Their tracks are resampled and carried on to `now`.
 
         Raises:
-            ValueError: a measurement is malformed, which costs no step; or the mission has ended.
+            ValueError: a measurement is malformed or a stamp goes backwards, which costs no step;
+                or the mission has ended.
         """
         state = _vector("state", state, self.problem.state_size)
         goal = _vector("goal", goal, self.problem.goal_size)
-        if not 0 <= radius < math.inf:
-            raise ValueError(f"radius must be finite and not negative, not {radius}")
+        report = checked_report(pedestrians, radius, now, measured_at, self._period)
         ranges = None if scan is None else checked_ranges(scan)
-        self._check_possible(self.time, ranges)
-        tracks = self._tracks
-        tracks.append(pedestrians)
-        radii = np.full(tracks.visible.shape[1], radius)
-        return self.decide(state, goal, tracks.positions, tracks.visible, radii, scan=ranges)
+        time = max(self.time - 1 + self._tracks.periods_until(report), 0)
+        self._check_possible(time, ranges)
+        positions, visible, radii, is_stale = self._tracks.append(report, is_step=True)
+        decision = self.decide(state, goal, positions, visible, radii, time=time, scan=ranges)
+        if is_stale and decision.status in ("certified", "safe"):
+            return dataclasses.replace(
+                decision, status="uncertified", reason=Reason.STALE_MEASUREMENT
+            )
+        return decision
 
     @interruptible()
     def decide(
@@ -227,8 +263,10 @@ class Controller:
         deadline = perf_counter() + self._time_budget
         time = self.time if time is None else time
         self._check_possible(time, scan)
+        people = self._associator.update(time, positions, visible)
+        self._predictor.note_starts(people.starts)
         measured = Measurement(
-            time, state, goal, positions.copy(), visible.copy(), radii, scan, wish
+            time, state, goal, people.positions, people.visible, radii[people.slots], scan, wish
         )
 
         # Predict, and wrap the predictions in the conformal regions of Lemma 1.
@@ -287,9 +325,15 @@ class Controller:
         # A step that ended in an exception has left `self.time` behind, and so counts as skipped.
         in_order = last is None or time == last.measured.time + 1 == self.time
         carried = self._carried
-        if not in_order:
+        if last is not None and not in_order:
             self.forecaster.drop_regions()
             carried = carried._replace(plan=carried.plan[:0], backup=carried.backup[:0])
+            # A repeated step replaces the last input. Through skipped periods that one is held.
+            if time == last.measured.time:
+                carried = carried._replace(sent=last.carried.sent)
+            elif time > self.time and len(sent := carried.sent):
+                rest = sent[min(time - self.time, len(sent) - 1) :]
+                carried = carried._replace(sent=shifted(rest, len(sent)))
         clearances = self.problem.constraints[0].clearances(measured.radii)
         forecast = self.forecaster.update(time, positions, visible, clearances)
         doubt = self._assumptions.broken(time, forecast, visible, in_order)

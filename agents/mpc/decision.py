@@ -22,6 +22,7 @@ class Reason(StrEnum):
     INFINITE_REGION = "a region is infinite"
     SHORT_TRACK = "a track is shorter than in calibration"
     LOST_FROM_VIEW = "someone was lost from view"
+    STALE_MEASUREMENT = "a measurement is too old"
     NO_SAFE_PLAN = "no safe plan was found"
     VIOLATED_NOW = "the constraint is violated now"
     NO_PLAN = "no plan was found"

@@ -7,6 +7,7 @@ import numpy as np
 from crowdmpc.common.arrays import BoolArray, FloatArray, IntArray
 from crowdmpc.common.jit import kernel
 from crowdmpc.predictors import ConstantVelocity
+from crowdmpc.predictors.association import cut
 from crowdmpc.predictors.interface import Predictor, checked_prediction
 
 UNTRACKED = -1
@@ -31,6 +32,11 @@ class TrackPredictor:
 
     def reset(self) -> None:
         self._jumped_at: dict[int, int] = {}  # slot: time
+        self._starts: IntArray | None = None
+
+    def note_starts(self, starts: IntArray) -> None:
+        """(N,) the row of each history before which the next prediction is to read nothing."""
+        self._starts = starts if np.count_nonzero(starts) else None
 
     def lags(self, visible: BoolArray) -> IntArray:
         """(N,) from the visibility (history, N). It takes two observations to be remembered."""
@@ -45,6 +51,8 @@ class TrackPredictor:
         self, time: int, steps: int, positions: FloatArray, visible: BoolArray, lags: IntArray
     ) -> Predictions:
         """From histories (history, N, 2) and (history, N), and their `lags`."""
+        if self._starts is not None:
+            positions, visible = cut(positions, visible, self._starts)
         longest = max(int(lags.max(initial=0)), 0)
         if longest:
             positions, visible = _as_last_seen(positions.copy(), visible.copy(), lags)

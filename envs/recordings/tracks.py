@@ -23,6 +23,8 @@ class Tracks:
         durations: (episodes,) the robot acts at times 0 … duration - 1.
         first_times: (episodes,) the step of the env's clock that time 0 stands for.
         history: how many observations a predictor is given, the present one included.
+        track_ids: (episodes, length, N) the id under which a faulty tracker reported each person;
+            `ABSENT` where it didn't. None for a tracker that misses and mixes up nobody.
     """
 
     observed: FloatArray
@@ -31,6 +33,7 @@ class Tracks:
     durations: IntArray
     first_times: IntArray
     history: int
+    track_ids: IntArray | None = None
 
     @classmethod
     def of(
@@ -72,7 +75,8 @@ class Tracks:
         firsts = random.integers(self.durations)
         where = np.arange(len(self))[:, None], firsts[:, None] + np.arange(self.history + steps)
         arrays = self.observed[where], self.true[where], self.identities[where]
-        return Tracks(*arrays, np.full(len(self), steps), firsts, self.history)
+        track_ids = None if self.track_ids is None else self.track_ids[where]
+        return Tracks(*arrays, np.full(len(self), steps), firsts, self.history, track_ids)
 
     def sensor_errors(self, norm: float) -> FloatArray:
         """(episodes,) the largest distance between a measured and a true position, in metres."""
@@ -100,7 +104,8 @@ class Tracks:
         Returns:
             The observed positions (moments, history, N, 2), their visibility (moments, history, N),
             and the true future (moments, lookahead, N, 2). The future is NaN unless the same person
-            is in view both at the moment and at that later step.
+            is in view both at the moment and at that later step. With `track_ids`, the past is
+            that of the track under which the person is reported at the moment.
         """
         length, history = self.identities.shape[1], self.history
         steps = times[:, None] + np.arange(history + lookahead)
@@ -109,11 +114,26 @@ class Tracks:
         now = identities[:, history - 1 : history]
         known = (identities == now) & (now != ABSENT) & (steps < length)[..., None]
         past, future = np.s_[:, :history], np.s_[:, history:]
+        observed, visible = self.observed[where][past], known[past]
+        if self.track_ids is not None:
+            observed, visible = _by_track(observed, self.track_ids[where][past])
+            known = known & visible[:, -1:]
         return (
-            np.where(known[past][..., None], self.observed[where][past], 0.0),
-            known[past],
+            np.where(visible[..., None], observed, 0.0),
+            visible,
             np.where(known[future][..., None], self.true[where][future], np.nan),
         )
+
+
+def _by_track(observed: FloatArray, track_ids: IntArray) -> tuple[FloatArray, BoolArray]:
+    """Each person's history (moments, history, N, …), taken from whoever had their present id."""
+    now = track_ids[:, -1:]
+    observed, visible = observed.copy(), (track_ids == now) & (now != ABSENT)
+    moment, step, slot = np.nonzero(~visible & (now != ABSENT))
+    entry, holder = np.nonzero(track_ids[moment, step] == now[moment, 0, slot, None])
+    moment, step, slot = moment[entry], step[entry], slot[entry]
+    observed[moment, step, slot], visible[moment, step, slot] = observed[moment, step, holder], True
+    return observed, visible
 
 
 def recorded_tracks(

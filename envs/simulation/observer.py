@@ -41,6 +41,7 @@ def simulated_tracks(
     """
     walker = scenario.changed(
         robot="holonomic",
+        action_delay=0,
         max_speed=OBSERVER_PACE * scenario.max_speed,
         scan_rays=scenario.scan_rays if scenario.occlusion == "rays" else 0,
     )
@@ -71,6 +72,9 @@ def simulated_tracks(
     observed[:, :history] = simulator.positions[:, 0]
     true = observed.copy()
     identities[:, :history] = np.where(simulator.visible[:, 0], simulator.identities, ABSENT)
+    tracker, track_ids = simulator.tracker, identities.copy()
+    if tracker:
+        track_ids[:, :history] = np.where(simulator.visible[:, 0], tracker.track_ids[:, 0], ABSENT)
     for step in range(steps):
         way = (aims[:, step, None] - simulator.states) / stride
         way /= np.maximum(np.linalg.norm(way, axis=-1, keepdims=True), 1.0)
@@ -79,7 +83,10 @@ def simulated_tracks(
         true[:, history + step] = places_of(simulator.bodies[:, :count])
         in_view = simulator.visible[:, 0, -1]
         identities[:, history + step] = np.where(in_view, simulator.identities[:, 0], ABSENT)
-    return Tracks(observed, true, identities, durations, 0 * durations, history)
+        if tracker:
+            track_ids[:, history + step] = tracker.track_ids[:, 0, -1]
+    reported_as = track_ids if tracker else None
+    return Tracks(observed, true, identities, durations, 0 * durations, history, reported_as)
 
 
 def _route(simulator: Simulator, scene: int) -> FloatArray:

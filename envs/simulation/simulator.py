@@ -22,6 +22,7 @@ from crowdmpc.envs.crowds.routed import RoutedCrowd
 from crowdmpc.envs.maps.floor import FloorMap
 from crowdmpc.envs.robots.drive import drive, saturated
 from crowdmpc.envs.scenario import Scenario
+from crowdmpc.envs.simulation.faults import ActionQueue, FaultyTracker, Histories
 from crowdmpc.envs.simulation.referee import (
     COLLISION,
     OBSTRUCTIONS,
@@ -61,6 +62,7 @@ class Simulator:
         states: (scenes, robots, n), the robots' states.
         goals: (scenes, actors, 2) metres.
         verdicts: (scenes, actors) records of `VERDICT`, for the last step.
+        tracker: What stands between sensor and observation, if the scenario gives it faults.
 
     Raises:
         ValueError: If the robots or the crowd can't be placed.
@@ -104,6 +106,13 @@ class Simulator:
             if self.crowd.obstacles is None
             else Surroundings(scenario, self.crowd.obstacles, scenes, self.actors)
         )
+        self._observed = sensed = Histories(self.positions, self.visible, self.radii)
+        self.tracker: FaultyTracker | None = None
+        if scenario.tracker_is_faulty:
+            self.tracker = FaultyTracker(scenario, sensed, self.actors)
+            self._observed = self.tracker.reported
+        delay = scenario.action_delay
+        self._queue = ActionQueue(delay, scenes, actors) if delay else None
         # A crowd that can't be placed is refused now, not at the first reset.
         self.reset([0], self.all_scenes[:1])
 
@@ -138,6 +147,10 @@ class Simulator:
         if heading is not None:
             self.states[scenes, :, 2:3] = heading
         _forget(self.positions, self.visible, scenes)
+        if self.tracker:
+            self.tracker.reset(scenes)
+        if self._queue:
+            self._queue.reset(scenes)
         self._sense(scenes)
         for _ in range(self.crowd.head_start):
             self.crowd.walk(self.bodies, self.clocks, scenes)
@@ -156,6 +169,8 @@ class Simulator:
             bad = actions[~np.isfinite(actions).all(-1)][0]
             raise ValueError(f"an action must be finite, not {bad.tolist()}")
         self.crowd.walk(bodies, clocks, scenes)
+        if self._queue:
+            actions = self._queue.exchange(actions, scenes)
         drive(self.states, bodies, actions, self._rules, scenes)
         self._judge(scenes)
         self._sense(scenes)
@@ -180,6 +195,8 @@ class Simulator:
         )
         if self._surroundings:
             self._surroundings.look(bodies, self.states, positions, visible, scenes)
+        if self.tracker:
+            self.tracker.report(bodies, self.clocks, scenes)
 
     def floor_of(self, scene: int = 0) -> FloorMap | None:
         """All the obstacles of a scene's episode, fixed and drawn; None on an empty plane."""
@@ -201,13 +218,14 @@ class Simulator:
             if is_robot
             else places_of(self.bodies[scene])[..., self.actors[actor], :]
         )
+        positions, visible, radii = self._observed
         observation = {
             "goal": self.goals[scene, actor].copy(),
-            "pedestrians": self.positions[scene, actor].copy(),
-            "radii": self.radii[scene, actor].copy(),
+            "pedestrians": positions[scene, actor].copy(),
+            "radii": radii[scene, actor].copy(),
             "robot": state.copy(),
             "step": self.clocks["step"][scene, None].copy(),
-            "visible": self.visible[scene, actor].copy(),
+            "visible": visible[scene, actor].copy(),
         }
         if self._surroundings and self.scenario.scan_rays:
             observation["scan"] = self._surroundings.scans[scene, actor].copy()
