@@ -26,7 +26,8 @@ from crowdmpc.predictors.interface import Prediction
 from crowdmpc.predictors.layers import Floats, Weights, as_layer, check_shapes, linear, scenes_of
 
 SHORTEST_PERIOD, LONGEST_PERIOD = 0.1, 0.5  # s
-KNOTS, LAST_KNOT = 7, 4.0  # s
+KNOTS = 7
+LAST_KNOT = 4.0  # s
 LEAST_SPREAD = 0.02  # m/s
 LARGEST_EXPONENT = 4.0
 FILTER_GAIN, CORRECTION_GAIN = 0.3, 0.2
@@ -139,15 +140,17 @@ def _predict(
             _decode_scales(usual_spread(motion, row), spreads[row], knots, radii)
             knot = 0
             for step in range(steps):
-                # Straight lines join the knots, and the last one goes on.
+                # Straight lines join the knots. Past the last, all grows in proportion to the time.
                 time = (step + 1) * dt
                 while knot < KNOTS - 2 and time > knots[knot + 1]:
                     knot += 1
-                share = (time - knots[knot]) / (knots[knot + 1] - knots[knot])
-                offset = offsets[knot] + share * (offsets[knot + 1] - offsets[knot])
-                means[scene, step, slot, 0] = motion.position[row].real + offset.real
-                means[scene, step, slot, 1] = motion.position[row].imag + offset.imag
-                scales[scene, step, slot] = radii[knot] + share * (radii[knot + 1] - radii[knot])
+                later = (time - knots[knot]) / (knots[knot + 1] - knots[knot])
+                earlier = 1 - later
+                if time > LAST_KNOT:
+                    earlier, later = 0.0, time / LAST_KNOT
+                mean = motion.position[row] + earlier * offsets[knot] + later * offsets[knot + 1]
+                means[scene, step, slot, 0], means[scene, step, slot, 1] = mean.real, mean.imag
+                scales[scene, step, slot] = earlier * radii[knot] + later * radii[knot + 1]
     return means, scales
 
 

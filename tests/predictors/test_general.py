@@ -168,13 +168,14 @@ def test_a_stored_calibration_keeps_its_predictor(name):
     assert make_agent("conformal-mpc", env, calibration=stored).calibration is stored
 
 
-def test_the_control_loop_needs_no_torch():
+def test_predicting_needs_no_torch():
     code = """
-import sys, gymnasium as gym
-from crowdmpc.agents import make_agent
-env = gym.make("crowdmpc.envs:CrowdMPC/Mission-v0")
-for name, options in ("conformal-mpc", {}), ("nominal-mpc", {"predictor": "general"}):
-    make_agent(name, env, **options).act(env.reset(seed=0)[0])
+import sys
+from crowdmpc.agents.calibration.fitting import find_predictor, probe_of
+from crowdmpc.envs import make_scenario
+scenario = make_scenario("Mission-v0")
+for name in "social-lstm", "general":
+    assert probe_of(scenario, 20).gives_scales(find_predictor(name, scenario))
 print("torch" in sys.modules)
 """
     result = subprocess.run(
