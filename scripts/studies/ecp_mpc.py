@@ -34,16 +34,19 @@ TRIPS = {
 }
 # These episodes lie in their recordings' training split, so the regions start from another one.
 CALIBRATED_ON = "crowds_zara02"
+PREDICTOR = "constant-velocity"  # The general predictor was trained on those splits.
 
 
 def ecp_mpc_study(data: Path) -> dict[str, Cells]:
     elsewhere = gym.make(REPLAY, recording=data / f"{CALIBRATED_ON}.txt", **RULES)
-    regions = calibrate(None, elsewhere, calibrator="adaptive").regions
+    regions = calibrate(PREDICTOR, elsewhere, calibrator="adaptive").regions
     rows, figures = [], []
     for name, (start, heading, goal, their_shares, their_steps) in TRIPS.items():
         recording = read_recording(data / f"{name}.txt")
         for sample, *theirs in zip(SAMPLES, their_shares, their_steps, strict=True):
-            share, steps = drive(recording, sample, start, heading, goal, calibrator=regions)
+            share, steps = drive(
+                recording, sample, start, heading, goal, predictor=PREDICTOR, calibrator=regions
+            )
             figures.append((share, steps, *theirs))
             rows.append([name, str(sample), *_cells(*figures[-1])])
     means = np.mean(figures, axis=0)
