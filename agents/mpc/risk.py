@@ -5,7 +5,7 @@ import numpy as np
 from crowdmpc.common.arrays import FloatArray
 from crowdmpc.common.jit import kernel
 
-FALLOFF = 5.0  # The risk falls by about this many factors of e over the width of a region.
+FALLOFF = 8.0  # The risk falls by about this many factors of e over the width of a region.
 LEAST_WIDTH = 0.1  # m, added to every region's width
 SPREAD = 2.0  # m; a region this wide halves the risk at its centre
 

@@ -10,13 +10,16 @@ from crowdmpc.common.arrays import FloatArray
 from crowdmpc.envs.maps.floor import FloorMap
 
 ON_THE_MAP = 1e-3  # m; a hit this near to the map shows nothing new
+# A corner can poke out between two rays. Unless it is sharper than a right angle, it stays within
+# this many of their spacings from a hit.
+PADDING = 1.5
 
 
 class Scan(NamedTuple):
     ranges: FloatArray  # (rays,) metres; ray i points at the heading + 2πi / rays
     heading: float
     hits: FloatArray  # (k, 2): where rays hit something that isn't on the map
-    spacings: FloatArray  # (k,) metres between neighbouring rays at each hit
+    paddings: FloatArray  # (k,) metres by which the obstacle may reach beyond each hit
 
     @classmethod
     def of(
@@ -34,7 +37,7 @@ class Scan(NamedTuple):
         if floor is not None:
             is_new = floor.clearance(hits) > ON_THE_MAP
             rays, hits = rays[is_new], hits[is_new]
-        return cls(ranges, heading, hits, angle * ranges[rays])
+        return cls(ranges, heading, hits, PADDING * angle * ranges[rays])
 
 
 def checked_ranges(scan: ArrayLike) -> FloatArray:

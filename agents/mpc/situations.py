@@ -15,14 +15,17 @@ from crowdmpc.agents.mpc.keep_out import KeepOut
 from crowdmpc.agents.mpc.model import Nominal
 from crowdmpc.agents.mpc.navigation.asking_way import Approach
 from crowdmpc.agents.mpc.navigation.comfort import Comfort
+from crowdmpc.agents.mpc.navigation.detour import Detour
 from crowdmpc.agents.mpc.navigation.navigator import Navigator
 from crowdmpc.agents.mpc.plan import Plan, Situation, SoftCost
 from crowdmpc.agents.mpc.problem import Problem
+from crowdmpc.agents.mpc.refiner import CAUTIOUS_MARGIN
 from crowdmpc.agents.mpc.scan import Scan
 from crowdmpc.agents.mpc.tasks import Task
 from crowdmpc.common.arrays import BoolArray, FloatArray
 
-ASKING_SAFETY = 0.02
+ASKING_GAP = 0.015  # m that are kept from someone who is asked for way, besides the sensor's error
+YIELDING_SAFETY = 0.02  # While they make way, a safe step is worth only this share of its weight.
 FELT_DISTANCE = 2.0  # m beyond a plan's reach, within which people still add to its risk
 
 
@@ -71,6 +74,16 @@ def _rounded(state: FloatArray, goal: FloatArray) -> bytes:
     return state.astype(np.float32).tobytes() + goal.tobytes()
 
 
+class _Heeded(NamedTuple):
+    """What a step's plans are ranked by, besides the problem's own cost."""
+
+    people: BoolArray | None  # (N,): whose risk counts; None for everyone's
+    safety_weight: float
+    route: Detour | None = None
+    soft_costs: tuple[SoftCost, ...] = ()
+    standing: FloatArray = np.empty((0, 3))  # x, y and radius of people who count as obstacles
+
+
 class Situations:
     """Poses one task's problems, step after step.
 
@@ -87,13 +100,14 @@ class Situations:
         safety_weight: float,
         sensor_error: float,
     ) -> None:
-        self._safety_weight, self._sensor_error = safety_weight, sensor_error
         self._problem, self._horizon = problem, horizon
         self._delay, self._stopping_steps = delay, stopping_steps
+        self._safety_weight, self._sensor_error = safety_weight, sensor_error
         avoids = all(isinstance(each, Avoid) for each in problem.constraints)
         self._heeds_only_the_near = avoids and not horizon.has_deadline
-        is_navigation = isinstance(problem, Task) and problem.follows_route
-        self.navigator = Navigator(problem) if is_navigation else None  # type: ignore[arg-type]
+        self.navigator: Navigator | None = None
+        if isinstance(problem, Task) and problem.follows_route and self._heeds_only_the_near:
+            self.navigator = Navigator(problem, sensor_error)
 
     def reset(self) -> None:
         if self.navigator is not None:
@@ -111,36 +125,22 @@ class Situations:
         steps = self._horizon.plan_steps(measured.time)
         low, high = problem.bounds(measured.time, steps)
         low[:delay] = high[:delay] = carried.sent[:steps]
-        reach = problem.reach(state, steps)
-        scan = None
+        reach, scan = problem.reach(state, steps), None
         if measured.scan is not None:
             heading = problem.heading(state)
             scan = Scan.of(measured.scan, problem.scan_range, state[:2], heading, problem.floor)
 
-        outlook, radii, safety_weight = forecast.outlook, measured.radii, self._safety_weight
-        route, soft_costs, is_heeded = None, list[SoftCost](), None
-        if self._heeds_only_the_near:
-            is_heeded = outlook.within(state[:2], reach + FELT_DISTANCE)
-        if self.navigator is not None and isinstance(problem, Task) and is_heeded is not None:
-            tracks = measured.positions, measured.visible, measured.radii
-            route = self.navigator.update(measured.time, state[:2], measured.goal, scan, tracks)
-            soft_costs.append(route)
-            is_asked = self.navigator.whom_to_ask(state[:2], measured.positions, measured.visible)
-            if is_asked.any():
-                clearances = outlook.clearances[is_asked] + self._sensor_error
-                soft_costs.append(
-                    Approach(measured.positions[-1, is_asked], clearances, problem.robot.dt)
-                )
-                is_heeded, safety_weight = is_heeded & ~is_asked, safety_weight * ASKING_SAFETY
-        if is_heeded is not None:
-            outlook, radii = outlook.only(is_heeded), radii[is_heeded]
-        if route is not None and isinstance(problem, Task) and problem.comfort:
+        heeded = self._heeded(measured, forecast.outlook, reach, scan)
+        outlook, radii, soft_costs = forecast.outlook, measured.radii, heeded.soft_costs
+        if heeded.people is not None:
+            outlook, radii = outlook.only(heeded.people), radii[heeded.people]
+        if heeded.route is not None and isinstance(problem, Task) and problem.comfort:
             weight, dt = problem.comfort * problem.robot.max_speed, problem.robot.dt
-            soft_costs.append(Comfort(weight, outlook, carried.velocity / dt, dt))
+            soft_costs += (Comfort(weight, outlook, carried.velocity / dt, dt),)
 
         constraints = self._people(forecast.keep_out, outlook, measured.radii, radii)
-        if problem.floor is not None or scan is not None:
-            constraints.append(self._obstacles(state[:2], scan, reach))
+        if problem.floor is not None or scan is not None or len(heeded.standing):
+            constraints.append(self._obstacles(state[:2], scan, heeded.standing, reach))
         nominal = measured.nominal_input
         return Situation(
             time=measured.time,
@@ -151,11 +151,11 @@ class Situations:
             high=high,
             delay=delay,
             stopping_steps=self._stopping_steps,
-            soft_costs=tuple(soft_costs),
-            route=route,
-            nominal=None if nominal is None else Nominal(nominal, delay),
+            soft_costs=soft_costs,
             is_as_planned=carried.expected == _rounded(state, measured.goal),
-            safety_weight=safety_weight,
+            safety_weight=heeded.safety_weight,
+            route=heeded.route,
+            nominal=None if nominal is None else Nominal(nominal, delay),
             deadline=deadline,
         )
 
@@ -166,10 +166,36 @@ class Situations:
         )
         for each in self._problem.constraints:
             sets = present.grown_by(each.clearances(measured.radii))
-            if (each.margins(measured.state[None, None], sets) < -self._sensor_error).any():
+            if each.margins(measured.state[None, None], sets).min(initial=0) < -self._sensor_error:
                 return True
         return any(
             isinstance(each, Obstacles) and each.is_touched for each in situation.constraints
+        )
+
+    def _heeded(
+        self, measured: Measurement, outlook: KeepOut, reach: FloatArray, scan: Scan | None
+    ) -> _Heeded:
+        position, weight = measured.state[:2], self._safety_weight
+        if not self._heeds_only_the_near:
+            return _Heeded(None, weight)
+        is_near = outlook.within(position, reach + FELT_DISTANCE)
+        if self.navigator is None:
+            return _Heeded(is_near, weight)
+        tracks = measured.positions, measured.visible, measured.radii
+        route = self.navigator.update(measured.time, position, measured.goal, scan, tracks)
+        asked = self.navigator.whom_to_ask(position, measured.positions, measured.visible)
+        if asked is None or not self._stopping_steps:
+            return _Heeded(is_near, weight, route, (route,))
+
+        # Plans may count on their making way, but the robot can always stop short of them.
+        places, clearances = measured.positions[-1, asked.who], outlook.clearances[asked.who]
+        radii = measured.radii[asked.who] + ASKING_GAP + self._sensor_error
+        return _Heeded(
+            people=is_near & ~asked.who,
+            safety_weight=weight * YIELDING_SAFETY if asked.are_yielding else math.inf,
+            route=route,
+            soft_costs=(route, Approach(places, clearances, route.dt)),
+            standing=np.column_stack([places, radii]),
         )
 
     def _people(
@@ -185,14 +211,16 @@ class Situations:
             found.append(TightenedConstraint(each, sets, outlook, guarded, kind))
         return found
 
-    def _obstacles(self, position: FloatArray, scan: Scan | None, reach: FloatArray) -> Obstacles:
+    def _obstacles(
+        self, position: FloatArray, scan: Scan | None, discs: FloatArray, reach: FloatArray
+    ) -> Obstacles:
         """With a backup, only the committed steps must be clear. Without one, the whole plan."""
         problem, (kind, avoid) = self._problem, self._problem.avoidance
-        farthest = min(reach[-1], 1e6) + avoid.robot_radius + 0.5
-        walls, hits, spacings = np.empty((0, 4)), np.empty((0, 2)), np.empty(0)
+        walls = np.empty((0, 4))
         if problem.floor is not None:
+            farthest = min(reach[-1], 1e6) + avoid.robot_radius + CAUTIOUS_MARGIN
             walls = problem.floor.segments_near(position, farthest)
         if scan is not None:
-            hits, spacings = scan.hits, scan.spacings
+            discs = np.concatenate([discs, np.column_stack([scan.hits, scan.paddings])])
         guarded = self._delay + 1 if self._stopping_steps else len(reach)
-        return Obstacles.around(position, avoid.robot_radius, walls, hits, spacings, guarded, kind)
+        return Obstacles.around(position, avoid.robot_radius, walls, discs, guarded, kind)

@@ -20,7 +20,7 @@ TERMINAL_SAMPLES_ACROSS = 11
 # Outside a mission, a cost is in metres from the goal, summed over seconds. The weights are for a
 # robot of 1 m/s, and grow with its speed so that they are worth the same time to any.
 RISK_WEIGHT = 120.0  # for a second of touching someone, a moment from now
-SAFETY_WEIGHT = 3.0
+SAFETY_WEIGHT = 0.3
 RISK_MEMORY = 1.54  # s in which the weight of a risk falls by a factor of e
 URGENCY, URGENT_SECONDS = 4.0, 0.4  # What can no longer be dodged weighs so much more.
 EFFORT_COST, REVERSING_COST = 0.01, 0.5
@@ -105,8 +105,8 @@ def task_of(scenario: Scenario, horizon: int, comfort: float = 1.0) -> Task:
     Args:
         scenario: gives the robot, the clock, the map, and the rules of collision and arrival.
         horizon: the steps of each plan. A mission's plans always run to its end.
-        comfort: outside a mission, how much time to give for keeping out of people's paths and
-            for driving smoothly. 0 turns both off.
+        comfort: outside a mission, how much time to give for keeping out of people's paths, and
+            for driving smoothly and forwards. 0 turns that off.
     """
     robot, limits = scenario.dynamics, np.array(scenario.dynamics.limits)
     closing = scenario.dt * (scenario.max_speed + scenario.speed_range[1])
@@ -140,7 +140,7 @@ def task_of(scenario: Scenario, horizon: int, comfort: float = 1.0) -> Task:
 
     def stage_cost(x: Any, u: Any, t: Any, goal: Any) -> Any:
         reversing = ca.fmin(robot.forward_speed(x, u), 0) ** 2 / robot.max_speed
-        effort = EFFORT_COST * ca.sumsqr(u / limits) + REVERSING_COST * reversing
+        effort = EFFORT_COST * ca.sumsqr(u / limits) + REVERSING_COST * min(comfort, 1) * reversing
         return lateness(x, goal) + scenario.dt * effort
 
     return dataclasses.replace(

@@ -12,14 +12,11 @@ from crowdmpc.common.jit import inlined, kernel
 from crowdmpc.envs.maps.plane import cross, dot, segments_cross, squared, squared_to_segment, unit
 
 MAP_PADDING = 1e-3  # m; far above what rounding can cost
-# A corner can poke out between two rays. Unless it is sharper than a right angle, it stays within
-# this many of their spacings from a hit.
-SCAN_PADDING = 1.5
 
 
 @dataclass(frozen=True, eq=False)
 class Obstacles:
-    """The obstacles within a plan's reach, as segments. A scan's hit is a segment of no length.
+    """The obstacles within a plan's reach, as segments. A disc's centre is a segment of no length.
 
     Attributes:
         segments: (S, 2) their ends as x + iy, the nearest first.
@@ -43,14 +40,14 @@ class Obstacles:
         position: FloatArray,
         radius: float,
         walls: FloatArray,
-        hits: FloatArray,
-        hit_spacings: FloatArray,
+        discs: FloatArray,
         guarded: int,
         kind: int,
     ) -> "Obstacles":
-        """From a map's `walls` (s, 4), and a scan's `hits` (k, 2) with their spacings (k,)."""
-        segments = np.concatenate([walls, np.hstack([hits, hits])]).view(np.complex128)
-        paddings = np.concatenate([np.full(len(walls), MAP_PADDING), SCAN_PADDING * hit_spacings])
+        """From a map's `walls` (s, 4), and `discs` (k, 3) of x, y and radius."""
+        points = discs[:, :2]
+        segments = np.concatenate([walls, np.hstack([points, points])]).view(np.complex128)
+        paddings = np.concatenate([np.full(len(walls), MAP_PADDING), discs[:, 2]])
         distances = _distances(complex(position[0], position[1]), segments)
         clearances = np.minimum(radius + paddings, distances - 1e-12)
         order = (distances - clearances).argsort()

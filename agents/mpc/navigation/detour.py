@@ -26,13 +26,16 @@ AFTERWARDS = 1.0  # s for which the plan's last cost-to-go counts on
 
 
 class Turning:
-    """A table of a robot's `turning_detour`, forwards or in reverse, by bearing and distance."""
+    """A table of a robot's `turning_detour`, forwards or in reverse, by bearing and distance.
 
-    def __init__(self, robot: Robot) -> None:
+    With a `reluctance` of 0 the robot is as ready to reverse as to drive forwards.
+    """
+
+    def __init__(self, robot: Robot, reluctance: float) -> None:
         bearings = np.linspace(0.0, np.pi, 33)[:, None]
         distances = np.linspace(0.0, TURNING_REACH, 33)
         forwards = robot.turning_detour(bearings, distances)
-        self.table = np.minimum(forwards, forwards[::-1] + REVERSING_COST * distances)
+        self.table = np.minimum(forwards, forwards[::-1] + reluctance * REVERSING_COST * distances)
         self.period = max(round(TURNING_PERIOD / robot.dt), 1) if robot.has_heading else 0
 
 

@@ -6,7 +6,7 @@ from collections import deque
 import numpy as np
 
 from crowdmpc.agents.mpc.decision import Way
-from crowdmpc.agents.mpc.navigation.asking_way import Asking
+from crowdmpc.agents.mpc.navigation.asking_way import Asked, Asking
 from crowdmpc.agents.mpc.navigation.bystanders import Bystanders
 from crowdmpc.agents.mpc.navigation.detour import Detour, Turning
 from crowdmpc.agents.mpc.navigation.field import WALL_BERTH, CostToGo, Trip, cost_to_go
@@ -33,8 +33,9 @@ class Navigator:
         way: as of the last step.
     """
 
-    def __init__(self, task: Task) -> None:
-        self._task, self._robot, self._turning = task, task.robot, Turning(task.robot)
+    def __init__(self, task: Task, sensor_error: float) -> None:
+        self._sensor_error = sensor_error
+        self._task, self._robot, self._turning = task, task.robot, Turning(task.robot, min(task.comfort, 1))
         self._cell = min(max(task.robot_radius / 2.5, 0.05), 0.1)
         self._beyond = 2 * task.robot.max_speed * task.robot.dt * task.steps
         self._period = max(round(RENEWAL_PERIOD / task.robot.dt), 1)
@@ -46,7 +47,7 @@ class Navigator:
         """Forget the scanned obstacles, the people and the route."""
         self._terrain: Terrain | None = None
         self._bystanders = Bystanders(self._robot.dt)
-        self._asking = Asking(self._robot.dt)
+        self._asking = Asking(self._robot.dt, self._sensor_error)
         self._field: CostToGo | None = None
         self._goal = self._aim = np.full(2, np.nan)
         self._trail: deque[FloatArray] = deque(maxlen=round(STALL_SECONDS / self._robot.dt) + 1)
@@ -90,10 +91,10 @@ class Navigator:
 
     def whom_to_ask(
         self, position: FloatArray, positions: FloatArray, visible: BoolArray
-    ) -> BoolArray:
-        """(N,): who stands on the route, and is to be asked for way."""
+    ) -> Asked | None:
+        """Those who stand on the route, and are to be asked for way."""
         blockers = self._blockers if self.way is Way.BLOCKED else self._blockers[:0]
-        return self._asking.whom(blockers, position, positions, visible)
+        return self._asking.update(blockers, position, positions, visible)
 
     def _renew(self, terrain: Terrain, position: FloatArray, is_lost: bool) -> None:
         task, people = self._task, self._bystanders.people

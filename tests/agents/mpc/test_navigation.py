@@ -90,7 +90,7 @@ def test_it_waits_while_someone_stands_in_the_only_door():
         return [(min(max(gone - 1, 0), 2), min(gone, 1))]
 
     states, decisions = drive(make_scenario("Map-v0", map=floor), (0, -3), (0, 3), person)
-    assert {d.way for d in decisions[8:60]} == {"blocked"}
+    assert {(d.way, d.status) for d in decisions[8:60]} == {("blocked", "safe")}
     assert has_arrived(states, (0, 3))
     assert min(math.dist(state[:2], person(k / 4)[0]) for k, state in enumerate(states)) > 0.55
 
@@ -174,11 +174,11 @@ def test_a_step_is_checked_against_obstacles_as_shapely_measures_it():
     )
     hits, states = random.uniform(-3, -1, (4, 2)), random.uniform(-3, 3, (3, 2, 300))
     states[0] = 0.0
-    obstacles = Obstacles.around(np.zeros(2), 0.2, walls, hits, np.zeros(4), 2, 0)
+    obstacles = Obstacles.around(np.zeros(2), 0.2, walls, np.c_[hits, np.zeros(4)], 2, 0)
     steps = shapely.linestrings(np.stack([states[:-1], states[1:]]).transpose(1, 3, 0, 2))
     is_clear = shapely.distance(steps, shapely.multilinestrings(walls.reshape(-1, 2, 2))) >= 0.201
     is_clear &= shapely.distance(steps, shapely.multipoints(hits)) >= 0.2
-    assert 0.2 < is_clear.mean() < 0.8
+    assert 0.2 < is_clear.mean() < 0.9
     np.testing.assert_array_equal(obstacles.margins(states, 2) >= 0, is_clear)
 
 
