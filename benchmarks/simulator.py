@@ -11,9 +11,9 @@ from measuring import steps_per_second
 CIRCLE, CLUTTER, ROUNDS = "CrowdMPC/CircleCrossing-v0", "CrowdMPC/Clutter-v0", 5
 
 
-def vector_steps_per_second(env_id: str, count: int, steps: int) -> float:
+def vector_steps_per_second(env_id: str, count: int, steps: int, threads: int = 1) -> float:
     """A step that only resets an env is not counted, but its time is."""
-    envs = gym.make_vec(env_id, count)
+    envs = gym.make_vec(env_id, count, threads=threads)
     actions = np.random.default_rng(0).uniform(-1, 1, (50, count, 2)).astype(np.float32)
     envs.reset(seed=0)
     envs.step(actions[0])
@@ -21,7 +21,9 @@ def vector_steps_per_second(env_id: str, count: int, steps: int) -> float:
     for step in range(steps):
         _, _, terminated, truncated, _ = envs.step(actions[step % 50])
         resets += np.count_nonzero(terminated | truncated)
-    return (count * steps - resets) / (time.perf_counter() - began)
+    seconds = time.perf_counter() - began
+    envs.close()
+    return (count * steps - resets) / seconds
 
 
 cases = {
@@ -33,8 +35,14 @@ cases = {
     "DenseCrowd-v0": lambda: steps_per_second(gym.make("CrowdMPC/DenseCrowd-v0"), 10_000),
     "Mission-v0": lambda: steps_per_second(gym.make("CrowdMPC/Mission-v0"), 20_000),
     "CircleCrossing-v0, 1,024 envs": lambda: vector_steps_per_second(CIRCLE, 1024, 400),
+    "CircleCrossing-v0, 1,024 envs, 2 threads": lambda: vector_steps_per_second(
+        CIRCLE, 1024, 400, threads=2
+    ),
     "Clutter-v0": lambda: steps_per_second(gym.make(CLUTTER), 5_000),
     "Clutter-v0, 1,024 envs": lambda: vector_steps_per_second(CLUTTER, 1024, 150),
+    "Clutter-v0, 1,024 envs, 2 threads": lambda: vector_steps_per_second(
+        CLUTTER, 1024, 150, threads=2
+    ),
     "Doorway-v0": lambda: steps_per_second(gym.make("CrowdMPC/Doorway-v0"), 5_000),
     "Map-v0": lambda: steps_per_second(gym.make("CrowdMPC/Map-v0"), 3_000),
 }

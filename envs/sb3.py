@@ -16,12 +16,13 @@ from stable_baselines3.common.vec_env.base_vec_env import (
 from crowdmpc.envs.registry import full_id
 
 
-def make_sb3_env(env_id: str, num_envs: int, **settings: Any) -> "SB3VecEnv":
+def make_sb3_env(env_id: str, num_envs: int, threads: int = 1, **settings: Any) -> "SB3VecEnv":
     """Many environments in one simulator, as a Stable-Baselines3 vector env.
 
     Args:
         env_id: A registered id, with or without `CrowdMPC/`.
         num_envs: How many envs step together.
+        threads: How many share the envs. The results don't depend on it.
         **settings: Keywords of `gym.make`.
 
     Example:
@@ -29,7 +30,8 @@ def make_sb3_env(env_id: str, num_envs: int, **settings: Any) -> "SB3VecEnv":
         (4, 2)
     """
     mode = AutoresetMode.DISABLED
-    return SB3VecEnv(gym.make_vec(full_id(env_id), num_envs, autoreset_mode=mode, **settings))
+    envs = gym.make_vec(full_id(env_id), num_envs, autoreset_mode=mode, threads=threads, **settings)
+    return SB3VecEnv(envs)
 
 
 class SB3VecEnv(VecEnv):

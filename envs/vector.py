@@ -1,6 +1,6 @@
 """Many environments in one simulator."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import gymnasium as gym
@@ -10,7 +10,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import NDArray
 
-from crowdmpc.common.arrays import Action, BoolArray, FloatArray, IntArray, Observation
+from crowdmpc.common.arrays import Action, BoolArray, FloatArray, Observation
 from crowdmpc.common.names import check_name
 from crowdmpc.envs.bodies import Stream
 from crowdmpc.envs.env import episode_key
@@ -24,7 +24,8 @@ from crowdmpc.envs.simulation.referee import (
     RUNNING,
     SUCCESS,
 )
-from crowdmpc.envs.simulation.simulator import Simulator, action_space, as_actions
+from crowdmpc.envs.simulation.simulator import Simulator, action_space, as_actions, check_finite
+from crowdmpc.envs.workers import Workers
 
 _OUTCOME_NAMES = np.array(OUTCOMES, object)
 _OBSTRUCTION_NAMES = np.array(OBSTRUCTIONS, object)
@@ -39,6 +40,7 @@ class CrowdVectorEnv(VectorEnv[Observation, Action, NDArray[Any]]):
         render_mode: None or "rgb_array".
         stream: "training" and "calibration" give episodes that no test seed reaches.
         autoreset_mode: Any of Gymnasium's three. The default resets an env in its next step.
+        threads: How many share the envs. The results don't depend on it.
         **settings: Fields of `Scenario`.
 
     Raises:
@@ -59,6 +61,7 @@ class CrowdVectorEnv(VectorEnv[Observation, Action, NDArray[Any]]):
         render_mode: str | None = None,
         stream: Stream = "test",
         autoreset_mode: str | AutoresetMode = AutoresetMode.NEXT_STEP,
+        threads: int = 1,
         **settings: Any,
     ) -> None:
         if num_envs < 1:
@@ -67,6 +70,7 @@ class CrowdVectorEnv(VectorEnv[Observation, Action, NDArray[Any]]):
             raise ValueError("a vector env takes time_limit, in seconds, and not max_episode_steps")
         check_name("render_mode", render_mode, [None, "rgb_array"])
         self.num_envs = num_envs
+        self._workers = Workers(num_envs, threads)
         self.simulator = Simulator(make_scenario(scenario, **settings), num_envs, stream)
         self.scenario = self.simulator.scenario
         self.single_observation_space = self.simulator.observation_space()
@@ -108,12 +112,11 @@ class CrowdVectorEnv(VectorEnv[Observation, Action, NDArray[Any]]):
         seeds = [None] * self.num_envs if seed is None else seed
         if len(seeds) != self.num_envs or mask.shape != (self.num_envs,):
             raise ValueError(f"seeds and reset_mask need {self.num_envs} entries, one for each env")
-        scenes = np.flatnonzero(mask)
-        for scene in scenes.tolist():
+        for scene in np.flatnonzero(mask).tolist():
             if seeds[scene] is not None or scene not in self._generators:
                 self._generators[scene] = seeding.np_random(seeds[scene])[0]
-        self._restart(scenes, options)
-        return self.simulator.observation(slice(None)), self._infos(mask)
+        observations = self._observed_after(lambda part: self._restart(mask, part, options))
+        return observations, self._infos(mask)
 
     def step(
         self, actions: Action
@@ -133,9 +136,15 @@ class CrowdVectorEnv(VectorEnv[Observation, Action, NDArray[Any]]):
         is_stuck = mode is AutoresetMode.DISABLED and was_over.any()
         if len(self._generators) < self.num_envs or is_stuck:
             raise gym.error.ResetNeeded("an env has no running episode: call reset() before step()")
-        simulator.step(as_actions(actions, (self.num_envs, 2))[:, None], np.flatnonzero(~was_over))
-        self._restart(np.flatnonzero(was_over))
+        stacked, is_running = as_actions(actions, (self.num_envs, 2))[:, None], ~was_over
+        if not np.isfinite(stacked).all():  # Before any thread has moved anything.
+            check_finite(stacked[is_running])
 
+        def advance(part: slice) -> None:
+            simulator.step(stacked, simulator.all_scenes[part][is_running[part]])
+            self._restart(was_over, part)
+
+        observations = self._observed_after(advance)
         rewards, terminated, truncated = (
             verdicts[name].copy() for name in ("reward", "terminated", "truncated")
         )
@@ -145,14 +154,16 @@ class CrowdVectorEnv(VectorEnv[Observation, Action, NDArray[Any]]):
             last_observations = np.full(self.num_envs, None, object)
             last_observations[ended] = [simulator.observation(scene) for scene in ended.tolist()]
             last_infos = self._infos(is_over)
-            self._restart(ended)
+            self._restart(is_over, slice(None))
+            for key, view in simulator.stacked_views().items():
+                observations[key][ended] = view[ended]
             infos = self._infos() | {
                 "final_obs": last_observations,
                 "_final_obs": is_over,
                 "final_info": last_infos,
                 "_final_info": is_over.copy(),
             }
-        return simulator.observation(slice(None)), rewards, terminated, truncated, infos
+        return observations, rewards, terminated, truncated, infos
 
     def render(self) -> Any:
         """A tuple with each env's RGB frame, or None without a `render_mode`."""
@@ -160,7 +171,25 @@ class CrowdVectorEnv(VectorEnv[Observation, Action, NDArray[Any]]):
             return None
         return tuple(self._renderer.render(self.simulator, i) for i in range(self.num_envs))
 
-    def _restart(self, scenes: IntArray, options: dict[str, Any] | None = None) -> None:
+    def close_extras(self, **kwargs: Any) -> None:
+        """End the threads."""
+        self._workers.close()
+
+    def _observed_after(self, job: Callable[[slice], None]) -> Observation:
+        """Each thread does the `job` for its part of the envs, and copies their observations."""
+        views = self.simulator.stacked_views()
+        observations = {key: np.empty(view.shape, view.dtype) for key, view in views.items()}
+
+        def work(part: slice) -> None:
+            job(part)
+            for key, view in views.items():
+                observations[key][part] = view[part]
+
+        self._workers.run(work)
+        return observations
+
+    def _restart(self, mask: BoolArray, part: slice, options: dict[str, Any] | None = None) -> None:
+        scenes = self.simulator.all_scenes[part][mask[part]]
         if len(scenes):
             keys = [episode_key(self._generators[scene]) for scene in scenes.tolist()]
             self.simulator.reset(keys, scenes, options)

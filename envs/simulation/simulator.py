@@ -49,6 +49,7 @@ class Simulator:
     """Independent scenes of one scenario, stepped together.
 
     The actors are the bodies under outside control: the robots, then the `steered` pedestrians.
+    Several threads may step and reset at once, if their `scenes` are disjoint.
 
     Args:
         scenario: The settings. A replay's `self.scenario` also holds what the recording decides.
@@ -166,8 +167,7 @@ class Simulator:
         scenes = self.all_scenes if scenes is None else scenes
         bodies, clocks = self.bodies, self.clocks
         if not _accept(actions, bodies, clocks, self.actors, scenes):
-            bad = actions[~np.isfinite(actions).all(-1)][0]
-            raise ValueError(f"an action must be finite, not {bad.tolist()}")
+            check_finite(actions[scenes])
         self.crowd.walk(bodies, clocks, scenes)
         if self._queue:
             actions = self._queue.exchange(actions, scenes)
@@ -231,6 +231,21 @@ class Simulator:
             observation["scan"] = self._surroundings.scans[scene, actor].copy()
         return observation
 
+    def stacked_views(self) -> Observation:
+        """The first robot's `observation` of all scenes, not copied: the next step changes it."""
+        positions, visible, radii = self._observed
+        views = {
+            "goal": self.goals[:, 0],
+            "pedestrians": positions[:, 0],
+            "radii": radii[:, 0],
+            "robot": self.states[:, 0],
+            "step": self.clocks["step"][:, None],
+            "visible": visible[:, 0],
+        }
+        if self._surroundings and self.scenario.scan_rays:
+            views["scan"] = self._surroundings.scans[:, 0]
+        return views
+
     def result(self, actor: int = 0) -> tuple[float, bool, bool, dict[str, Any]]:
         """Reward, terminated, truncated and info of the first scene."""
         verdict: Any = self.verdicts.item(0, actor)
@@ -278,6 +293,13 @@ def as_actions(actions: ArrayLike, shape: tuple[int, ...]) -> Action:
     if array.shape != shape:
         raise ValueError(f"the action must have shape {shape}, not {array.shape}")
     return array
+
+
+def check_finite(actions: Action) -> None:
+    """Refuse `actions` (…, 2) unless all are finite."""
+    if not np.isfinite(actions).all():
+        bad = actions[~np.isfinite(actions).all(-1)][0]
+        raise ValueError(f"an action must be finite, not {bad.tolist()}")
 
 
 @kernel
