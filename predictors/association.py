@@ -195,7 +195,8 @@ def _partner(
             straight = own + _miss(courses[other], points[other], moments[other])
             crossed = fit + _miss(courses[slot], points[other], moments[other])
             has_course = max(courses[slot].measurements, courses[other].measurements) > 1
-            is_evident = has_course and crossed < straight / 2
+            # Without a course, a plain stride looks like a miss.
+            is_evident = (has_course or own > sprint) and crossed < straight / 2
         else:
             # With only one of the two in view, it takes more to be sure.
             has_courses = min(courses[slot].measurements, courses[other].measurements) > 1

@@ -10,6 +10,7 @@ from crowdmpc.predictors.general.predictor import suits_period
 from crowdmpc.predictors.interface import as_predictor, check_period
 
 NAMES = ("constant-velocity", "social-lstm", "general")
+RARE_MISSES = 0.02  # a share of missed detections with which a social LSTM still does well
 
 
 def load_predictor(path: str | Path, dt: float | None = None) -> Any:
@@ -47,7 +48,7 @@ def find_predictor(
 
     Args:
         predictor: one of `NAMES`, a file, an object with `predict`, or a callable. None stands for
-            the scenario's own social LSTM where one is shipped and the sensor is exact, else for
+            the scenario's own social LSTM where one is shipped and the sensor suits it, else for
             the general predictor, and outside its control periods for constant velocity.
         scenario: where it is to be used.
         calibrated_for: the predictor's fingerprint in a stored calibration. If it is that of one
@@ -68,7 +69,7 @@ def find_predictor(
 def _default(scenario: Scenario, calibrated_for: str | None) -> Predictor:
     has_lstm = shipped_file(scenario, "social-lstm") is not None
     names = ["social-lstm"] * has_lstm + ["general"] * suits_period(scenario.dt)
-    if scenario.sensor_noise > 0:
+    if _misleads_social_lstm(scenario):
         names.reverse()
     names.append("constant-velocity")
     for name in names:
@@ -78,6 +79,13 @@ def _default(scenario: Scenario, calibrated_for: str | None) -> Predictor:
             if getattr(found, "fingerprint", None) == calibrated_for:
                 return found
     return _by_name(names[0], scenario)
+
+
+def _misleads_social_lstm(scenario: Scenario) -> bool:
+    """Whether the sensor is so poor that the general predictor's regions are the smaller."""
+    # A network that was trained among newcomers knows short tracks, and copes with gaps.
+    has_gaps = scenario.missed_detections > RARE_MISSES and not scenario.replace_arrived
+    return has_gaps or scenario.sensor_noise > 0 or scenario.sensor_jitter > 0
 
 
 def _by_name(predictor: str | Path, scenario: Scenario) -> Predictor:

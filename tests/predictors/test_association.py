@@ -16,7 +16,7 @@ def strides_of(positions, visible=SEEN):
     return ahead[1] - ahead[0]
 
 
-@pytest.mark.parametrize("row", range(2, 8))
+@pytest.mark.parametrize("row", range(1, 8))
 def test_a_swap_is_undone_wherever_it_lies(row):
     swapped = WALKS.copy()
     swapped[row:] = WALKS[row:, [1, 0, 2]]

@@ -3,6 +3,7 @@ import pytest
 
 from crowdmpc.agents import calibrate, make_agent
 from crowdmpc.agents.calibration.crowd_data import crowd_of
+from crowdmpc.agents.calibration.predictor_choice import find_predictor
 from crowdmpc.agents.calibration.trips import trip_of
 from crowdmpc.agents.evaluation.episode import run_episode
 from crowdmpc.agents.mpc import Controller, Problem, Reason, task_of
@@ -266,3 +267,16 @@ def test_the_sensors_faults_belong_to_a_calibration_and_the_delay_to_the_robot()
         "conformal-mpc", env, predictor="constant-velocity", calibrator=REGIONS
     ).promise
     assert all(word in promise for word in ("Approximate", "missed", "ids switch", "late"))
+
+
+@pytest.mark.parametrize(
+    ("name", "faults", "expected"),
+    [
+        ("Mission-v0", {"missed_detections": 0.1}, "general"),
+        ("CircleCrossing-v0", {"missed_detections": 0.02}, "social-lstm"),
+        ("DenseCrowd-v0", {"missed_detections": 0.1}, "social-lstm"),
+        ("DenseCrowd-v0", {"sensor_jitter": 0.05}, "general"),
+    ],
+)
+def test_the_default_predictor_suits_the_faults(name, faults, expected):
+    assert find_predictor(None, make_scenario(name, **faults)).fingerprint.startswith(expected)
