@@ -1,5 +1,6 @@
 """What an agent is, and what it may expect of an observation."""
 
+import math
 from collections.abc import Mapping
 from typing import Any, Protocol, runtime_checkable
 
@@ -45,6 +46,7 @@ def checked(observation: Mapping[str, Any], scenario: Scenario) -> Observation:
             raise ValueError(f"observation[{key!r}] must be an array of numbers") from error
         if array.shape != shape:
             raise ValueError(f"observation[{key!r}] must have shape {shape}, not {array.shape}")
-        if not np.isfinite(array).all():
+        # A finite dot product shows it far quicker, unless the numbers are huge.
+        if not (math.isfinite(np.vdot(array, array)) or np.isfinite(array).all()):
             raise ValueError(f"observation[{key!r}] must be finite, but holds NaN or infinity")
     return arrays

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from crowdmpc.agents.mpc.plan import Situation
-from crowdmpc.agents.mpc.rollout import Dynamics, Rollouts
+from crowdmpc.agents.mpc.rollout import Backups, Dynamics, Rollouts
 from crowdmpc.common.arrays import BoolArray, FloatArray
 from crowdmpc.common.jit import kernel
 
@@ -30,26 +30,51 @@ def as_applied(inputs: FloatArray, situation: Situation, dynamics: Dynamics) -> 
     return dynamics.under_inputs(dynamics.problem.received(bounded)[..., None], situation)
 
 
-def check_exactly(plans: Rollouts, backups: Rollouts | None, situation: Situation) -> Verdicts:
+def check_exactly(
+    plans: Rollouts, backups: Backups | Rollouts | None, situation: Situation
+) -> Verdicts:
     """Test every constraint on the plans, and on the backups that begin as they do."""
     is_safe = _is_within_limits(plans.states, plans.limit_violations)
     clears_obstacles, has_backup = np.ones((2, len(is_safe)), bool)
     if backups is not None:
-        stands = _stands_still(backups.states)
-        stops = stands[situation.stopping_steps :].all(axis=0)
-        has_backup = stops & _is_within_limits(backups.states, backups.limit_violations)
+        has_backup = _is_within_limits(backups.states, backups.limit_violations)
 
     for constraint in situation.constraints:
-        holds = (constraint.margins(plans.states, constraint.guarded) >= 0).all(axis=0)
+        holds = _are_clear(constraint.margins(plans.states, constraint.guarded))
         is_safe &= holds
         if backups is not None:
-            # Passive safety: whoever walks into a robot that stands is not its collision.
-            is_clear = constraint.margins(backups.states, situation.stopping_steps) >= 0
-            holds = stops & (is_clear | stands[: situation.stopping_steps]).all(axis=0)
+            margins = constraint.margins(backups.states, situation.stopping_steps)
+            holds = _stops_clear(margins, backups.states)
             has_backup &= holds
         if constraint.is_obstacle:
             clears_obstacles &= holds
     return Verdicts(clears_obstacles, has_backup, is_safe & has_backup)
+
+
+@kernel
+def _are_clear(margins: FloatArray) -> BoolArray:
+    holds = np.ones(margins.shape[1], np.bool_)
+    for step in range(len(margins)):
+        for plan in range(len(holds)):
+            holds[plan] &= margins[step, plan] >= 0.0
+    return holds
+
+
+@kernel
+def _stops_clear(margins: FloatArray, states: FloatArray) -> BoolArray:
+    """Whether it moves only in steps that have a margin, and one of at least 0.
+
+    That is passive safety: whoever walks into a robot that stands is not its collision. The
+    position is a state's first two entries.
+    """
+    holds = np.ones(states.shape[2], np.bool_)
+    for step in range(len(states) - 1):
+        for plan in range(len(holds)):
+            moved = 0.0
+            for axis in range(min(states.shape[1], 2)):
+                moved += abs(states[step + 1, axis, plan] - states[step, axis, plan])
+            holds[plan] &= moved <= AT_REST or (step < len(margins) and margins[step, plan] >= 0.0)
+    return holds
 
 
 @kernel
@@ -62,8 +87,3 @@ def _is_within_limits(states: FloatArray, violations: FloatArray) -> BoolArray:
             for plan in range(len(holds)):
                 holds[plan] &= abs(states[step + 1, entry, plan]) < np.inf
     return holds
-
-
-def _stands_still(states: FloatArray) -> BoolArray:
-    """(steps, plans): whether the position, a state's first two entries, stays as it is."""
-    return np.asarray(np.abs(states[1:, :2] - states[:-1, :2]).sum(axis=1) <= AT_REST)

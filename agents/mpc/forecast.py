@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from crowdmpc.agents.horizon import Horizon
-from crowdmpc.agents.mpc.keep_out import KeepOut
+from crowdmpc.agents.mpc.keep_out import KeepOut, length_of
 from crowdmpc.agents.mpc.prediction import UNTRACKED, Predictions, TrackPredictor
 from crowdmpc.common.arrays import BoolArray, FloatArray
-from crowdmpc.common.jit import inlined, kernel
+from crowdmpc.common.jit import kernel
 from crowdmpc.conformal import Regions, TripRegions
 from crowdmpc.conformal.adaptive import AdaptiveRegions, OnlineRadii
 
@@ -194,12 +194,6 @@ def _radii(
     return radii
 
 
-@inlined
-def _apart(first: FloatArray, second: FloatArray, is_disc: bool) -> float:
-    dx, dy = first[0] - second[0], first[1] - second[1]
-    return np.sqrt(dx * dx + dy * dy) if is_disc else max(abs(dx), abs(dy))  # type: ignore[no-any-return]
-
-
 @kernel
 def _errors(layers: _Layers, measured: FloatArray, is_disc: bool) -> FloatArray:
     """(old layers, N): how far from its prediction for the present everyone is seen to be."""
@@ -207,9 +201,9 @@ def _errors(layers: _Layers, measured: FloatArray, is_disc: bool) -> FloatArray:
     for layer in range(len(errors)):
         for slot in range(len(measured)):
             if layers.was_seen[-1, slot]:
-                errors[layer, slot] = _apart(
-                    measured[slot], layers.centres[layer, 0, slot], is_disc
-                )
+                dx = measured[slot, 0] - layers.centres[layer, 0, slot, 0]
+                dy = measured[slot, 1] - layers.centres[layer, 0, slot, 1]
+                errors[layer, slot] = length_of(dx, dy, is_disc)
     return errors
 
 
@@ -223,9 +217,9 @@ def _drop_failed(layers: _Layers, excess: FloatArray, is_disc: bool) -> bool:
             is_wrong |= excess[layer, slot] > ROUNDING
             for step in range(1, radii.shape[1]):
                 reach = radii[layer, step, slot] + radii[-1, step, slot] + ROUNDING
-                is_wrong |= (
-                    _apart(centres[layer, step, slot], centres[-1, step, slot], is_disc) > reach
-                )
+                dx = centres[layer, step, slot, 0] - centres[-1, step, slot, 0]
+                dy = centres[layer, step, slot, 1] - centres[-1, step, slot, 1]
+                is_wrong |= length_of(dx, dy, is_disc) > reach
         if is_wrong:
             centres[:-1, :, slot], radii[:-1, :, slot], has_failed = np.nan, np.nan, True
     return has_failed

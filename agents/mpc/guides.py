@@ -25,38 +25,43 @@ class _Patterns(NamedTuple):
     ramps: FloatArray  # (count,): how long a change takes, as a share of the plan
 
     def over(self, steps: int) -> tuple[FloatArray, FloatArray]:
-        """The sequences (steps, m, count) as they rise from 0, and how far each has risen."""
+        """The sequences (steps, m, count) as they rise from 0, and what is left to rise."""
         ends = (np.arange(steps)[:, None, None] + 1) / steps
         starts = np.column_stack([np.zeros(len(self.ramps)), self.switches])
         done = np.clip((ends - starts) / np.maximum(self.ramps, 1e-9)[:, None], 0.0, 1.0)
         changes = np.diff(self.levels, axis=1, prepend=0.0)
-        return np.einsum("kcl,clm->kmc", done, changes, order="C"), done[:, None, :, 0]
+        return np.einsum("kcl,clm->kmc", done, changes, order="C"), 1 - done[:, None, :, 0]
 
 
 class _PatternGuide:
     def __init__(self, patterns: _Patterns) -> None:
         self._patterns = patterns
-        self._sequences, self._risen = patterns.over(1)
+        self._longest = self._latest = patterns.over(1)
 
-    def _fit(self, steps: int) -> None:
-        if len(self._sequences) != steps:
-            self._sequences, self._risen = self._patterns.over(steps)
+    def _over(self, steps: int) -> tuple[FloatArray, FloatArray]:
+        """Every mission begins with the longest plan, so that one is kept besides the latest."""
+        if steps > len(self._longest[0]):
+            self._longest = self._patterns.over(steps)
+        if steps == len(self._longest[0]):
+            return self._longest
+        if steps != len(self._latest[0]):
+            self._latest = self._patterns.over(steps)
+        return self._latest
 
 
 class Primitives(_PatternGuide):
     """Motion primitives over the whole range of commands: left, right, early, late."""
 
     def propose(self, situation: Situation, best: FloatArray) -> FloatArray:
-        self._fit(situation.steps)
-        return self._sequences + (1.0 - self._risen) * best[0, :, None]
+        sequences, unrisen = self._over(situation.steps)
+        return sequences + unrisen * best[0, :, None]
 
 
 class Variations(_PatternGuide):
     """The best plan itself, and departures from it, small and large."""
 
     def propose(self, situation: Situation, best: FloatArray) -> FloatArray:
-        self._fit(situation.steps)
-        return self._sequences + best[..., None]
+        return self._over(situation.steps)[0] + best[..., None]
 
 
 def sampled_guides(input_size: int, primitives: int, variations: int, smooth: bool) -> list[Guide]:

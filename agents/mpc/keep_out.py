@@ -1,5 +1,6 @@
 """Where pedestrians may be at each coming step, according to every prediction still held."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from crowdmpc.common.arrays import BoolArray, FloatArray
 from crowdmpc.common.geometry import length
+from crowdmpc.common.jit import inlined
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,3 +85,9 @@ class KeepOut:
         """Lower and upper corners (steps, N, 2): the sets in the ∞-norm, else bounds on them."""
         reach = (self.radii + self.clearances)[..., None]
         return np.fmax.reduce(self.centres - reach), np.fmin.reduce(self.centres + reach)
+
+
+@inlined
+def length_of(dx: float, dy: float, is_euclidean: bool) -> float:
+    """The length of one vector in the 2-norm or the ∞-norm, for kernels."""
+    return math.sqrt(dx * dx + dy * dy) if is_euclidean else max(abs(dx), abs(dy))

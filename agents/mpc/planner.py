@@ -19,7 +19,7 @@ from crowdmpc.common.arrays import FloatArray
 PRIMITIVES, VARIATIONS = 256, 192
 ROUTE_PRIMITIVES, ROUTE_VARIATIONS = 96, 80  # Fewer will do, since they are tried at every step.
 SEARCH_PERIOD, SEARCHES_PER_SOLVE = 0.25, 8  # s, and a count
-MISSION_SOLVER_PERIOD = 5  # steps; while all goes as planned, there is little left to gain
+MISSION_SOLVER_PERIOD = 8  # steps; while all goes as planned, there is little left to gain
 MOST_GUIDES, MOST_GUIDES_ONCE_FEASIBLE = 6, 3
 NEAR_ENOUGH = 0.02  # above the cost that an empty scene would have
 RELINEARISATIONS = 3  # how often the half-spaces are chosen anew from the solver's answer

@@ -25,6 +25,14 @@ class Rollouts(NamedTuple):
     terminal_misses: FloatArray  # how far outside the terminal set; exactly 0 inside
 
 
+class Backups(NamedTuple):
+    """Those fields of `Rollouts` by which a backup is checked."""
+
+    inputs: FloatArray
+    states: FloatArray
+    limit_violations: FloatArray
+
+
 class Dynamics:
     """The same do-mpc model that the solvers get, evaluated on numbers."""
 
@@ -53,11 +61,15 @@ class Dynamics:
         unused = np.empty((last - first, self.problem.input_size, starts.shape[1]))
         return self._roll_out(self._braking, starts, unused, situation, first)
 
-    def then_braking(self, plans: Rollouts, situation: Situation) -> Rollouts:
+    def then_braking(self, plans: Rollouts, situation: Situation) -> Backups:
         """The plans' committed steps, followed by braking for as long as a backup is checked."""
         first = situation.committed
         rest = self.braking(plans.states[first], first, situation.backup_steps, situation)
-        return Rollouts(*(np.concatenate([a[:first], b]) for a, b in zip(plans, rest, strict=True)))
+        return Backups(
+            np.concatenate((plans.inputs[:first], rest.inputs)),
+            np.concatenate((plans.states[:first], rest.states)),
+            np.concatenate((plans.limit_violations[:first], rest.limit_violations)),
+        )
 
     def _roll_out(
         self, tape: Tape, start: FloatArray, own: FloatArray, situation: Situation, first: int = 0
@@ -66,10 +78,14 @@ class Dynamics:
             stages = self.model.parameters(
                 situation.time, situation.steps, situation.goal, 0.0, situation.nominal
             )
-            situation.tables[self.model] = np.hstack([situation.low, situation.high, stages])
+            situation.tables[self.model] = np.concatenate(
+                (situation.low, situation.high, stages), 1
+            )
         shared = situation.tables[self.model][first : first + len(own)]
         states, results = tape.roll_out(start, own, shared)
-        return Rollouts(results[4:].swapaxes(0, 1), states, *results[:4])
+        return Rollouts(
+            results[4:].swapaxes(0, 1), states, results[0], results[1], results[2], results[3]
+        )
 
     def _tape(self, law: Callable[[Any, Any, Any, Any], Any]) -> Tape:
         """A step whose input is `law(state, own, low, high)`, held within the bounds."""

@@ -8,7 +8,7 @@ import numpy as np
 from crowdmpc.agents.mpc.exact_check import Verdicts, as_applied, check_exactly
 from crowdmpc.agents.mpc.plan import Backup, Plan, Situation
 from crowdmpc.agents.mpc.problem import Problem
-from crowdmpc.agents.mpc.rollout import Dynamics, Rollouts
+from crowdmpc.agents.mpc.rollout import Backups, Dynamics, Rollouts
 from crowdmpc.common.arrays import BoolArray, FloatArray, IntArray
 from crowdmpc.common.jit import kernel
 
@@ -42,12 +42,13 @@ class Scorer:
 
     def plan(self, inputs: FloatArray, situation: Situation, is_backup: bool = False) -> Plan:
         """For inputs (steps, m). If they are a backup themselves, they need no other."""
-        rollouts, backups, backup = as_applied(inputs, situation, self.dynamics), None, None
+        rollouts, backup = as_applied(inputs, situation, self.dynamics), None
+        backups: Backups | Rollouts | None = None
         if situation.stopping_steps:
-            stop = rollouts if is_backup else self.dynamics.then_braking(rollouts, situation)
-            backups = as_applied(
-                stop.inputs[: situation.backup_steps, :, 0], situation, self.dynamics
-            )
+            backups = rollouts if is_backup else self.dynamics.then_braking(rollouts, situation)
+            braking = backups.inputs[: situation.backup_steps, :, 0]
+            if is_backup or braking[situation.committed :].any():  # Zeros need no rounding.
+                backups = as_applied(braking, situation, self.dynamics)
         verdicts = check_exactly(rollouts, backups, situation)
         if backups is not None:
             is_valid = verdicts.has_backup.item()
@@ -69,7 +70,8 @@ class Scorer:
     def proposals(self, commands: FloatArray, situation: Situation) -> Proposals:
         """For commands (steps, m, plans)."""
         rollouts, backups = self.dynamics.under_commands(commands, situation), None
-        if situation.stopping_steps:
+        # For a robot that stops at once, a backup adds nothing to a safe step.
+        if situation.stopping_steps > (0 if self._needs_backup else situation.committed):
             backups = self.dynamics.then_braking(rollouts, situation)
         verdicts = check_exactly(rollouts, backups, situation)
         tier, score, _, _ = self._ranks(rollouts, verdicts, situation)
@@ -81,8 +83,10 @@ class Scorer:
         """Each plan's tier, score, cost and risk."""
         problem, states = self._problem, rollouts.states
         risks, soft_costs = np.zeros((2, *rollouts.stage_costs.shape))
-        for constraint in situation.constraints:
-            constraint.add_risks(states, risks, problem.cautious)
+        # A safe mission's plan is out of every region that a risk could be measured by.
+        if problem.cautious or not (problem.horizon.has_deadline and verdicts.is_safe.all()):
+            for constraint in situation.constraints:
+                constraint.add_risks(states, risks, problem.cautious)
         for each in situation.soft_costs:
             soft_costs += each.costs(states)
         cost, soft_cost, risk = _totals(
@@ -95,10 +99,12 @@ class Scorer:
             rollouts.terminal_misses,
             self._ends_on_arrival,
         )
-        miss = rollouts.terminal_misses[-1] * self.must_arrive
-        score = cost + soft_cost + problem.risk_weight * risk + problem.arrival_weight * miss**2
-        arrives = (miss == 0.0) & self.must_arrive
-        tier = _tiers(*verdicts, arrives, self._needs_backup, situation.safety_weight, score)
+        score, misses = cost + soft_cost + problem.risk_weight * risk, rollouts.terminal_misses[-1]
+        if self.must_arrive:
+            score += problem.arrival_weight * misses**2
+        tier = _tiers(
+            *verdicts, misses, self.must_arrive, self._needs_backup, situation.safety_weight, score
+        )
         return tier, score, cost, risk
 
 
@@ -135,7 +141,8 @@ def _tiers(
     clears_obstacles: BoolArray,
     has_backup: BoolArray,
     is_safe: BoolArray,
-    arrives: BoolArray,
+    misses: FloatArray,
+    must_arrive: bool,
     needs_backup: bool,
     safety_weight: float,
     score: FloatArray,
@@ -153,6 +160,6 @@ def _tiers(
             tiers[plan] = UNSAFE
         elif not is_safe[plan]:
             score[plan] += safety_weight
-        elif arrives[plan]:
+        elif must_arrive and misses[plan] == 0.0:
             tiers[plan] = FEASIBLE
     return tiers

@@ -125,7 +125,9 @@ class Situations:
         steps = self._horizon.plan_steps(measured.time)
         low, high = problem.bounds(measured.time, steps)
         low[:delay] = high[:delay] = carried.sent[:steps]
-        reach, scan = problem.reach(state, steps), None
+        # With nothing to leave out by it, the reach isn't worth its time.
+        is_open = problem.floor is None and measured.scan is None and self._horizon.has_deadline
+        reach, scan = np.empty(0) if is_open else problem.reach(state, steps), None
         if measured.scan is not None:
             heading = problem.heading(state)
             scan = Scan.of(measured.scan, problem.scan_range, state[:2], heading, problem.floor)

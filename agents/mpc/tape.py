@@ -36,7 +36,7 @@ class Tape:
     def __init__(self, arguments: list[Any], successor: Any, results: Any) -> None:
         outputs = ca.densify(ca.vertcat(ca.SX(successor), ca.SX(results)))
         self._function = ca.Function("step", arguments, [outputs], {"cse": True})
-        self._program = _recorded(self._function)
+        self._outputs, self._program = outputs.numel(), _recorded(self._function)
 
     def roll_out(
         self, start: FloatArray, own: FloatArray, shared: FloatArray
@@ -53,7 +53,7 @@ class Tape:
         """
         (steps, _, plans), size = own.shape, len(start)
         states = np.empty((steps + 1, size, plans))
-        results = np.empty((self._function.numel_out(0) - size, steps, plans))
+        results = np.empty((self._outputs - size, steps, plans))
         states[0] = start
         if self._program is not None:
             own, shared = np.ascontiguousarray(own), np.ascontiguousarray(shared)

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -88,9 +89,15 @@ class Task(Problem):
         return self.moving or "speed" not in self.robot.state_names
 
     def landings(self, goal: FloatArray) -> FloatArray:
+        states = self._terminal_grid.copy()
+        states[:, :2] += goal
+        return states
+
+    @cached_property
+    def _terminal_grid(self) -> FloatArray:
         ticks = np.linspace(-self.goal_tolerance, self.goal_tolerance, TERMINAL_SAMPLES_ACROSS)
         states = np.zeros((len(ticks) ** 2, self.state_size))
-        states[:, :2] = goal + np.dstack(np.meshgrid(ticks, ticks)).reshape(-1, 2)
+        states[:, :2] = np.dstack(np.meshgrid(ticks, ticks)).reshape(-1, 2)
         return states
 
     @property

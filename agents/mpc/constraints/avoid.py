@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from crowdmpc.agents.mpc.keep_out import KeepOut
+from crowdmpc.agents.mpc.keep_out import KeepOut, length_of
 from crowdmpc.common.arrays import FloatArray
-from crowdmpc.common.jit import inlined, kernel
+from crowdmpc.common.jit import kernel
 from crowdmpc.common.names import check_name
 
 
@@ -63,11 +63,6 @@ class Avoid:
         return np.asarray(sets.radii[-1])
 
 
-@inlined
-def _length(dx: float, dy: float, is_disc: bool) -> float:
-    return math.sqrt(dx * dx + dy * dy) if is_disc else max(abs(dx), abs(dy))
-
-
 @kernel
 def _margins(
     states: FloatArray,
@@ -89,7 +84,7 @@ def _margins(
                 x, y = centres[layer, step, slot, 0], centres[layer, step, slot, 1]
                 for plan in range(plans):
                     dx, dy = states[step, 0, plan] - x, states[step, 1, plan] - y
-                    margin, held = _length(dx, dy, is_disc) - reach, margins[step, slot, plan]
+                    margin, held = length_of(dx, dy, is_disc) - reach, margins[step, slot, plan]
                     margins[step, slot, plan] = margin if is_first or margin > held else held
                 is_first = False
     return margins
@@ -106,7 +101,7 @@ def _half_spaces(
             for layer in range(len(radii)):
                 x, y = centres[layer, step, slot, 0], centres[layer, step, slot, 1]
                 dx, dy = guide[step, 0] - x, guide[step, 1] - y
-                distance = _length(dx, dy, is_disc)
+                distance = length_of(dx, dy, is_disc)
                 if not distance - radii[layer, step, slot] > best:
                     continue
                 best = distance - radii[layer, step, slot]

@@ -39,7 +39,8 @@ class TightenedConstraint:
         if self._is_swept:
             return swept_margins(states, steps, self.sets)
         margins = self._to_each_set(states[1 : steps + 1], self.sets)
-        return np.asarray(margins.min(axis=1, initial=np.inf))
+        least: FloatArray = np.minimum.reduce(margins, axis=1, initial=np.inf)
+        return least
 
     def add_risks(self, states: FloatArray, risks: FloatArray, cautious: bool) -> None:
         margins, widths = (

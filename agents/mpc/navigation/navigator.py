@@ -35,7 +35,11 @@ class Navigator:
 
     def __init__(self, task: Task, sensor_error: float) -> None:
         self._sensor_error = sensor_error
-        self._task, self._robot, self._turning = task, task.robot, Turning(task.robot, min(task.comfort, 1))
+        self._task, self._robot, self._turning = (
+            task,
+            task.robot,
+            Turning(task.robot, min(task.comfort, 1)),
+        )
         self._cell = min(max(task.robot_radius / 2.5, 0.05), 0.1)
         self._beyond = 2 * task.robot.max_speed * task.robot.dt * task.steps
         self._period = max(round(RENEWAL_PERIOD / task.robot.dt), 1)

@@ -1,6 +1,5 @@
 """The fast solver: sequential quadratic programming on the condensed problem, with DAQP."""
 
-import math
 import time
 
 import casadi as ca
@@ -9,14 +8,13 @@ import numpy as np
 
 from crowdmpc.agents.mpc.compiled import InPlace, dense_function
 from crowdmpc.agents.mpc.model import Model, Program
-from crowdmpc.agents.mpc.solvers.condensing import condense, convexify, lagrange_weights
-from crowdmpc.common.arrays import FloatArray
+from crowdmpc.agents.mpc.solvers.condensing import condense, lagrange_weights
+from crowdmpc.agents.mpc.solvers.subproblem import Subproblem, pose
+from crowdmpc.common.arrays import FloatArray, IntArray
+from crowdmpc.common.jit import kernel
 
 MOST_ITERATIONS = 25
-COST_TOLERANCE = 5e-5  # relative
-DAMPING = 1e-6  # relative; some inputs, such as a bicycle's last, have no effect at all
-SLACK_PENALTY = 100.0  # relative; far above what any limit is worth
-_NO_BOUND = 1e30  # DAQP's infinity
+COST_TOLERANCE = 3e-4  # relative
 
 
 class SqpSolver:
@@ -101,8 +99,7 @@ class _Shooting:
         """The cost, the limits' values, and the largest violation."""
         self._first.inputs[1][: self._horizon] = inputs
         self._first.run()
-        values = self._rows[self._where] - self._margins
-        return float(self._rows[:, self._n].sum()), values, -float(values.min(initial=0.0))
+        return _cost_and_limits(self._rows, self._n, *self._where, self._margins)
 
     def linearise(
         self, multipliers: FloatArray, scale: FloatArray
@@ -117,6 +114,18 @@ class _Shooting:
         return condense(self._jacobians, self._hessians, scale, steps, rows)
 
 
+@kernel
+def _cost_and_limits(
+    rows: FloatArray, cost_row: int, steps: IntArray, limit_rows: IntArray, margins: FloatArray
+) -> tuple[float, FloatArray, float]:
+    values, violation = np.empty(len(steps)), 0.0
+    for limit in range(len(steps)):
+        values[limit] = rows[steps[limit], limit_rows[limit]] - margins[limit]
+        if not -values[limit] <= violation:
+            violation = -values[limit]
+    return rows[:, cost_row].sum(), values, violation
+
+
 def _minimise(shooting: _Shooting, program: Program) -> FloatArray:
     inputs, size = program.guess_inputs, program.low.size
     scale = np.maximum((program.high - program.low) / 2, 1e-9)
@@ -124,30 +133,15 @@ def _minimise(shooting: _Shooting, program: Program) -> FloatArray:
     tolerance = 0.02 * program.model.problem.margin + 1e-9
     magnitude = 1.0 + abs(cost)
 
-    # The variables are the scaled steps and the slack; their bounds come before the limits'.
-    lower, upper = np.zeros(size + 1 + len(values)), np.full(size + 1 + len(values), _NO_BOUND)
-    duals = np.zeros(len(lower))
+    lower, upper, duals = np.zeros((3, size + 1 + len(values)))
     before = (cost, violation)
     for iteration in range(MOST_ITERATIONS):
-        hessian, gradient, limits = shooting.linearise(-duals[size + 1 :], scale)
-        lower[:size] = ((program.low - inputs) / scale).flat
-        upper[:size] = ((program.high - inputs) / scale).flat
-        lower[size + 1 :] = -values
-        binds = (lower > -1e-4) | (upper < 1e-4)
-        if iteration:
-            binds &= duals != 0.0
-        else:
-            duals[:size] = (upper[:size] < 1e-4) * 1.0 - (lower[:size] > -1e-4)
-            duals[size] = -1.0
-        slope = gradient.copy()
-        convexify(hessian, gradient, limits, values, binds, DAMPING * magnitude)
-        hessian[size, size] = gradient[size] = SLACK_PENALTY * magnitude
-        limits[:, size] = 1.0
-        if not math.isfinite(hessian.sum() + gradient.sum()):
+        problem = Subproblem(*shooting.linearise(-duals[size + 1 :], scale), upper, lower)
+        slope = problem.gradient.copy()
+        below, above = (((bound - inputs) / scale).ravel() for bound in (program.low, program.high))
+        if not pose(problem, below, above, values, duals, iteration == 0, magnitude):
             break
-        step, _, exit_flag, info = daqp.solve(
-            hessian, gradient, limits, upper, lower, dual_start=duals
-        )
+        step, _, exit_flag, info = daqp.solve(*problem, dual_start=duals)
         if exit_flag < 1:
             break
         duals = info["lam"]
