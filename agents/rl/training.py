@@ -34,18 +34,22 @@ RECIPES: dict[str, dict[str, Any]] = {
     "sac": {
         "num_envs": 32,
         "learning_rate": 1e-3,
+        "gradient_steps": 8,  # after each step of the 32 envs
+        "target_update_interval": 4,
         "batch_size": 256,
-        "n_steps": 3,
+        "n_steps": 1,  # With longer returns, later exploration drowns a mission's small costs.
         "gamma": 0.99,
-        "tau": 0.01,
+        "tau": 0.04,
         "ent_coef": "auto_0.02",
-        "target_entropy": -3.0,
+        "target_entropy": -4.0,
         "buffer_size": 500_000,
         "learning_starts": 5000,
     },
 }
 # Outside a mission, precision matters less than keeping the policy from collapsing.
 LONG_TASK_PPO = {"ent_coef": 0.003, "target_kl": 0.03}
+# There SAC must carry rewards back over many more steps, and levels off with fewer updates.
+LONG_TASK_SAC = {"n_steps": 3, "target_entropy": -3.0, "batch_size": 128, "gradient_steps": 4}
 # The first policy drives forwards: one that dithers never finds out what turning is good for.
 SCANNING_PPO = {"n_epochs": 3, "first_action": [0.7, 0.0]}
 DECISION_PERIOD = 0.3  # s for which PPO holds an action while it learns among obstacles
@@ -73,6 +77,8 @@ class PolicyRun:
     def recipe(self) -> dict[str, Any]:
         """The keywords of Stable-Baselines3 and of `make_training_env`, and `first_action`."""
         scenario, recipe = make_scenario(self.env, **self.settings), dict(RECIPES[self.algorithm])
+        if self.algorithm == "sac" and not scenario.mission:
+            recipe |= LONG_TASK_SAC
         if self.algorithm == "ppo" and not scenario.mission:
             recipe |= LONG_TASK_PPO
             if scenario.scan_rays:

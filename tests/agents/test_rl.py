@@ -11,6 +11,7 @@ from crowdmpc.agents.rl.training import PolicyRun, train_policy
 from crowdmpc.agents.rl.view import OWN_FEATURES, PEDESTRIAN_FEATURES
 from crowdmpc.agents.shipped import PRETRAINED
 from crowdmpc.common.storage import opened
+from crowdmpc.scripts.train import DEFAULT_STEPS
 from support import EVERY_ID, make
 
 
@@ -114,3 +115,11 @@ def test_a_shipped_policy_is_documented_and_no_straw_man(path):
         assert header["curve"][-1]["steps"] == header["steps"]
         assert {"seed", "recipe"} <= header.keys()
     assert evaluate(header["algorithm"], header["env"], 20).summary["success"]["rate"] >= 0.8
+
+
+@pytest.mark.parametrize("name", ["Mission-v0"])
+def test_the_default_training_is_that_of_the_shipped_sac(name):
+    with opened(PRETRAINED / f"{name}.sac.safetensors", "policy") as (header, _):
+        steps = DEFAULT_STEPS["sac"].get(name, DEFAULT_STEPS["sac"]["other"])
+        assert header["recipe"] == PolicyRun("sac", header["env"], steps).recipe
+        assert header["steps"] == pytest.approx(steps, rel=0.01)
