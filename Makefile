@@ -32,8 +32,13 @@ speed: install
 # Trains and calibrates whatever agents/pretrained lacks.
 SIMULATED := Mission-v0 CircleCrossing-v0 SquareCrossing-v0 DenseCrowd-v0
 WITH_OBSTACLES := Clutter-v0 Doorway-v0 Map-v0
+# The general predictor also needs the ETH/UCY files: make pretrained DATA=FOLDER
+DATA ?= ../shared/data
+RECORDINGS := biwi_eth eth_obsmat biwi_hotel crowds_zara01 crowds_zara02 students003
 pretrained: install
 	@set -e; shipped() { file=agents/pretrained/$$1.$$2.safetensors; test -e $$file; }; \
+	file=agents/pretrained/general.safetensors; test -e $$file || $(BIN)/crowdmpc train general \
+	  $(foreach name,$(RECORDINGS),--recording $(DATA)/$(name).txt) --out $$file; \
 	for env in $(SIMULATED); do \
 	  for model in social-lstm ppo $$(case $$env in Mission*|Circle*) echo sac;; esac); do \
 	    shipped $$env $$model || $(BIN)/crowdmpc train $$model --env $$env --out $$file; \

@@ -140,7 +140,7 @@ def _hide_absent(values: FloatArray, present: BoolArray, floor: float) -> float:
     """
     least = math.inf
     for scene, step, slot, axis in np.ndindex(values.shape):
-        value = values[scene, step, slot, axis]
+        value = float(values[scene, step, slot, axis])
         if not present[scene, slot]:
             values[scene, step, slot, axis] = math.nan
         elif math.isfinite(value):

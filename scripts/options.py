@@ -66,7 +66,7 @@ Comfort = Annotated[
     typer.Option(help="How much time MPC agents give up to be smooth and out of people's way."),
 ]
 Predictor = Annotated[
-    str | None, typer.Option(help="social-lstm, constant-velocity, or a trained file.")
+    str | None, typer.Option(help="social-lstm, general, constant-velocity, or a trained file.")
 ]
 Calibrator = Annotated[
     str | None,

@@ -23,7 +23,7 @@ HISTORY = STRIDES + 1
 RESIZING = 0.16  # the deviation of the logarithm of a scene's size, and so of its speeds
 
 # The shares of the scenes that get each fault, and its sizes in metres.
-NOISY, NOISE = 0.5, (0.004, 0.15)
+NOISY, LEAST_NOISE, MOST_NOISE = 0.5, 0.004, 0.15
 SMOOTHED = 0.2  # of the noisy ones: the tracker's own filter makes its errors persist
 ROUNDED = 0.08  # to centimetres, as many files are
 SWAYING, SWAY = 0.1, 0.04
@@ -48,7 +48,7 @@ def examples_of(
 ) -> Examples:
     """About `people` examples at the control period `dt`, with the footage played at `pace`."""
     knots = knot_times(dt)
-    times = np.concatenate([dt * np.arange(-STRIDES, 1), knots])
+    times = np.concatenate([dt * np.arange(-STRIDES, 1), knots], dtype=np.float64)
     true = _varied(footage.windows(people, pace * times, random), times, random)
     past, future = true[:, :HISTORY], true[:, HISTORY:]
     visible = ~np.isnan(past) & _detected(past.shape, random)
@@ -93,7 +93,7 @@ def _sensor_errors(shape: tuple[int, ...], random: np.random.Generator) -> Compl
     for step in range(1, HISTORY):
         noise[:, step] = memory * noise[:, step - 1] + np.sqrt(1 - memory**2) * noise[:, step]
     # Evenly in the square root: between even in the size and even in its logarithm.
-    noise *= random.uniform(*np.sqrt(NOISE), (scenes, 1, 1)) ** 2
+    noise *= random.uniform(np.sqrt(LEAST_NOISE), np.sqrt(MOST_NOISE), (scenes, 1, 1)) ** 2
     for scene, slot in np.argwhere(random.random((scenes, slots)) < JUMPING):
         noise[scene, : random.integers(1, HISTORY), slot] += complex(*random.normal(0, JUMP, 2))
     errors = np.zeros(shape, np.complex128)

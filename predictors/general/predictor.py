@@ -7,7 +7,6 @@ it can average noise away, and someone who has not moved is predicted to stay ex
 
 import hashlib
 import math
-from numbers import Real
 
 import numpy as np
 
@@ -79,7 +78,7 @@ class GeneralPredictor:
     """
 
     def __init__(self, weights: Weights, dt: float) -> None:
-        if not isinstance(dt, Real) or not suits_period(float(dt)):
+        if not isinstance(dt, int | float | np.floating) or not suits_period(float(dt)):
             raise ValueError(
                 f"the general predictor needs dt, a control period from {SHORTEST_PERIOD} to "
                 f"{LONGEST_PERIOD} s, not {dt!r}"

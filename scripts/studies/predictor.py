@@ -89,7 +89,7 @@ def _trained_without_each(
 
     simulated = recipe.simulated_sources(updates, seed)
     start = train_general(simulated, first, seed, None, on_update)
-    predictors = {}
+    predictors: dict[str, GeneralPredictor] = {}
     for scene in SCENES:
         others = [recipe.own_source(recordings[name]) for name in recordings if name not in scene]
         weights = recipe.fine_tune(start, simulated, others, second, seed, on_update)
@@ -115,7 +115,8 @@ def score(predictor: Predictor, recording: Recording, noise: float, seed: int) -
     scales = scales[:, RADIUS_STEPS - 1].reshape(-1)
     is_tracked = visible.all(axis=1).reshape(-1)
     near = errors[:, :RADIUS_STEPS]
-    stays_near, stays = ~np.isnan(near).any(axis=1), ~np.isnan(errors).any(axis=1)
+    stays_near = np.asarray(np.isfinite(near).all(axis=1))
+    stays = np.isfinite(errors).all(axis=1)
     return Score(
         radius=_radius(near[:, -1], scales, stays_near),
         tracked_radius=_radius(near[:, -1], scales, stays_near & is_tracked),
