@@ -13,7 +13,10 @@ from crowdmpc.conformal.regions import largest
 from crowdmpc.envs.recordings.tracks import Tracks
 from crowdmpc.envs.scenario import Scenario
 
-PLAN_SECONDS = 3.0  # how far a receding horizon looks ahead
+PLAN_SECONDS = 3.0  # how far a receding horizon looks ahead,
+STOPS_AHEAD = (
+    3.2  # or so many times the robot's time to stop, since a sluggish one must plan farther
+)
 
 
 @dataclass(frozen=True)
@@ -187,4 +190,5 @@ def horizon_of(scenario: Scenario) -> Horizon:
     """Shrinking for a mission, and receding for any other task."""
     if scenario.mission:
         return ShrinkingHorizon(scenario.steps)
-    return RecedingHorizon(max(round(PLAN_SECONDS / scenario.dt), 1))
+    steps = max(PLAN_SECONDS / scenario.dt, STOPS_AHEAD * scenario.dynamics.stopping_steps)
+    return RecedingHorizon(round(steps))

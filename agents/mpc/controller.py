@@ -132,7 +132,7 @@ class Controller:
         stopping = stopping_steps(problem, regions, fallback, delay)
         safety_weight = problem.safety_weight if best_effort else math.inf
         self._situations = Situations(
-            problem, horizon, delay, stopping, safety_weight, sensor_error
+            problem, horizon, delay, stopping, safety_weight, sensor_error, stops=fallback == "stop"
         )
         scorer = Scorer(problem, needs_backup=fallback == "stop")
         self.planner = Planner(problem, find_solver(solver), scorer)

@@ -1,6 +1,7 @@
 """Solving the MPC problem: take guides, refine the best with the solver, and check it."""
 
 import dataclasses
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -19,7 +20,7 @@ from crowdmpc.common.arrays import FloatArray
 PRIMITIVES, VARIATIONS = 256, 192
 ROUTE_PRIMITIVES, ROUTE_VARIATIONS = 96, 80  # Fewer will do, since they are tried at every step.
 SEARCH_PERIOD, SEARCHES_PER_SOLVE = 0.25, 8  # s, and a count
-MISSION_SOLVER_PERIOD = 8  # steps; while all goes as planned, there is little left to gain
+MISSION_SOLVER_PERIOD = 0.4  # of the mission; while all goes as planned, little is left to gain
 MOST_GUIDES, MOST_GUIDES_ONCE_FEASIBLE = 6, 3
 NEAR_ENOUGH = 0.02  # above the cost that an empty scene would have
 RELINEARISATIONS = 3  # how often the half-spaces are chosen anew from the solver's answer
@@ -32,7 +33,11 @@ class Planner:
         self.problem, self.scorer = problem, scorer
         self.refiner = Refiner(problem, solver, scorer)
         self._guides = sampled_guides(problem.input_size, PRIMITIVES, VARIATIONS, smooth=False)
-        self._search_period = self._solver_period = 1  # in steps
+        # Both in steps.
+        self._search_period, self._solver_period = (
+            1,
+            math.ceil(MISSION_SOLVER_PERIOD * problem.steps),
+        )
         if isinstance(problem, Task) and problem.follows_route:
             robot = problem.robot
             sampled = sampled_guides(2, ROUTE_PRIMITIVES, ROUTE_VARIATIONS, smooth=True)
@@ -59,7 +64,7 @@ class Planner:
             if best.is_feasible and situation.time > 0:
                 # Recursive feasibility (Theorem 1): the sets have only shrunk, so the rest of the
                 # last plan is still feasible. The solver may improve on it, but needn't succeed.
-                if situation.is_as_planned and (situation.steps - 1) % MISSION_SOLVER_PERIOD:
+                if situation.is_as_planned and (situation.steps - 1) % self._solver_period:
                     return best
                 return better(best, refine(best, situation, must_arrive=True))
             if self._terminal_set_may_be_free(situation):

@@ -5,11 +5,12 @@ import numpy as np
 from crowdmpc.common.arrays import FloatArray
 from crowdmpc.common.jit import kernel
 
-FALLOFF = 8.0  # The risk falls by about this many factors of e over the width of a region.
+FALLOFF = 7.0  # The risk falls by about this many factors of e over the width of a region.
 LEAST_WIDTH = 0.1  # m, added to every region's width
 SPREAD = 2.0  # m; a region this wide halves the risk at its centre
 
 
+@kernel
 def add_risks(
     margins: FloatArray, widths: FloatArray, guarded: int, cautious: bool, risks: FloatArray
 ) -> None:
@@ -21,19 +22,6 @@ def add_risks(
         guarded: a plan that stays out of the regions for so many steps has no risk,
         cautious: unless the problem is cautious.
     """
-    _add_risks(margins, widths, guarded, cautious, (FALLOFF, LEAST_WIDTH, SPREAD), risks)
-
-
-@kernel
-def _add_risks(
-    margins: FloatArray,
-    widths: FloatArray,
-    guarded: int,
-    cautious: bool,
-    shape: tuple[float, float, float],
-    risks: FloatArray,
-) -> None:
-    falloff, least_width, spread = shape
     steps, sets, plans = margins.shape
     counts = np.full(plans, 1.0 if cautious else 0.0)
     for step in range(0 if cautious else min(guarded, steps)):
@@ -45,7 +33,7 @@ def _add_risks(
             width = widths[step, slot]
             if not width >= 0.0:
                 continue
-            rate, peak = falloff / (width + least_width), 1.0 / (1.0 + (width / spread) ** 2)
+            rate, peak = FALLOFF / (width + LEAST_WIDTH), 1.0 / (1.0 + (width / SPREAD) ** 2)
             for plan in range(plans):
                 depth = -rate * (margins[step, slot, plan] + width)
                 # Outside, e to the depth in a form that vectorises. Inside, it levels off.

@@ -99,6 +99,7 @@ class Situations:
         stopping_steps: int,
         safety_weight: float,
         sensor_error: float,
+        stops: bool,
     ) -> None:
         self._problem, self._horizon = problem, horizon
         self._delay, self._stopping_steps = delay, stopping_steps
@@ -107,7 +108,7 @@ class Situations:
         self._heeds_only_the_near = avoids and not horizon.has_deadline
         self.navigator: Navigator | None = None
         if isinstance(problem, Task) and problem.follows_route and self._heeds_only_the_near:
-            self.navigator = Navigator(problem, sensor_error)
+            self.navigator = Navigator(problem, sensor_error, may_follow=not stops)
 
     def reset(self) -> None:
         if self.navigator is not None:

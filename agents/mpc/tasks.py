@@ -21,7 +21,7 @@ TERMINAL_SAMPLES_ACROSS = 11
 # Outside a mission, a cost is in metres from the goal, summed over seconds. The weights are for a
 # robot of 1 m/s, and grow with its speed so that they are worth the same time to any.
 RISK_WEIGHT = 120.0  # for a second of touching someone, a moment from now
-SAFETY_WEIGHT = 0.3
+SAFETY_WEIGHT = 0.8  # for a step that is safe
 RISK_MEMORY = 1.54  # s in which the weight of a risk falls by a factor of e
 URGENCY, URGENT_SECONDS = 4.0, 0.4  # What can no longer be dodged weighs so much more.
 EFFORT_COST, REVERSING_COST = 0.01, 0.5

@@ -14,6 +14,7 @@ SAME_PLACE = 0.3  # m
 IN_PLAIN_SIGHT = 2.0  # m; if nobody is seen at a place this near, it is empty
 BESIDE = 2.0  # m; a robot that stalls this near to someone is waiting for them
 FIRST_TOLL, TOLL_PER_SECOND_STOOD, TOLL_PER_SECOND_WAITED = 3.0, 0.5, 1.0  # m of detour
+WITHOUT_FOLLOWING = 4.0  # a factor on those
 LONGEST_CREDIT = 20.0  # s of standing that count
 FIRST_BERTH, BERTH_PER_SECOND_WAITED, WIDEST_BERTH = 0.25, 0.1, 0.7  # m
 
@@ -26,10 +27,14 @@ BYSTANDER = np.dtype(
 
 
 class Bystanders:
-    """Remembers them for a while when they are out of view, or the robot would turn to and fro."""
+    """Remembers them for a while when they are out of view, or the robot would turn to and fro.
 
-    def __init__(self, dt: float) -> None:
-        self._dt = dt
+    Args:
+        may_follow: the robot may follow closely someone who makes way. If not, a detour pays sooner.
+    """
+
+    def __init__(self, dt: float, may_follow: bool) -> None:
+        self._dt, self._toll_factor = dt, 1.0 if may_follow else WITHOUT_FOLLOWING
         self.people = np.zeros(0, BYSTANDER)
 
     @property
@@ -37,9 +42,8 @@ class Bystanders:
         """(people,) the metres of detour that passing through each is worth."""
         stood = np.minimum(self.people["stood"], LONGEST_CREDIT)
         waited = self.people["waited"]
-        return np.asarray(
-            FIRST_TOLL + TOLL_PER_SECOND_STOOD * stood + TOLL_PER_SECOND_WAITED * waited
-        )
+        tolls = FIRST_TOLL + TOLL_PER_SECOND_STOOD * stood + TOLL_PER_SECOND_WAITED * waited
+        return np.asarray(self._toll_factor * tolls)
 
     @property
     def berths(self) -> FloatArray:

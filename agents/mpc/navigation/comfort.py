@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from crowdmpc.common.jit import kernel
 PATH_SECONDS = 1.25  # A person's path is where they will walk in this time.
 PATH_BERTH = 0.3  # m beyond touching, over which the cost fades
 WALKING_SPEED = 0.4  # m/s from which someone's path counts in full
-INTRUSION_COST = 15.0  # m of lateness, for a second in a path
+INTRUSION_COST = 20.0  # m of lateness, for a second in a path
 PATH_MEMORY = 2.0  # s in which the weight of an intrusion falls by a factor of e
 ACCELERATION_COST = 0.45  # for each m/s by which the velocity changes
 SHARPNESS_COST = 0.1  # for each (m/s²)² over a second
@@ -36,17 +35,8 @@ class Comfort:
 
     def costs(self, states: FloatArray) -> FloatArray:
         """(steps, plans), for states (steps + 1, n, plans)."""
-        tuning = PATH_BERTH, INTRUSION_COST, PATH_MEMORY, ACCELERATION_COST, SHARPNESS_COST
-        people = self.people
-        return _discomfort(
-            states,
-            people.centres[-1],
-            people.clearances,
-            self.velocity,
-            self.dt,
-            self.weight,
-            tuning,
-        )
+        centres, clearances = self.people.centres[-1], self.people.clearances
+        return _discomfort(states, centres, clearances, self.velocity, self.dt, float(self.weight))
 
 
 @kernel
@@ -57,9 +47,7 @@ def _discomfort(
     velocity: FloatArray,
     dt: float,
     weight: float,
-    tuning: Any,
 ) -> FloatArray:
-    berth, intrusion_cost, memory, acceleration_cost, sharpness_cost = tuning
     steps, plans = len(states) - 1, states.shape[2]
     costs, intrusions = np.empty((steps, plans)), np.empty(plans)
     last_x, last_y = np.full(plans, velocity[0]), np.full(plans, velocity[1])
@@ -78,18 +66,21 @@ def _discomfort(
             if not squared > 1e-4:
                 continue
             walks = min(math.sqrt(squared) / (WALKING_SPEED * PATH_SECONDS), 1.0)
-            outer = clearances[slot] + berth
+            outer = clearances[slot] + PATH_BERTH
             for plan in range(plans):
                 dx, dy = states[step + 1, 0, plan] - x, states[step + 1, 1, plan] - y
                 share = min(max((dx * path_x + dy * path_y) / squared, 0.0), 1.0)
                 distance = math.sqrt((dx - share * path_x) ** 2 + (dy - share * path_y) ** 2)
-                intrusions[plan] += walks * min(max((outer - distance) / (2 * berth), 0.0), 1.0)
-        price = dt * intrusion_cost * math.exp(-dt * step / memory)
+                intrusions[plan] += walks * min(
+                    max((outer - distance) / (2 * PATH_BERTH), 0.0), 1.0
+                )
+        per_intrusion = dt * INTRUSION_COST * math.exp(-dt * step / PATH_MEMORY)
         for plan in range(plans):
             vx = (states[step + 1, 0, plan] - states[step, 0, plan]) / dt
             vy = (states[step + 1, 1, plan] - states[step, 1, plan]) / dt
             change = (vx - last_x[plan]) ** 2 + (vy - last_y[plan]) ** 2
             last_x[plan], last_y[plan] = vx, vy
-            roughness = acceleration_cost * math.sqrt(change) + sharpness_cost * change / dt
-            costs[step, plan] = weight * (price * intrusions[plan] + roughness)
+            roughness = ACCELERATION_COST * math.sqrt(change) + SHARPNESS_COST * change / dt
+            # To be in two paths at once is no worse, or no way through a dense crowd would do.
+            costs[step, plan] = weight * (per_intrusion * min(intrusions[plan], 1.0) + roughness)
     return costs

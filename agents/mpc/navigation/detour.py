@@ -18,6 +18,7 @@ WAYPOINT_DISTANCE = 3.0  # m
 # Through a bystander the cost-to-go falls steeply. That must not pay for driving into them.
 STEEPEST_GAIN = 2.0
 GRAZING_GAP, GRAZING_COST = 0.1, 2.0  # m of gap under which a second costs up to so many metres
+GRID_ERROR = 0.02  # m by which the grid may understate a gap
 CRASH_COST = 3.0  # m for each second after a plan has run into an obstacle
 TURNING_PERIOD = 0.5  # s; turning needs trigonometry, so it is weighed only this often
 TURNING_REACH = 3.2  # m beyond which the distance no longer changes a turn's detour
@@ -53,20 +54,22 @@ class Detour:
 
     def costs(self, states: FloatArray) -> FloatArray:
         """(steps, plans), for states (steps + 1, n, plans)."""
-        field = self.field or _NO_FIELD
-        goal = float(self.goal[0]), float(self.goal[1])
+        if self.field is None:
+            to_go, rises, extra = _straight(states, self.goal[0], self.goal[1])
+        else:
+            field, terrain = self.field, self.terrain
+            to_go, rises, extra = _routed(
+                states,
+                field.costs,
+                field.frame,
+                terrain.clearance,
+                terrain.frame,
+                self.radius,
+                self.dt,
+            )
+        goal = self.goal[0], self.goal[1]
         return _detours(
-            states,
-            goal,
-            field.costs,
-            field.frame,
-            self.terrain.clearance,
-            self.terrain.frame,
-            self.radius,
-            self.turning.table,
-            self.turning.period,
-            self.dt,
-            (AFTERWARDS, GRAZING_GAP, GRAZING_COST, CRASH_COST),
+            states, goal, to_go, rises, extra, self.turning.table, self.turning.period, self.dt
         )
 
     @cached_property
@@ -85,64 +88,87 @@ class Detour:
         return self.field.downhill(states[:, :2], WAYPOINT_DISTANCE)
 
 
-_NO_FIELD = CostToGo(np.empty((0, 0)), (0.0, 0.0, 1.0), 0.0)
+# Both give the cost-to-go (steps, plans), its slope (steps, 2, plans), and a cost beside it.
+
+
+@kernel
+def _straight(states: FloatArray, x: float, y: float) -> tuple[FloatArray, FloatArray, FloatArray]:
+    steps, plans = len(states) - 1, states.shape[2]
+    to_go, rises = np.empty((steps, plans)), np.empty((steps, 2, plans))
+    for step in range(steps):
+        for plan in range(plans):
+            dx, dy = states[step + 1, 0, plan] - x, states[step + 1, 1, plan] - y
+            rises[step, 0, plan], rises[step, 1, plan] = dx, dy
+            to_go[step, plan] = math.sqrt(dx * dx + dy * dy)
+    return to_go, rises, np.zeros((steps, plans))
+
+
+@kernel
+def _routed(
+    states: FloatArray,
+    costs: FloatArray,
+    frame: Any,
+    clearance: FloatArray,
+    terrain_frame: Any,
+    radius: float,
+    dt: float,
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    steps, plans = len(states) - 1, states.shape[2]
+    to_go, rises, extra = (
+        np.zeros((steps, plans)),
+        np.zeros((steps, 2, plans)),
+        np.zeros((steps, plans)),
+    )
+    start_x, start_y = states[0, 0, 0], states[0, 1, 0]
+    at_start = nearest_slope(costs, frame, start_x, start_y)[0]
+    # A robot that is too near an obstacle already must be able to leave.
+    least_gap = (
+        min(slope_at(clearance, terrain_frame, start_x, start_y)[0] - radius, 0.0) - GRID_ERROR
+    )
+    for plan in range(plans):
+        for step in range(steps):
+            x, y = states[step + 1, 0, plan], states[step + 1, 1, plan]
+            gap = slope_at(clearance, terrain_frame, x, y)[0] - radius
+            if gap < least_gap:
+                # The rest is charged at once, or a plan that arrives through a wall would be spared.
+                stuck_at = to_go[step - 1, plan] if step else at_start
+                extra[step, plan] = (steps - step + AFTERWARDS / dt) * (CRASH_COST + stuck_at)
+                break
+            cost, rises[step, 0, plan], rises[step, 1, plan] = slope_at(costs, frame, x, y)
+            gain = STEEPEST_GAIN * math.sqrt((x - start_x) ** 2 + (y - start_y) ** 2)
+            to_go[step, plan] = min(max(cost, at_start - gain), at_start + 2 * gain)
+            extra[step, plan] = GRAZING_COST * min(max(1.0 - gap / GRAZING_GAP, 0.0), 1.0) ** 2
+    return to_go, rises, extra
 
 
 @kernel
 def _detours(
     states: FloatArray,
     goal: tuple[float, float],
-    costs: FloatArray,
-    frame: Any,
-    clearance: FloatArray,
-    terrain_frame: Any,
-    radius: float,
+    to_go: FloatArray,
+    rises: FloatArray,
+    extra: FloatArray,
     turning: FloatArray,
     period: int,
     dt: float,
-    tuning: Any,
 ) -> FloatArray:
-    afterwards, grazing_gap, grazing_cost, crash_cost = tuning
-    steps, plans = len(states) - 1, states.shape[2]
-    detours = np.empty((steps, plans))
-    start_x, start_y = states[0, 0, 0], states[0, 1, 0]
-    at_start = nearest_slope(costs, frame, start_x, start_y)[0] if costs.size else 0.0
-    # The grid errs a little, and a robot that is too near already must be able to leave.
-    least_gap = min(slope_at(clearance, terrain_frame, start_x, start_y)[0] - radius, 0.0) - 0.02
-    to_go, has_crashed = np.full(plans, at_start), np.zeros(plans, np.bool_)
+    steps, plans = to_go.shape
+    detours, turns = np.empty((steps, plans)), np.zeros(plans)
     for step in range(steps):
-        is_last = step == steps - 1
+        weighs_turn = period > 0 and (steps - 1 - step) % period == 0
+        for plan in range(plans if weighs_turn else 0):
+            downhill = math.atan2(-rises[step, 1, plan], -rises[step, 0, plan])
+            turns[plan] = _looked_up(
+                turning, downhill - states[step + 1, 2, plan], to_go[step, plan]
+            )
         for plan in range(plans):
-            x, y = states[step + 1, 0, plan], states[step + 1, 1, plan]
-            rise_x, rise_y = x - goal[0], y - goal[1]
-            straight, extra = math.sqrt(rise_x * rise_x + rise_y * rise_y), 0.0
-            if not costs.size:
-                to_go[plan] = straight
-            elif not has_crashed[plan]:
-                gap = slope_at(clearance, terrain_frame, x, y)[0] - radius
-                has_crashed[plan] = gap < least_gap
-                extra = grazing_cost * min(max(1.0 - gap / grazing_gap, 0.0), 1.0) ** 2
-                cost, rise_x, rise_y = slope_at(costs, frame, x, y)
-                moved = math.sqrt((x - start_x) ** 2 + (y - start_y) ** 2)
-                cost = min(
-                    max(cost, at_start - STEEPEST_GAIN * moved),
-                    at_start + 2 * STEEPEST_GAIN * moved,
-                )
-                to_go[plan] = to_go[plan] if has_crashed[plan] else cost
-                if has_crashed[plan]:
-                    # Charged at once, or a plan that arrives through a wall would be spared it.
-                    rest = steps - step + afterwards / dt
-                    extra = rest * (crash_cost + to_go[plan])
-            else:
-                detours[step, plan] = -dt * straight
-                continue
-            turn = 0.0
-            if period and (steps - 1 - step) % period == 0:
-                bearing = math.atan2(-rise_y, -rise_x) - states[step + 1, 2, plan]
-                turn = _looked_up(turning, bearing, to_go[plan])
-            detours[step, plan] = dt * (to_go[plan] - straight + extra + period * turn)
-            if is_last and not has_crashed[plan]:
-                detours[step, plan] += afterwards * (to_go[plan] + turn)
+            dx, dy = states[step + 1, 0, plan] - goal[0], states[step + 1, 1, plan] - goal[1]
+            beyond_straight = to_go[step, plan] - math.sqrt(dx * dx + dy * dy)
+            detours[step, plan] = dt * (
+                beyond_straight + extra[step, plan] + weighs_turn * period * turns[plan]
+            )
+    for plan in range(plans):
+        detours[-1, plan] += AFTERWARDS * (to_go[-1, plan] + turns[plan])
     return detours
 
 
@@ -150,5 +176,5 @@ def _detours(
 def _looked_up(table: FloatArray, bearing: float, distance: float) -> float:
     last = len(table) - 1.000001
     bearing = abs(bearing - math.tau * math.floor(bearing / math.tau + 0.5))
-    row, column = last * bearing / math.pi, last * min(distance / TURNING_REACH, 1.0)
+    row, column = last * bearing / math.pi, last * min(max(distance, 0.0) / TURNING_REACH, 1.0)
     return slope_at(table, (0.0, 0.0, 1.0), column, row)[0]

@@ -33,8 +33,8 @@ class Navigator:
         way: as of the last step.
     """
 
-    def __init__(self, task: Task, sensor_error: float) -> None:
-        self._sensor_error = sensor_error
+    def __init__(self, task: Task, sensor_error: float, may_follow: bool) -> None:
+        self._sensor_error, self._may_follow = sensor_error, may_follow
         self._task, self._robot, self._turning = (
             task,
             task.robot,
@@ -50,7 +50,7 @@ class Navigator:
     def reset(self) -> None:
         """Forget the scanned obstacles, the people and the route."""
         self._terrain: Terrain | None = None
-        self._bystanders = Bystanders(self._robot.dt)
+        self._bystanders = Bystanders(self._robot.dt, self._may_follow)
         self._asking = Asking(self._robot.dt, self._sensor_error)
         self._field: CostToGo | None = None
         self._goal = self._aim = np.full(2, np.nan)
