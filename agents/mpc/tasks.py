@@ -21,8 +21,10 @@ TERMINAL_SAMPLES_ACROSS = 11
 # Outside a mission, a cost is in metres from the goal, summed over seconds. The weights are for a
 # robot of 1 m/s, and grow with its speed so that they are worth the same time to any.
 RISK_WEIGHT = 120.0  # for a second of touching someone, a moment from now
-SAFETY_WEIGHT = 0.8  # for a step that is safe
-RISK_MEMORY = 1.54  # s in which the weight of a risk falls by a factor of e
+SAFETY_WEIGHT = 0.6  # for a step that is safe
+# The weight of a risk falls by a factor of e in so many times the robot's time to dodge, which it
+# takes to move by DODGE metres from rest.
+RISK_MEMORY, DODGE = 2.0, 0.6
 URGENCY, URGENT_SECONDS = 4.0, 0.4  # What can no longer be dodged weighs so much more.
 EFFORT_COST, REVERSING_COST = 0.01, 0.5
 
@@ -68,7 +70,11 @@ class Task(Problem):
         if not self.moving:
             return super().imminence(steps)
         seconds = self.robot.dt * np.arange(steps)
-        weights = np.exp(-seconds / RISK_MEMORY) + URGENCY * np.exp(-seconds / URGENT_SECONDS)
+        reach = self.reach(np.zeros(self.state_size), 1000)
+        dodging = max(self.robot.dt * (1 + np.searchsorted(reach, DODGE)), 0.75)
+        weights = np.exp(-seconds / (RISK_MEMORY * dodging)) + URGENCY * np.exp(
+            -seconds / URGENT_SECONDS
+        )
         return np.asarray(self.robot.dt * weights)
 
     def input_of(self, state: Any, command: Any, low: Any, high: Any) -> Any:

@@ -9,7 +9,6 @@ from crowdmpc.agents import make_agent
 from crowdmpc.agents.evaluation.coverage import coverage
 from crowdmpc.agents.evaluation.episode import run_episode
 from crowdmpc.envs import read_recording
-from crowdmpc.envs.env import scenario_of
 from crowdmpc.envs.recordings.timeline import Timeline
 from crowdmpc.scripts.benchmark.entrants import Entrant
 from crowdmpc.scripts.benchmark.run import Run
@@ -18,8 +17,9 @@ from crowdmpc.scripts.report.tables import COLUMNS, Cells
 
 REPLAY = "CrowdMPC/Replay-v0"
 FILES = ("crowds_zara01", "crowds_zara02", "biwi_hotel", "biwi_eth", "students003")
-AGENTS = ("adaptive-mpc", "nominal-mpc", "orca")
-_COLUMNS = ("success", "collision", "late collisions", "time (s)")
+AGENTS = ("adaptive-mpc", "oracle-mpc", "orca")
+STEP = 0.4  # s, the recordings' own, so that no observation is interpolated from the future
+_COLUMNS = ("success", "collision", "late collisions", "time-out", "time (s)")
 
 
 def recordings_study(
@@ -35,7 +35,7 @@ def recordings_study(
             [Entrant(agent, agent) for agent in AGENTS],
             episodes,
             seed,
-            {"recording": str(path)},
+            {"recording": str(path), "dt": STEP},
         )
         for agent, summary in run_benchmark(run, out / name, workers)[0]["agents"].items():
             driven.append([name, agent, *(COLUMNS[column](summary) for column in _COLUMNS)])
@@ -48,12 +48,16 @@ def recordings_study(
 def _coverage_of(path: Path) -> list[str]:
     """One long episode over the test split, watched by a robot that is far away."""
     recording = read_recording(path)
-    dt = scenario_of(gym.make(REPLAY, recording=recording)).dt
-    timeline = Timeline.of(recording, dt)
+    timeline = Timeline.of(recording, STEP)
     span = timeline.span("test")
-    frame = np.interp(timeline.first_time + span.start * dt, recording.times, recording.frames)
+    frame = np.interp(timeline.first_time + span.start * STEP, recording.times, recording.frames)
     env = gym.make(
-        REPLAY, recording=recording, time_limit=len(span) * dt, start=(1e3, 0), goal=(1e5, 0)
+        REPLAY,
+        recording=recording,
+        dt=STEP,
+        time_limit=len(span) * STEP,
+        start=(1e3, 0),
+        goal=(1e5, 0),
     )
     fixed, adaptive = make_agent("conformal-mpc", env), make_agent("adaptive-mpc", env)
     assert fixed.calibration and fixed.regions and adaptive.regions

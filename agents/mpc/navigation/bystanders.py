@@ -30,7 +30,7 @@ class Bystanders:
     """Remembers them for a while when they are out of view, or the robot would turn to and fro.
 
     Args:
-        may_follow: the robot may follow closely someone who makes way. If not, a detour pays sooner.
+        may_follow: the robot may closely follow someone who yields. If not, a detour pays sooner.
     """
 
     def __init__(self, dt: float, may_follow: bool) -> None:

@@ -12,7 +12,7 @@ from crowdmpc.common.jit import kernel
 PATH_SECONDS = 1.25  # A person's path is where they will walk in this time.
 PATH_BERTH = 0.3  # m beyond touching, over which the cost fades
 WALKING_SPEED = 0.4  # m/s from which someone's path counts in full
-INTRUSION_COST = 20.0  # m of lateness, for a second in a path
+INTRUSION_COST = 15.0  # m of lateness, for a second in a path
 PATH_MEMORY = 2.0  # s in which the weight of an intrusion falls by a factor of e
 ACCELERATION_COST = 0.45  # for each m/s by which the velocity changes
 SHARPNESS_COST = 0.1  # for each (m/s²)² over a second

@@ -19,7 +19,9 @@ WAYPOINT_DISTANCE = 3.0  # m
 STEEPEST_GAIN = 2.0
 GRAZING_GAP, GRAZING_COST = 0.1, 2.0  # m of gap under which a second costs up to so many metres
 GRID_ERROR = 0.02  # m by which the grid may understate a gap
-CRASH_COST = 3.0  # m for each second after a plan has run into an obstacle
+# m for each second after a plan has run into an obstacle. It must outweigh the risk from people,
+# or plans would escape them through walls.
+CRASH_COST = 100.0
 TURNING_PERIOD = 0.5  # s; turning needs trigonometry, so it is weighed only this often
 TURNING_REACH = 3.2  # m beyond which the distance no longer changes a turn's detour
 REVERSING_COST = 0.3  # m for each metre up to that, so that a robot turns round for a long way
@@ -130,7 +132,7 @@ def _routed(
             x, y = states[step + 1, 0, plan], states[step + 1, 1, plan]
             gap = slope_at(clearance, terrain_frame, x, y)[0] - radius
             if gap < least_gap:
-                # The rest is charged at once, or a plan that arrives through a wall would be spared.
+                # All is charged at once, or a plan that arrives through a wall would be spared.
                 stuck_at = to_go[step - 1, plan] if step else at_start
                 extra[step, plan] = (steps - step + AFTERWARDS / dt) * (CRASH_COST + stuck_at)
                 break
