@@ -8,7 +8,7 @@ PACKAGES := common envs predictors conformal agents scripts
 CONTENTS := $(shell find $(PACKAGES) -type f -not -path '*/__pycache__/*' | sort | cat - setup.cfg constraints.txt | cksum | tr ' ' -)
 INSTALLED := build/installed-$(CONTENTS)
 
-.PHONY: install demo test lint speed pretrained clean
+.PHONY: install demo test lint docs figures speed pretrained clean
 
 install: $(INSTALLED)
 
@@ -22,6 +22,12 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: install
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
+
+figures: install
+	$(BIN)/python docs/tools/figures.py
 
 speed: install
 	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/simulator.py

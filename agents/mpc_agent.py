@@ -12,12 +12,12 @@ class MpcAgent:
 
     Attributes:
         decision: after `act`, the status, the plan and the keep-out sets.
-        promise: what this agent's regions promise in this env, in a sentence.
-        predictor: the predictor in use.
-        regions: the conformal regions in use, if there are any.
-        calibration: the record of those regions, unless they were given bare.
-        controller: the `Controller` inside.
-        options: those that it was made with.
+        promise (str): what this agent's regions promise in this env, in a sentence.
+        predictor (Predictor): the predictor in use.
+        regions (Regions | None): the conformal regions in use, if there are any.
+        calibration (Calibration | None): the record of those regions, unless they were given bare.
+        controller (Controller): the `Controller` inside.
+        options (MpcOptions): those that it was made with.
     """
 
     def __init__(self, setup: MpcSetup) -> None:

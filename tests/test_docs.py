@@ -1,15 +1,28 @@
+import importlib
+import os
 import re
 import runpy
 import shlex
+import shutil
+import subprocess
+import sys
 
 import pytest
 import typer
+from selenium import webdriver
+from selenium.webdriver.support.wait import WebDriverWait
 
+from crowdmpc.envs.registry import SCENARIOS
 from crowdmpc.scripts.main import app
 from support import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+DOCS = ROOT / "docs"
+PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
+every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 PRINTS = {
+    "rl-agent.md": "our MPC: 100% arrive",
+    "predictor.md": "3 of 3 arrive",
+    "robot.md": "arrived after",
     "own_predictor.py": "of 5 arrive",
     "own_calibrator.py": "≤ 0.1 per mission",
     "follow_a_person.py": "16 of 16 steps certified",
@@ -18,16 +31,33 @@ PRINTS = {
 }
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_a_page_works_as_written(page, tmp_path, monkeypatch):
+def prose_of(page):
+    return "".join(page.read_text("utf-8").split("```")[::2])
+
+
+def anchors_of(page):
+    """As GitHub makes them. The site's own are checked when it is built."""
+    headings = re.findall(r"^#+ (.*)", prose_of(page), re.M)
+    return {re.sub(r"[^\w\- ]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
+@every_page
+def test_the_links_of_a_page_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose_of(page)):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        assert not anchor or anchor in anchors_of(target), f"{path}#{anchor}"
+
+
+@every_page
+def test_a_page_works_as_written(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    text = page.read_text()
+    text = page.read_text("utf-8")
     namespace = {"__name__": "page"}
     for block in re.findall(r"^```python\n(.*?)^```", text, re.M | re.S):
         exec(compile(block, str(page), "exec"), namespace)
-
-    for link in re.findall(r"\]\((?!https?:)([^)#]+)", text):
-        assert (page.parent / link).exists(), link
+    if page.parent.name == "tutorials":
+        assert PRINTS[page.name] in capsys.readouterr().out
 
     for line in re.findall(
         r"^(?:\$ )?crowdmpc ((?:.*\\\n)*.*)", "".join(text.split("```")[1::2]), re.M
@@ -48,3 +78,43 @@ def test_a_page_works_as_written(page, tmp_path, monkeypatch):
 def test_an_example_runs(example, capsys):
     runpy.run_path(str(example), run_name="__main__")
     assert PRINTS[example.name] in capsys.readouterr().out
+
+
+def test_every_scenario_has_a_picture():
+    shown = re.findall(r"figures/scenarios/(.*?)\.png", prose_of(DOCS / "environments.md"))
+    assert {f"CrowdMPC/{name}" for name in shown} == set(SCENARIOS)
+
+
+def test_the_reference_has_every_name_that_a_package_exports():
+    text = "".join(prose_of(page) for page in (DOCS / "reference").glob("*.md"))
+    listed = {path.rpartition(".")[2] for path in re.findall(r"^::: (.*)", text, re.M)}
+    for package in set(re.findall(r"^## (crowdmpc.*)", text, re.M)):
+        assert set(getattr(importlib.import_module(package), "__all__", ())) <= listed, package
+
+
+def test_the_site_works_from_a_folder_with_no_network(tmp_path):
+    pytest.importorskip("mkdocs")
+    chromium, driver = shutil.which("chromium"), shutil.which("chromedriver")
+    if not (chromium and driver):
+        pytest.skip("needs chromium and chromedriver")
+    build = [sys.executable, "-m", "mkdocs", "build", "--site-dir", tmp_path]
+    subprocess.run(build, cwd=ROOT, check=True)
+
+    options = webdriver.ChromeOptions()
+    options.binary_location = chromium
+    flags = ["headless", "disable-dev-shm-usage", "window-size=1300,900"]
+    flags += ["disable-background-networking", "remote-debugging-address=127.0.0.1"]
+    flags += ["host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
+    for flag in flags + ["no-sandbox"] * (os.geteuid() == 0):
+        options.add_argument(f"--{flag}")
+    options.set_capability("goog:loggingPrefs", {"browser": "SEVERE"})
+    service = webdriver.ChromeService(driver, service_args=["--allowed-ips=127.0.0.1"])
+    with webdriver.Chrome(options, service) as browser:
+        browser.get((tmp_path / "how-it-works.html").as_uri())
+        assert browser.find_element("css selector", "math mtable").size["height"] > 50
+        assert "\\" not in browser.find_element("tag name", "article").text
+
+        browser.find_element("name", "query").send_keys("Clopper")
+        found = ("css selector", ".md-search-result a[href*='certificates.html']")
+        assert WebDriverWait(browser, 120).until(lambda _: browser.find_elements(*found))
+        assert browser.get_log("browser") == []

@@ -16,8 +16,17 @@ SCALE_FLOOR = 0.02  # m/s
 
 @dataclass(frozen=True)
 class LSTMSettings:
-    """`uses_place` lets the network see where the origin is; `period` is the number of steps
-    after which the crowd's habits repeat, such as changes of goal (1 if there is none)."""
+    """The sizes of a social LSTM, and what it may see.
+
+    Attributes:
+        dt: the control period in seconds.
+        history: how many positions of each track it reads.
+        lookahead: how many steps it predicts.
+        uses_place: whether it sees where the origin is.
+        period: the steps after which the crowd's habits repeat, such as changes of goal; 1 if
+            they don't.
+        hidden: the size of the LSTM's state.
+    """
 
     dt: float
     history: int
