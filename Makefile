@@ -1,4 +1,5 @@
 PYTHON ?= python3
+DATA ?= ../shared/data
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 PACKAGES := common envs predictors conformal agents scripts
@@ -8,7 +9,7 @@ PACKAGES := common envs predictors conformal agents scripts
 CONTENTS := $(shell find $(PACKAGES) -type f -not -path '*/__pycache__/*' | sort | cat - setup.cfg constraints.txt | cksum | tr ' ' -)
 INSTALLED := build/installed-$(CONTENTS)
 
-.PHONY: install demo test lint docs figures speed pretrained clean
+.PHONY: install demo test lint docs figures speed results pretrained clean
 
 install: $(INSTALLED)
 
@@ -32,8 +33,14 @@ figures: install
 speed: install
 	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/simulator.py
 	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/controller.py
+	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/latency.py $(DATA)
 	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/scaling.py
 	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/footprint.py
+
+# Every figure of docs/results.md.
+results: speed
+	$(BIN)/python benchmarks/clutter.py
+	PATH=$(abspath $(BIN)):$$PATH benchmarks/results.sh $(DATA)
 
 # Trains and calibrates whatever agents/pretrained lacks.
 SIMULATED := Mission-v0 CircleCrossing-v0 SquareCrossing-v0 DenseCrowd-v0

@@ -1,50 +1,62 @@
-"""The fast solver beside do-mpc on Mission-v0, taking turns episode by episode."""
-
-import sys
+"""A step of `conformal-mpc` beside release 1.0 and the other agents, taking turns by episode."""
 
 import gymnasium as gym
 import numpy as np
 
-from crowdmpc.agents import make_agent
-from crowdmpc.agents.evaluation.evaluate import scored_episode
+from crowdmpc.agents import evaluate, make_agent
 from crowdmpc.scripts.report.tables import print_cells
 from measuring import milliseconds, timed
+from releases import Contender
 
-episodes = int(sys.argv[1]) if len(sys.argv) > 1 else 300
-env = gym.make("CrowdMPC/Mission-v0")
-agents = {solver: make_agent("conformal-mpc", env, solver=solver) for solver in ("do-mpc", "sqp")}
-solves: dict[str, list[float]] = {name: [] for name in agents}
-rows: dict[str, list[dict]] = {name: [] for name in agents}
-for name, agent in agents.items():
-    scored_episode(name, agent, env, episodes)  # builds do-mpc's controller for every horizon
-    solver = agent.controller.planner.refiner.solver
-    solver.solve = timed(solver.solve, solves[name])
-for seed in range(episodes):
-    for name, agent in agents.items():
-        rows[name].append(scored_episode(name, agent, env, seed))
+MISSION, DENSE = "CrowdMPC/Mission-v0", "CrowdMPC/DenseCrowd-v0"
+present, release = Contender(), Contender(is_release=True)
+CONTENDERS = {
+    "conformal-mpc": (present, "conformal-mpc", {}),
+    "release 1.0": (release, "conformal-mpc", {}),
+    "solver=do-mpc": (present, "conformal-mpc", {"solver": "do-mpc"}),
+    "ppo": (present, "ppo", {}),
+    "mppi": (present, "benchmarks.mppi:make", {}),
+}
 
-figures = {}
-for name in agents:
-    acts = [latency / 1e3 for row in rows[name] for latency in row["latency_ms"]]
-    figures[name] = [
-        *(
-            milliseconds(solves[name]),
-            milliseconds(acts),
-            milliseconds(acts, 99),
-            milliseconds(acts, 100),
-        ),
-        np.mean([row["outcome"] == "success" for row in rows[name]]),
-        np.mean([row["cost"] for row in rows[name]]),
+
+def compare(env: str, episodes: int, names: list[str]) -> None:
+    rows: dict[str, list[dict]] = {name: [] for name in names}
+    # The first episodes load kernels, and build do-mpc's controller for every horizon.
+    for seed in [*range(episodes, episodes + 3), *range(episodes)]:
+        for name in names:
+            contender, agent, options = CONTENDERS[name]
+            row = contender.ask(env=env, agent=agent, options=options, seed=seed)
+            rows[name] += [row] * (seed < episodes)
+    acts = {name: np.concatenate([row["latency_ms"] for row in rows[name]]) for name in names}
+    table = [
+        [
+            name,
+            f"{acts[name].mean():.2f}",
+            f"{acts[name].mean() / acts['conformal-mpc'].mean():.2f}",
+            f"{np.percentile(acts[name], 99):.1f}",
+            f"{np.mean([row['outcome'] == 'success' for row in rows[name]]):.3f}",
+            f"{np.mean([row['cost'] for row in rows[name] if row['outcome'] == 'success']):.1f}",
+        ]
+        for name in names
     ]
-figures["do-mpc / sqp"] = np.divide(figures["do-mpc"], figures["sqp"])
-header = [
-    "solver",
-    "median solve (ms)",
-    "median act (ms)",
-    "p99 act (ms)",
-    "worst act (ms)",
-    "success",
-    "mean cost",
-]
-table = [[name, *(f"{value:.3f}" for value in values)] for name, values in figures.items()]
-print_cells(f"conformal-mpc, seeds 0 to {episodes - 1}", [header, *table])
+    header = ["agent", "mean act (ms)", "ratio", "p99 (ms)", "success", "cost"]
+    print_cells(f"{env}, seeds 0 to {episodes - 1}", [header, *table])
+
+
+def compare_solvers(episodes: int) -> None:
+    env, solves, agents = gym.make(MISSION), {"sqp": [], "do-mpc": []}, {}
+    for name, seconds in solves.items():
+        agents[name] = make_agent("conformal-mpc", env, solver=name)
+        evaluate(agents[name], env, 3, episodes)
+        solver = agents[name].controller.planner.refiner.solver
+        solver.solve = timed(solver.solve, seconds)
+    for seed in range(episodes):
+        for agent in agents.values():
+            evaluate(agent, env, 1, seed)
+    table = [[name, f"{milliseconds(seconds):.2f}"] for name, seconds in solves.items()]
+    print_cells(f"{MISSION}, seeds 0 to {episodes - 1}", [["solver", "median solve (ms)"], *table])
+
+
+compare(MISSION, 200, [name for name in CONTENDERS if name != "mppi"])
+compare(DENSE, 40, list(CONTENDERS))
+compare_solvers(50)

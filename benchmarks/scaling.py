@@ -1,16 +1,15 @@
-"""How time and memory grow with the crowd, the horizon and the calibration data.
+"""How time and memory grow with the crowd and the horizon.
 
 Memory is the peak of what Python and NumPy allocate during the work, measured in a second pass.
 """
 
-import time
 import tracemalloc
 from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
 
-from crowdmpc.agents import calibrate, make_agent
+from crowdmpc.agents import make_agent
 from crowdmpc.agents.evaluation.episode import run_episode
 from crowdmpc.scripts.report.tables import print_cells
 from measuring import milliseconds, steps_per_second
@@ -33,11 +32,13 @@ def act_figures(agent: Any, env: gym.Env[Any, Any], episodes: int) -> list[str]:
             observation, _, terminated, truncated, _ = env.step(agent.act(observation))
             is_over = terminated or truncated
 
+    drive()  # Kernels are loaded as they are first needed.
     runs = [run_episode(agent, env, seed) for seed in range(episodes)]
     latencies = [latency for run in runs for latency in run.latencies]
     successes = f"{sum(run.outcome == 'success' for run in runs)} of {episodes}"
     return [
-        *(f"{milliseconds(latencies, p):.1f}" for p in (50, 99)),
+        f"{1e3 * sum(latencies) / len(latencies):.2f}",
+        f"{milliseconds(latencies, 99):.1f}",
         peak_megabytes(drive),
         successes,
     ]
@@ -54,7 +55,7 @@ def crowd_row(count: int) -> list[str]:
         f"{1e6 / steps_per_second(env, 2000):.0f}",
         peak_megabytes(lambda: steps_per_second(env, 100)),
     ]
-    return [str(count), *step, *act_figures(agent, env, 10)]
+    return [str(count), *step, *act_figures(agent, env, 3)]
 
 
 def horizon_row(steps: int) -> list[str]:
@@ -62,25 +63,13 @@ def horizon_row(steps: int) -> list[str]:
     env = gym.make(MISSION, dt=2.5 / steps, head_start=round(0.95 * steps), history=4)
     return [
         str(steps),
-        *act_figures(make_agent("conformal-mpc", env, predictor="constant-velocity"), env, 5),
+        *act_figures(make_agent("conformal-mpc", env, predictor="constant-velocity"), env, 10),
     ]
 
 
-def calibration_row(episodes: int) -> list[str]:
-    env, began = gym.make(MISSION), time.perf_counter()
-    calibrate(None, env, episodes=episodes)
-    seconds = time.perf_counter() - began
-    return [
-        str(episodes),
-        f"{seconds:.1f}",
-        peak_megabytes(lambda: calibrate(None, env, episodes=episodes)),
-    ]
-
-
-act_header = ["median act (ms)", "p99 act (ms)", "act (MB)", "success"]
+act_header = ["mean act (ms)", "p99 act (ms)", "act (MB)", "success"]
 print_cells(
     "Pedestrians",
-    [["count", "step (µs)", "step (MB)", *act_header], *map(crowd_row, (3, 20, 50, 100, 200))],
+    [["count", "step (µs)", "step (MB)", *act_header], *map(crowd_row, (3, 20, 200))],
 )
-print_cells("Horizon", [["steps", *act_header], *map(horizon_row, (20, 50, 100, 200))])
-print_cells("Calibration", [["episodes", "seconds", "MB"], *map(calibration_row, (610, 6100))])
+print_cells("Horizon", [["steps", *act_header], *map(horizon_row, (20, 200))])

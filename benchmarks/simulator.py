@@ -1,4 +1,4 @@
-"""The simulator's speed as a multiple of CartPole's, measured in turns."""
+"""The simulator's speed as a multiple of CartPole's, and of release 1.0's, measured in turns."""
 
 import time
 
@@ -7,8 +7,9 @@ import numpy as np
 
 from crowdmpc.scripts.report.tables import print_cells
 from measuring import steps_per_second
+from releases import Contender
 
-CIRCLE, CLUTTER, ROUNDS = "CrowdMPC/CircleCrossing-v0", "CrowdMPC/Clutter-v0", 5
+CIRCLE, CLUTTER, ROUNDS = "CrowdMPC/CircleCrossing-v0", "CrowdMPC/Clutter-v0", 3
 
 
 def vector_steps_per_second(env_id: str, count: int, steps: int, threads: int = 1) -> float:
@@ -39,9 +40,9 @@ cases = {
         CIRCLE, 1024, 400, threads=2
     ),
     "Clutter-v0": lambda: steps_per_second(gym.make(CLUTTER), 5_000),
-    "Clutter-v0, 1,024 envs": lambda: vector_steps_per_second(CLUTTER, 1024, 150),
+    "Clutter-v0, 1,024 envs": lambda: vector_steps_per_second(CLUTTER, 1024, 80),
     "Clutter-v0, 1,024 envs, 2 threads": lambda: vector_steps_per_second(
-        CLUTTER, 1024, 150, threads=2
+        CLUTTER, 1024, 80, threads=2
     ),
     "Doorway-v0": lambda: steps_per_second(gym.make("CrowdMPC/Doorway-v0"), 5_000),
     "Map-v0": lambda: steps_per_second(gym.make("CrowdMPC/Map-v0"), 3_000),
@@ -52,3 +53,9 @@ medians = zip(
 )
 rows = [[name, f"{speed:,.0f}", f"{ratio:.2f}"] for name, speed, ratio in medians]
 print_cells(f"Median of {ROUNDS} rounds", [["env", "steps/s", "× CartPole"], *rows])
+
+sides, rows = (Contender(), Contender(is_release=True)), []
+for name in ("Mission-v0", "CircleCrossing-v0", "SquareCrossing-v0", "DenseCrowd-v0"):
+    turns = [[side.ask(env=f"CrowdMPC/{name}", steps=5000) for side in sides] for _ in range(7)]
+    rows.append([name, f"{np.median([present / release for present, release in turns]):.2f}"])
+print_cells("Steps a second", [["env", "× release 1.0"], *rows])

@@ -9,7 +9,7 @@ from crowdmpc.agents.mpc.model import Model, Program, do_mpc
 from crowdmpc.common.arrays import FloatArray
 
 IPOPT_OPTIONS = {
-    "ipopt.max_iter": 100,
+    "ipopt.max_iter": 30,
     # The guess is mostly the last solution. By default IPOPT would first push it off its bounds.
     "ipopt.mu_init": 1e-4,
     "ipopt.bound_push": 1e-6,
@@ -20,6 +20,14 @@ IPOPT_OPTIONS = {
     "ipopt.tol": 1e-2,
     "ipopt.compl_inf_tol": 1e-3,
     "ipopt.constr_viol_tol": 2e-5,
+    # The matrices are tiny and well scaled, so MUMPS need not prepare them or check its steps.
+    "ipopt.fast_step_computation": "yes",
+    "ipopt.min_refinement_steps": 0,
+    "ipopt.mumps_mem_percent": 100,
+    "ipopt.mumps_permuting_scaling": 0,
+    "ipopt.mumps_pivot_order": 0,
+    "ipopt.mumps_scaling": 0,
+    "calc_lam_p": False,
     "show_eval_warnings": False,
 }
 
