@@ -41,6 +41,7 @@ speed: install
 results: speed
 	$(BIN)/python benchmarks/clutter.py
 	PATH=$(abspath $(BIN)):$$PATH benchmarks/results.sh $(DATA)
+	$(BIN)/python benchmarks/comfort.py
 
 # Trains and calibrates whatever agents/pretrained lacks.
 SIMULATED := Mission-v0 CircleCrossing-v0 SquareCrossing-v0 DenseCrowd-v0

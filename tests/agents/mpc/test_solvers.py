@@ -49,12 +49,12 @@ def test_condensing_equals_the_plain_products():
     np.testing.assert_allclose(
         limits[:, :-1], [jacobians[step, n + 1] @ effects[step] for step in steps]
     )
-    prices = np.array([0.5, 2.0])
+    multipliers = np.array([0.5, 2.0])
     through_costates = np.einsum(
-        "kr,krc->kc", lagrange_weights(jacobians, n, steps, rows, prices), jacobians
+        "kr,krc->kc", lagrange_weights(jacobians, n, steps, rows, multipliers), jacobians
     )
     np.testing.assert_allclose(
-        (through_costates[:, n:] * scale).ravel(), (gradient - prices @ limits)[:-1]
+        (through_costates[:, n:] * scale).ravel(), (gradient - multipliers @ limits)[:-1]
     )
 
 
