@@ -9,7 +9,10 @@ from crowdmpc.scripts.report.animation import save_figure
 
 ROOT = Path(__file__).parents[1]
 SETTINGS = {"comfort-0": 0, "comfort-0.4": 0.4, "conformal-mpc": 1, "comfort-2": 2}
-MEASURES = {"path_intrusions": "path intrusions (share of steps)", "acceleration": "mean acceleration (m/s²)"}
+MEASURES = {
+    "path_intrusions": "path intrusions (share of steps)",
+    "acceleration": "mean acceleration (m/s²)",
+}
 
 agents = json.loads((ROOT / "results" / "dense" / "summary.json").read_text())["agents"]
 figure = Figure((9, 3.4), layout="constrained")

@@ -1,15 +1,12 @@
 import importlib
-import os
 import re
 import runpy
 import shlex
-import shutil
 import subprocess
 import sys
 
 import pytest
 import typer
-from selenium import webdriver
 from selenium.webdriver.support.wait import WebDriverWait
 
 from crowdmpc.envs.registry import SCENARIOS
@@ -92,29 +89,17 @@ def test_the_reference_has_every_name_that_a_package_exports():
         assert set(getattr(importlib.import_module(package), "__all__", ())) <= listed, package
 
 
-def test_the_site_works_from_a_folder_with_no_network(tmp_path):
+def test_the_site_works_from_a_folder_with_no_network(tmp_path, browser):
     pytest.importorskip("mkdocs")
-    chromium, driver = shutil.which("chromium"), shutil.which("chromedriver")
-    if not (chromium and driver):
-        pytest.skip("needs chromium and chromedriver")
-    build = [sys.executable, "-m", "mkdocs", "build", "--site-dir", tmp_path]
+    build = [sys.executable, "-m", "mkdocs", "build", "--site-dir", tmp_path / "site"]
     subprocess.run(build, cwd=ROOT, check=True)
 
-    options = webdriver.ChromeOptions()
-    options.binary_location = chromium
-    flags = ["headless", "disable-dev-shm-usage", "window-size=1300,900"]
-    flags += ["disable-background-networking", "remote-debugging-address=127.0.0.1"]
-    flags += ["host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
-    for flag in flags + ["no-sandbox"] * (os.geteuid() == 0):
-        options.add_argument(f"--{flag}")
-    options.set_capability("goog:loggingPrefs", {"browser": "SEVERE"})
-    service = webdriver.ChromeService(driver, service_args=["--allowed-ips=127.0.0.1"])
-    with webdriver.Chrome(options, service) as browser:
-        browser.get((tmp_path / "how-it-works.html").as_uri())
-        assert browser.find_element("css selector", "math mtable").size["height"] > 50
-        assert "\\" not in browser.find_element("tag name", "article").text
+    browser.set_window_size(1300, 900)
+    browser.get((tmp_path / "site" / "how-it-works.html").as_uri())
+    assert browser.find_element("css selector", "math mtable").size["height"] > 50
+    assert "\\" not in browser.find_element("tag name", "article").text
 
-        browser.find_element("name", "query").send_keys("Clopper")
-        found = ("css selector", ".md-search-result a[href*='certificates.html']")
-        assert WebDriverWait(browser, 120).until(lambda _: browser.find_elements(*found))
-        assert browser.get_log("browser") == []
+    browser.find_element("name", "query").send_keys("Clopper")
+    found = ("css selector", ".md-search-result a[href*='certificates.html']")
+    assert WebDriverWait(browser, 120).until(lambda _: browser.find_elements(*found))
+    assert [entry for entry in browser.get_log("browser") if entry["level"] == "SEVERE"] == []

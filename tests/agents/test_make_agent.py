@@ -110,3 +110,12 @@ def test_an_installed_entry_point_is_an_agent(tmp_path, monkeypatch):
     assert (
         evaluate("north", make("CircleCrossing-v0", num_pedestrians=0), 1).summary["time"] == 7.75
     )
+
+
+@pytest.mark.parametrize("env_name", ["Clutter-v0", "Doorway-v0", "Map-v0"])
+def test_the_scenarios_with_obstacles_need_no_calibrating(env_name, tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("CROWDMPC_CACHE", str(tmp_path))
+    env = make(env_name)
+    for name in ("conformal-mpc", "adaptive-mpc", "nominal-mpc", "oracle-mpc", "shielded-orca"):
+        assert make_agent(name, env).act(env.reset(seed=0)[0]) in env.action_space
+    assert "Calibrating" not in capsys.readouterr().err

@@ -1,4 +1,4 @@
-"""Release 1.0 wrote the fixtures, and every later one must open them. Don't update them."""
+"""Releases wrote the fixtures, and every later one must open them. Don't update them."""
 
 import json
 import shutil
@@ -128,3 +128,19 @@ def test_damage_that_would_show_only_in_use_is_an_error_on_loading(kind, damage,
         store(path := tmp_path / "file.safetensors", kind, header, arrays)
     with pytest.raises(StoredFileError, match="is damaged"):
         LOADERS[kind](path)
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_files_that_came_with_release_1_1_still_mean_the_same():
+    stored, env = FIXTURES / "release-1.1", make("Doorway-v0")
+    agent = make_agent(
+        "conformal-mpc",
+        env,
+        predictor=stored / "general-predictor.safetensors",
+        calibration=stored / "trip-calibration.safetensors",
+    )
+    agent.act(env.reset(seed=0)[0])
+    sets, expected = agent.decision.keep_out, json.loads((stored / "expected.json").read_text())
+    assert (agent.regions.duration, sets.guarded) == (120, 3)
+    np.testing.assert_allclose(sets.centres[-1, -1], expected["centres"], atol=1e-4)
+    np.testing.assert_allclose(sets.radii[-1, :4], expected["radii"], atol=1e-4)

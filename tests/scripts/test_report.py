@@ -2,14 +2,11 @@ import csv
 import html
 import itertools
 import math
-import os
 import re
-import shutil
 
 import pytest
 import shapely
 from markdown_it import MarkdownIt
-from selenium import webdriver
 from selenium.webdriver.support.ui import Select, WebDriverWait
 
 from crowdmpc.scripts.benchmark.entrants import Entrant
@@ -31,39 +28,6 @@ def result(tmp_path_factory):
         Entrant("bolder", "conformal-mpc", {"delta": 0.501}),
     ]
     return out, *run_benchmark(Run("CrowdMPC/CircleCrossing-v0", entrants, 4), out)
-
-
-@pytest.fixture
-def browser(tmp_path):
-    chromium, driver = shutil.which("chromium"), shutil.which("chromedriver")
-    if not (chromium and driver):
-        assert not os.environ.get("CI"), "CI must have a browser"
-        pytest.skip("chromium and chromedriver are not on the PATH")
-    options = webdriver.ChromeOptions()
-    options.binary_location = chromium
-    flags = [
-        "headless",
-        "disable-gpu",
-        "disable-quic",
-        "no-first-run",
-        "disable-sync",
-        f"user-data-dir={tmp_path}",
-    ]
-    flags += [
-        "disable-background-networking",
-        "disable-component-update",
-        "remote-debugging-address=127.0.0.1",
-    ]
-    flags += ["host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"] + ["no-sandbox"] * (
-        os.geteuid() == 0
-    )
-    for flag in flags:
-        options.add_argument(f"--{flag}")
-    options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
-    with webdriver.Chrome(
-        options, webdriver.ChromeService(driver, service_args=["--allowed-ips=127.0.0.1"])
-    ) as opened:
-        yield opened
 
 
 def test_the_page_works_offline_and_names_stay_text(result, browser):

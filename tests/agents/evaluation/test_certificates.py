@@ -12,7 +12,7 @@ from crowdmpc.agents.shield import Shield, ShieldWrapper
 from crowdmpc.common.storage import StoredFileError
 from support import FIXTURES, ROOT, make
 
-PINNED = FIXTURES / "version-1" / "certificate.json"
+PINNED = FIXTURES / "release-1.1" / "certificate.json"
 HIT = {"outcome": "collision", "collided_with": "pedestrian", "time": 1, "cost": 1}
 
 
