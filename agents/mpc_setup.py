@@ -123,7 +123,8 @@ def _window(options: MpcOptions, offered: Calibration | None, scenario: Scenario
     if options.window is not None:
         return options.window
     if offered is None or offered.figure("mission"):
-        return WINDOW
+        stopping_time = (scenario.dynamics.stopping_steps + scenario.action_delay) * scenario.dt
+        return max(WINDOW, stopping_time) if options.fallback == "stop" else WINDOW
     return float(offered.belongs_to["window"] * (offered.figure("dt") or scenario.dt))
 
 

@@ -73,8 +73,8 @@ class Associator:
 class AssociatingPredictor:
     """A predictor together with the mending that the controller does for it, for calibration."""
 
-    def __init__(self, predictor: Predictor, period: float) -> None:
-        self._predictor, self._sprint = predictor, SPRINT * period
+    def __init__(self, predictor: Predictor, period: float | None) -> None:
+        self._predictor, self._sprint = predictor, SPRINT * (period or ASSUMED_PERIOD)
 
     def predict(
         self, positions: FloatArray, visible: BoolArray, steps: int, times: IntArray

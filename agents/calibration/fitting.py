@@ -176,8 +176,9 @@ def calibrate_on_tracks(
     probe = Probe(int(history), count, steps)
     method = find_calibrator(calibrator, delta, probe.gives_scales(found))
     horizon = (RecedingHorizon if moving else ShrinkingHorizon)(steps)
+    as_used = AssociatingPredictor(found, period=None)
     if span is None:
-        regions, least = _fit(found, method, first, held_out, norm, horizon)
+        regions, least = _fit(as_used, method, first, held_out, norm, horizon)
     else:
         trips = [
             dataclasses.replace(each, durations=0 * each.durations + span.duration)
@@ -185,10 +186,10 @@ def calibrate_on_tracks(
         ]
         windows = [horizon.calibration_units(each, steps, 0) for each in trips]
         regions, least = (
-            _fit(found, method, windows[0], windows[1], norm, horizon)[0],
+            _fit(as_used, method, windows[0], windows[1], norm, horizon)[0],
             trips[1].least_history(),
         )
-        regions = fit_trip_regions(found, method, trips[:1], trips[1:], span, norm, regions)[0]
+        regions = fit_trip_regions(as_used, method, trips[:1], trips[1:], span, norm, regions)[0]
     digest = hashlib.sha256(held_out.true.tobytes()).hexdigest()[:16]
     belongs_to = {
         "predictor": probe.fingerprint(found),

@@ -27,15 +27,22 @@ def stopping_steps(problem: Problem, regions: Regions | None, fallback: str, del
             f"regions of {lookahead} steps don't suit plans of {problem.steps} steps "
             f"and a delay of {delay}"
         )
-    if fallback == "stop" and not problem.can_brake:
+    stops = fallback == "stop"
+    if stops and not problem.can_brake:
         raise ValueError("fallback='stop' needs a problem that says how to brake: give it `brake`")
+    needs_backups = stops or (problem.floor is not None and problem.can_brake)
     if problem.stopping_steps is None:
-        return min(lookahead, longest) if fallback == "stop" else 0
-    steps = problem.stopping_steps + delay
-    if is_trip and lookahead < steps:
+        if not needs_backups:
+            return 0
+        steps = max(min(lookahead, longest), delay + 1)
+    else:
+        steps = problem.stopping_steps + delay
+    if regions is not None and (is_trip or stops) and lookahead < steps:
+        whose = "the trip's regions" if is_trip else "the window's regions"
         raise ValueError(
-            f"the robot needs {steps} steps to stop, but the trip's regions span only {lookahead}"
+            f"the robot needs {steps} steps to stop, but {whose} span only {lookahead}"
         )
-    if fallback == "stop" and steps > longest:
-        raise ValueError(f"fallback='stop' needs plans of {steps + 2} steps, not {problem.steps}")
+    if needs_backups and steps > longest:
+        what = "fallback='stop'" if stops else "braking clear of the floor's obstacles"
+        raise ValueError(f"{what} needs plans of {steps + 2} steps, not {problem.steps}")
     return steps if steps <= longest else 0

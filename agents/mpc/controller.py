@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 from crowdmpc.agents.calibration.record import Calibration
 from crowdmpc.agents.mpc.assumptions import Assumptions
 from crowdmpc.agents.mpc.backups import Fallback, stopping_steps
-from crowdmpc.agents.mpc.constraints.avoid import Avoid
 from crowdmpc.agents.mpc.decision import Decision, Reason, Status, Way
 from crowdmpc.agents.mpc.forecast import Forecast, Forecaster
 from crowdmpc.agents.mpc.guides import shifted
@@ -111,7 +110,9 @@ class Controller:
         if not (coasting_steps >= 0 and 0 <= sensor_error < math.inf):
             raise ValueError("coasting_steps and sensor_error must not be negative")
         predictor, horizon = as_predictor(predictor), problem.horizon
+        self._mending_period = dt
         if isinstance(regions, Calibration):
+            self._mending_period = regions.figure("dt")  # The regions are for tracks mended so.
             history = regions.figure("history") if history is None else history
             regions.check_fits(predictor, norm=problem.norm, history=history, dt=dt)
             least_history, sensor_error = regions.least_history, regions.sensor_error
@@ -141,12 +142,11 @@ class Controller:
         self.forecaster = Forecaster(
             tracks, regions, problem.norm, horizon, best_effort, sensor_error
         )
-        only_avoids = all(isinstance(each, Avoid) for each in problem.constraints)
         self._assumptions = Assumptions(
             horizon,
             has_regions=regions is not None,
             least_history=least_history,
-            all_must_stay=least_history > 1 or not only_avoids,
+            all_must_stay=least_history > 1 or not problem.only_avoids,
         )
         if time_budget is not None:
             rehearse(self.forecaster, self._situations, self.planner, self._history, delay)
@@ -159,9 +159,10 @@ class Controller:
         self.forecaster.reset(keep_levels)
         self._assumptions.reset()
         self._tracks = TrackHistory(self._history, self._period, self._coasting_steps)
-        self._associator = Associator(self._period)
+        self._associator = Associator(self._mending_period)
         self._situations.reset()
         self._outset: _Outset | None = None
+        self._forecast_broke_off = False
         self._carried = Carried.at_rest(self.problem.input_size, self._delay)
 
     def observe(
@@ -286,7 +287,10 @@ class Controller:
         is_infeasible = not (is_feasible or self._best_effort)
         stops_mission = self._fallback == "stop" and plan.backup is None and not plan.is_safe
         if is_infeasible or stops_mission or not plan.is_allowed:
-            plan = self.planner.braking_plan(situation, carried.backup)
+            braking = self.planner.braking_plan(situation, carried.backup)
+            # A mission has no backups, so nothing has made sure that there is room to brake.
+            if plan.backup is not None or braking.clears_obstacles or not plan.clears_obstacles:
+                plan = braking
 
         # Apply the plan's first input. Its rest is what keeps the next problem feasible.
         navigator = self._situations.navigator
@@ -322,8 +326,11 @@ class Controller:
             before = last.measured.positions, last.measured.visible, last.measured.radii
             if all(map(np.array_equal, before, (positions, visible, measured.radii))):
                 return last
-        # A step that ended in an exception has left `self.time` behind, and so counts as skipped.
-        in_order = last is None or time == last.measured.time + 1 == self.time
+        # A step that ended in an exception counts as skipped. One in the planner has left
+        # `self.time` behind.
+        in_order = last is None or (
+            time == last.measured.time + 1 == self.time and not self._forecast_broke_off
+        )
         carried = self._carried
         if last is not None and not in_order:
             self.forecaster.drop_regions()
@@ -335,7 +342,9 @@ class Controller:
                 rest = sent[min(time - self.time, len(sent) - 1) :]
                 carried = carried._replace(sent=shifted(rest, len(sent)))
         clearances = self.problem.constraints[0].clearances(measured.radii)
+        self._forecast_broke_off = True
         forecast = self.forecaster.update(time, positions, visible, clearances)
+        self._forecast_broke_off = False
         doubt = self._assumptions.broken(time, forecast, visible, in_order)
         self._outset = _Outset(measured, forecast, doubt, carried)
         return self._outset

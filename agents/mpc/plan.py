@@ -83,7 +83,8 @@ class Plan(NamedTuple):
     inputs: FloatArray  # (steps, m), as the robot will receive them
     states: FloatArray  # (steps + 1, n), from the present on
     backup: Backup | None
-    is_allowed: bool  # It clears the obstacles, and has a backup if the fallback demands one.
+    clears_obstacles: bool
+    is_allowed: bool  # It clears them, and has a backup if the fallback demands one.
     is_safe: bool
     arrives: bool  # in the terminal set at the deadline
     cost: float

@@ -119,6 +119,11 @@ class Problem:
         """Whether it says how to brake: by `brake`, or by a subclass's own `braking`."""
         return self.brake is not None or type(self).braking is not Problem.braking
 
+    @property
+    def only_avoids(self) -> bool:
+        """Whether its constraints ask for nothing but to keep away from people."""
+        return all(isinstance(each, Avoid) for each in self.constraints)
+
     @cached_property
     def avoidance(self) -> tuple[int, Avoid]:
         """The first `Avoid` and its place among the constraints. It gives the robot's disc."""

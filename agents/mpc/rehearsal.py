@@ -12,7 +12,7 @@ from crowdmpc.agents.mpc.situations import Carried, Measurement, Situations
 def rehearse(
     forecaster: Forecaster, situations: Situations, planner: Planner, history: int, delay: int
 ) -> None:
-    """People stand in the way, one of them is missed, and the scan hits something."""
+    """Once in the open, and once with a scan that hits something. One person is missed."""
     problem = planner.problem
     jointly = max(getattr(each, "jointly", 1) for each in problem.constraints)
     count = jointly if jointly > 1 else 2
@@ -23,10 +23,13 @@ def rehearse(
         state[:2] = problem.floor.bounds[:2]
     goal = np.full(problem.goal_size, 2.0) + state[0]
     avoids = any(isinstance(each, Avoid) for each in problem.constraints)
-    scan = np.full(8, min(problem.scan_range, 6.0) / 2) if avoids else None
+    hits = np.full(8, min(problem.scan_range, 6.0) / 2) if avoids else None
     carried = Carried.at_rest(problem.input_size, delay)
     # A solver may build anew for each length of plan.
-    for time in range(problem.steps if problem.horizon.has_deadline else 2):
+    for time in range(problem.steps if problem.horizon.has_deadline else 3):
+        scan = hits if time or problem.horizon.has_deadline else None
+        if time < 2:
+            situations.reset()
         measured = Measurement(time, state, goal, positions, visible, radii, scan)
         situation = situations.pose(
             measured, forecaster.update(time, positions, visible, radii), carried

@@ -58,6 +58,7 @@ class Scorer:
             inputs=rollouts.inputs[..., 0].copy(),
             states=rollouts.states[..., 0],
             backup=backup,
+            clears_obstacles=verdicts.clears_obstacles.item(),
             is_allowed=tier.item() <= self._worst_allowed,
             is_safe=verdicts.is_safe.item(),
             arrives=self.must_arrive and rollouts.terminal_misses.item(-1) == 0.0,

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from crowdmpc.agents.horizon import Horizon
-from crowdmpc.agents.mpc.constraints.avoid import Avoid
 from crowdmpc.agents.mpc.constraints.interface import PlanConstraint
 from crowdmpc.agents.mpc.constraints.obstacles import Obstacles
 from crowdmpc.agents.mpc.constraints.tightened import TightenedConstraint
@@ -104,10 +103,9 @@ class Situations:
         self._problem, self._horizon = problem, horizon
         self._delay, self._stopping_steps = delay, stopping_steps
         self._safety_weight, self._sensor_error = safety_weight, sensor_error
-        avoids = all(isinstance(each, Avoid) for each in problem.constraints)
-        self._heeds_only_the_near = avoids and not horizon.has_deadline
+        self._heeds_only_the_near = problem.only_avoids and not horizon.has_deadline
         self.navigator: Navigator | None = None
-        if isinstance(problem, Task) and problem.follows_route and self._heeds_only_the_near:
+        if isinstance(problem, Task) and problem.follows_route:
             self.navigator = Navigator(problem, sensor_error, may_follow=not stops)
 
     def reset(self) -> None:
@@ -171,6 +169,9 @@ class Situations:
             sets = present.grown_by(each.clearances(measured.radii))
             if each.margins(measured.state[None, None], sets).min(initial=0) < -self._sensor_error:
                 return True
+        floor = self._problem.floor
+        if floor is not None and floor.clearance(measured.state[:2]) < 0:  # deep inside one
+            return True
         return any(
             isinstance(each, Obstacles) and each.is_touched for each in situation.constraints
         )

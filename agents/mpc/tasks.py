@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
@@ -34,14 +35,15 @@ class Task(Problem):
     """A problem for one of our robots, whose rounding, reach and brakes are known.
 
     Attributes:
-        follows_route: the cost is the length of a route to the goal, and not the straight line's.
+        routed_cost: a stage cost whose distance to the goal is to be measured along a route. If
+            you replace `stage_cost` and want to keep the route, replace this too.
         comfort: the weight of keeping out of people's paths and of driving smoothly.
         needs_scan: some obstacles are not on the `floor`.
     """
 
     robot: Robot
     goal_tolerance: float
-    follows_route: bool = False
+    routed_cost: Callable[..., Any] | None = None
     comfort: float = 0.0
     needs_scan: bool = False
 
@@ -49,6 +51,11 @@ class Task(Problem):
         super().__post_init__()
         if not isinstance(self.comfort, Real) or not 0 <= self.comfort < math.inf:
             raise ValueError(f"comfort must be finite and not negative, not {self.comfort!r}")
+
+    @property
+    def follows_route(self) -> bool:
+        """Routes are for getting to a goal past people and walls, in no set time."""
+        return self.stage_cost is self.routed_cost and self.moving and self.only_avoids
 
     @property
     def robot_radius(self) -> float:
@@ -165,7 +172,7 @@ def task_of(scenario: Scenario, horizon: int, comfort: float = 1.0) -> Task:
         steps=horizon,
         moving=True,
         cautious=True,
-        follows_route=True,
+        routed_cost=stage_cost,
         stopping_steps=robot.stopping_steps,
         risk_weight=RISK_WEIGHT * robot.max_speed,
         safety_weight=SAFETY_WEIGHT * robot.max_speed,
@@ -188,7 +195,6 @@ def filtering_task(scenario: Scenario, horizon: int) -> Task:
         terminal_cost=lambda x, goal: 0.0,
         terminal_set=lambda x, goal: [],
         cautious=False,
-        follows_route=False,
         risk_weight=1e5,
         safety_weight=math.inf,
     )

@@ -53,7 +53,7 @@ class FaultyTracker:
         """Forget all tracks of `scenes`."""
         self.reported.positions[scenes] = self.reported.visible[scenes] = 0
         self.track_ids[scenes] = self._identities[scenes] = ABSENT
-        self._ids[scenes] = np.arange(self._ids.shape[-1])
+        self._ids[scenes] = np.arange(self.track_ids.shape[3])
 
     def report(self, bodies: Records, clocks: Records, scenes: IntArray) -> None:
         """Append the present to the tracks."""

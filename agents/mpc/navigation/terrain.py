@@ -42,7 +42,8 @@ class Terrain:
     def clearance_at(self, points: FloatArray) -> FloatArray:
         """(k,) metres, of the cells nearest to points (k, 2)."""
         columns, rows = self._cells(points).round().astype(int).T
-        return self.clearance.take(rows * self.clearance.shape[1] + columns, mode="clip")
+        cells = rows * self.clearance.shape[1] + columns
+        return np.asarray(self.clearance.take(cells, mode="clip"))
 
     def add(self, hits: FloatArray) -> None:
         """Remember a scan's hits (k, 2)."""

@@ -14,12 +14,13 @@ from crowdmpc.agents.mpc import Controller, Problem, Reason, task_of
 from crowdmpc.agents.mpc.constraints.swept import swept_margins
 from crowdmpc.agents.mpc.keep_out import KeepOut
 from crowdmpc.conformal import Regions, TripRegions
-from crowdmpc.envs import make_scenario
+from crowdmpc.envs import FloorMap, make_scenario
 from crowdmpc.envs.robots import ROBOTS
 from crowdmpc.predictors import ConstantVelocity
 from support import make
 
 SEEDS = st.integers(0, 10_000)
+WALL = FloorMap.from_polygons([[(3, -9), (4, -9), (4, 9), (3, 9)]])
 
 
 def trip_regions(radii, duration=1000):
@@ -216,6 +217,9 @@ def test_what_backups_need_is_named():
             "needs 3 steps to stop, but the trip's regions span only 1",
         ),
         (dataclasses.replace(task, steps=4), None, {"fallback": "stop"}, "plans of 5 steps"),
+        (task, Regions([[0.1]], 0.1), {"fallback": "stop"}, "the window's regions span only 1"),
+        (dataclasses.replace(task, steps=4, floor=WALL), None, {}, "obstacles needs plans of 5"),
+        (dataclasses.replace(CART, steps=2, brake=abs), None, {"fallback": "stop"}, "plans of 3"),
         (task, None, {"fallback": "halt"}, "known: evade, stop"),
     ]:
         with pytest.raises(ValueError, match=cause):
@@ -239,9 +243,7 @@ def test_a_step_never_rests_on_a_region_from_before_its_window():
         means[0, 1:, 0, 0] += 0.2 if time == 0 else 0.05
         return means
 
-    task = dataclasses.replace(
-        task_for("holonomic"), cautious=False, comfort=0.0, follows_route=False
-    )
+    task = dataclasses.replace(task_for("holonomic"), cautious=False, comfort=0.0, routed_cost=None)
     controller, state = Controller(task, predictor, Regions([[0.1] * 4], 0.1)), np.array([0.1, 0.0])
     for time in range(3):
         decision = controller.step(state, [person], (1.5, 0))
@@ -258,3 +260,14 @@ def test_in_covered_trips_no_step_loses_its_backup_or_moves_into_someone(name):
     covered = [row for row in evaluate(agent, env, 12, 5000).rows if row["coverage"] == 1]
     assert len(covered) >= 9
     assert not any(row["lost_backup"] or row["collided_in_motion"] for row in covered)
+
+
+@pytest.mark.parametrize("options", [{"fallback": "stop"}, {"best_effort": False}])
+def test_a_mission_does_not_brake_into_a_wall(options):
+    task = dataclasses.replace(task_of(make_scenario("Mission-v0"), 20), floor=WALL)
+    regions = Regions(np.full((20, 20), 0.05), 0.1)
+    controller, state = Controller(task, ConstantVelocity(), regions, **options), np.zeros(4)
+    for time in range(20):
+        person = state[:2] + 0.35 if time >= 11 else (-8, -8)
+        state = controller.step(state, [person], goal=[2.5, 4]).states[1]
+        assert WALL.clearance(state[:2]) >= task.robot_radius

@@ -1,5 +1,6 @@
 """A status never claims more than holds, however the controller is called."""
 
+import dataclasses
 import os
 import signal
 import threading
@@ -8,13 +9,13 @@ import numba
 import numpy as np
 import pytest
 
-from crowdmpc.agents import calibrate, evaluate, load_predictor, make_agent
-from crowdmpc.agents.mpc import Controller, Reason, task_of
+from crowdmpc.agents import calibrate, calibrate_on_tracks, evaluate, load_predictor, make_agent
+from crowdmpc.agents.mpc import Constraint, Controller, Reason, task_of
 from crowdmpc.agents.mpc.model import Model, do_mpc
 from crowdmpc.agents.mpc.solvers.sqp import SqpSolver
 from crowdmpc.agents.shipped import PRETRAINED
-from crowdmpc.conformal import Regions
-from crowdmpc.envs import make_scenario
+from crowdmpc.conformal import Regions, TripRegions
+from crowdmpc.envs import FloorMap, make_scenario
 from crowdmpc.predictors import ConstantVelocity
 from support import make
 
@@ -142,3 +143,56 @@ def test_a_network_is_refused_at_another_control_period_however_it_is_given():
     ):
         with pytest.raises(ValueError, match=r"steps of 0\.125 s, not of 0\.25 s"):
             attempt()
+
+
+def circle_task(**changes):
+    return dataclasses.replace(task_of(make_scenario("CircleCrossing-v0"), 12), **changes)
+
+
+def test_a_step_whose_predictor_raised_counts_as_skipped():
+    class Fragile(ConstantVelocity):
+        is_broken = False
+
+        def predict(self, *arguments):
+            if self.is_broken:
+                raise RuntimeError("out of memory")
+            return super().predict(*arguments)
+
+    predictor = Fragile()
+    regions = TripRegions([[0.1]], 0.1, floor=0.0, duration=99, window_radii=[[0.1]])
+    controller = Controller(circle_task(), predictor, regions)
+    scene = [0, -4], [(3, 0)], [0, 4]
+    assert controller.step(*scene).status == "safe"
+    predictor.is_broken = True
+    with pytest.raises(Exception, match="out of memory"):
+        controller.step(*scene)
+    predictor.is_broken = False
+    assert controller.step(*scene).reason == Reason.STEPS_OUT_OF_ORDER
+
+
+def test_a_robot_deep_inside_an_obstacle_is_not_safe():
+    block = FloorMap.from_polygons([[(-3, -3), (3, -3), (3, 3), (-3, 3)]])
+    controller = Controller(circle_task(floor=block), ConstantVelocity(), Regions([[0.1]], 0.1))
+    assert controller.step([0, 0], [(9, 9)], [0, 6]).reason == Reason.VIOLATED_NOW
+
+
+def test_own_tracks_are_scored_as_the_controller_mends_them():
+    tracks = np.zeros((40, 5, 1, 2))
+    tracks[:, 3:, 0, 0] = 2.0  # Unmended, constant velocity would go on to 4.
+    made = calibrate_on_tracks(ConstantVelocity(), tracks, tracks, history=4, moving=True)
+    assert made.regions.radii.max() < 1e-3
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"moving": False},
+        {"stage_cost": lambda x, u, t, goal: (x[1] - goal[1]) ** 2},
+        {"constraint": Constraint(lambda x, y: y[0, 0] - x[0], lipschitz=1.0)},
+    ],
+    ids=lambda changes: next(iter(changes)),
+)
+def test_a_task_that_is_changed_into_another_has_no_route(changes):
+    controller = Controller(circle_task(**changes), ConstantVelocity(), None)
+    decision = controller.step([0, -4], [(3, 0)], [0, 4])
+    assert decision.route is None and decision.states[1, 1] > -4
