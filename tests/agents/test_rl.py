@@ -117,7 +117,7 @@ def test_a_shipped_policy_is_documented_and_no_straw_man(path):
     assert evaluate(header["algorithm"], header["env"], 20).summary["success"]["rate"] >= 0.8
 
 
-@pytest.mark.parametrize("name", ["Mission-v0"])
+@pytest.mark.parametrize("name", ["Mission-v0", "CircleCrossing-v0"])
 def test_the_default_training_is_that_of_the_shipped_sac(name):
     with opened(PRETRAINED / f"{name}.sac.safetensors", "policy") as (header, _):
         steps = DEFAULT_STEPS["sac"].get(name, DEFAULT_STEPS["sac"]["other"])
