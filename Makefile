@@ -62,6 +62,7 @@ pretrained: install
 	      --predictor agents/pretrained/$$env.social-lstm.safetensors --out $$file; \
 	  done; \
 	done; \
+	shipped Clutter-v0 ppo || $(BIN)/crowdmpc train ppo --env Clutter-v0 --out $$file; \
 	for env in $(filter-out Mission-v0,$(SIMULATED)) $(WITH_OBSTACLES); do \
 	  shipped $$env trip.scaled || $(BIN)/crowdmpc calibrate --env $$env --trip --out $$file; \
 	done; \

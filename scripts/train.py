@@ -18,7 +18,12 @@ from crowdmpc.scripts.options import (
 # What the shipped files were trained for: updates of a predictor, env steps of a policy.
 DEFAULT_STEPS = {
     "social-lstm": {"Mission-v0": 12_000, "DenseCrowd-v0": 8000, "Replay-v0": 1000, "other": 6000},
-    "ppo": {"DenseCrowd-v0": 10_000_000, "Mission-v0": 5_000_000, "other": 4_000_000},
+    "ppo": {
+        "DenseCrowd-v0": 10_000_000,
+        "Mission-v0": 5_000_000,
+        "Clutter-v0": 3_000_000,
+        "other": 4_000_000,
+    },
     "sac": {"other": 500_000},
 }
 

@@ -4,7 +4,7 @@ from gymnasium import spaces
 from stable_baselines3 import PPO
 from stable_baselines3.common.env_checker import check_env
 
-from crowdmpc.agents import make_agent
+from crowdmpc.agents import evaluate, make_agent
 from crowdmpc.agents.rl import CrowdExtractor, RobotCentred, make_training_env
 from crowdmpc.agents.rl.free_space import (
     DIRECTIONS,
@@ -13,10 +13,13 @@ from crowdmpc.agents.rl.free_space import (
     encounter_features,
     obstacle_features,
 )
+from crowdmpc.agents.rl.training import PolicyRun
 from crowdmpc.agents.rl.view import robot_view
 from crowdmpc.agents.rl.wrappers import as_batch
 from crowdmpc.agents.shipped import PRETRAINED
+from crowdmpc.common.storage import opened
 from crowdmpc.envs import make_scenario
+from crowdmpc.scripts.train import DEFAULT_STEPS
 from support import make
 
 FORWARDS = np.array([1.0, 0.0], np.float32)
@@ -113,3 +116,19 @@ def test_a_model_with_the_scan_takes_another_crowd_but_needs_its_scan(tmp_path):
     assert make_agent(path, doorway).act(doorway.reset(seed=0)[0]).shape == (2,)
     with pytest.raises(ValueError, match="the policy observes"):
         make_agent(path, make("Doorway-v0", scan_rays=0))
+
+
+def test_the_default_training_is_that_of_the_shipped_policy():
+    steps = DEFAULT_STEPS["ppo"]["Clutter-v0"]
+    with opened(PRETRAINED / "Clutter-v0.ppo.safetensors", "policy") as (header, _):
+        assert header["recipe"] == PolicyRun("ppo", header["env"], steps).recipe
+        assert header["steps"] == pytest.approx(steps, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    "settings", [{"num_walking": (10, 14)}, {"num_obstacles": (13, 17), "obstacle_gap": 0.5}]
+)
+def test_the_shipped_policy_takes_more_people_and_more_obstacles(settings):
+    rows = evaluate("ppo", make("Clutter-v0", **settings), 3).rows
+    assert not any(row["error"] for row in rows)
+    assert any(row["outcome"] == "success" for row in rows)
