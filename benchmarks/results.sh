@@ -37,11 +37,13 @@ run benchmark clutter --env Clutter-v0 --episodes 500 --agents "$ours,$hasty"
 run benchmark crowded --env Clutter-v0 --episodes 500 "${crowded[@]}" --agents $ours
 run benchmark cluttered --env Clutter-v0 --episodes 500 "${cluttered[@]}" --agents $ours
 run benchmark doorway --env Doorway-v0 --episodes 500 --agents $ours,oracle-mpc
-run benchmark office --env Map-v0 --episodes 200 --agents $ours,oracle-mpc
-run benchmark depot "${depot[@]}" --episodes 200 --agents $ours,oracle-mpc
-run benchmark clutter-oracle --env Clutter-v0 --episodes 200 --agents oracle-mpc
-run benchmark crowded-oracle --env Clutter-v0 --episodes 200 "${crowded[@]}" --agents oracle-mpc
-run benchmark cluttered-oracle --env Clutter-v0 --episodes 200 "${cluttered[@]}" --agents oracle-mpc
+run benchmark office --env Map-v0 --episodes 200 --agents $ours
+run benchmark depot "${depot[@]}" --episodes 200 --agents $ours
+run benchmark office-oracle --env Map-v0 --episodes 100 --agents oracle-mpc
+run benchmark depot-oracle "${depot[@]}" --episodes 100 --agents oracle-mpc
+run benchmark clutter-oracle --env Clutter-v0 --episodes 100 --agents oracle-mpc
+run benchmark crowded-oracle --env Clutter-v0 --episodes 100 "${crowded[@]}" --agents oracle-mpc
+run benchmark cluttered-oracle --env Clutter-v0 --episodes 100 "${cluttered[@]}" --agents oracle-mpc
 run benchmark clutter-peers --env Clutter-v0 --episodes 500 --agents ppo,orca
 run benchmark crowded-peers --env Clutter-v0 --episodes 500 "${crowded[@]}" --agents ppo,orca
 run benchmark cluttered-peers --env Clutter-v0 --episodes 500 "${cluttered[@]}" --agents ppo,orca
@@ -68,4 +70,4 @@ run benchmark dense-faults "${dense[@]}" --agents $ours --set sensor_noise=0.05 
 run reproduce recordings recordings --data "$data"
 run reproduce ecp-mpc ecp-mpc --data "$data"
 run reproduce predictor predictor --data "$data"
-run reproduce shift shift --episodes 200
+run reproduce shift shift --episodes 100

@@ -53,7 +53,9 @@ def paper_study(out: Path, episodes: int, seed: int, workers: int) -> dict[str, 
 def _telling_seed(rows: list[Row]) -> int | None:
     """An episode in which `union-mpc` loses its plan and fails, and `paper-mpc` keeps its own."""
     own = [row for row in rows if row["agent"] == "paper-mpc"]
-    kept = {row["seed"] for row in own if list(row["statuses"]) == ["certified"]}
+    kept = {
+        row["seed"] for row in own if row["outcome"] == "success" and not row["lost_feasibility"]
+    }
     lost = [row for row in rows if row["agent"] == "union-mpc" and row["lost_feasibility"]]
     return min(kept & {row["seed"] for row in lost if row["outcome"] != "success"}, default=None)
 

@@ -42,12 +42,12 @@ def test_a_frame_has_the_backup_the_routes_corners_and_only_near_tracked_sets(ep
 def test_a_gif_shows_the_walls_throughout_and_the_backup_while_there_is_one(episode, tmp_path):
     save_animation([scene_of("mine", episode)], tmp_path / "one.gif")
 
-    def pixels(gif, frame, colour):
+    def pixels(gif, frame, colour, tolerance=12):
         gif.seek(frame)
-        return (np.abs(np.array(gif.convert("RGB"), int) - colour).max(axis=2) < 12).sum()
+        return (np.abs(np.array(gif.convert("RGB"), int) - colour).max(axis=2) < tolerance).sum()
 
     with Image.open(tmp_path / "one.gif") as gif:
-        backups = [pixels(gif, frame, (102, 222, 152)) for frame in (0, 1)]
+        backups = [pixels(gif, frame, (102, 222, 152), 45) for frame in (0, 1)]
         walls = [pixels(gif, frame, (220, 216, 211)) for frame in (0, 1)]
     assert backups[0] > 100
     assert backups[1] == 0

@@ -68,8 +68,9 @@ def test_while_the_regions_hold_a_robot_that_stops_never_moves_into_anyone(robot
         return (np.array(walks[time + 1 : time + 1 + steps]) + sizes * errors)[None]
 
     solver = Unreliable()
+    # With a longer history, their sharp turns could pass for switched ids, and spoil the regions.
     controller = Controller(
-        task, hostile, trip_regions(radii), fallback="stop", solver=solver, delay=delay
+        task, hostile, trip_regions(radii), history=1, fallback="stop", solver=solver, delay=delay
     )
     state, sent, travelled = np.zeros(task.state_size), [np.zeros(2)] * delay, 0.0
     for time in range(40):
