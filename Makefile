@@ -47,7 +47,6 @@ results: speed
 SIMULATED := Mission-v0 CircleCrossing-v0 SquareCrossing-v0 DenseCrowd-v0
 WITH_OBSTACLES := Clutter-v0 Doorway-v0 Map-v0
 # The general predictor also needs the ETH/UCY files: make pretrained DATA=FOLDER
-DATA ?= ../shared/data
 RECORDINGS := biwi_eth eth_obsmat biwi_hotel crowds_zara01 crowds_zara02 students003
 pretrained: install
 	@set -e; shipped() { file=agents/pretrained/$$1.$$2.safetensors; test -e $$file; }; \

@@ -21,7 +21,8 @@ for axes, (measure, label) in zip(figure.subplots(1, 2), MEASURES.items(), stric
     axes.plot(*zip(*(points[name] for name in SETTINGS), strict=True), "o-")
     axes.plot(*points["ppo"], "s")
     for name, text in {**{n: f"comfort={c}" for n, c in SETTINGS.items()}, "ppo": "ppo"}.items():
-        axes.annotate(text, points[name], (5, 6), textcoords="offset points", fontsize=9)
+        offset = (6, 4) if name == "ppo" else (-48, -14)
+        axes.annotate(text, points[name], offset, textcoords="offset points", fontsize=9)
     axes.set(xlabel="mean time to the goal (s)", ylabel=label)
     axes.margins(0.22)
     axes.set_ylim(bottom=0)

@@ -12,6 +12,7 @@ MISSION, DENSE = "CrowdMPC/Mission-v0", "CrowdMPC/DenseCrowd-v0"
 present, release = Contender(), Contender(is_release=True)
 CONTENDERS = {
     "conformal-mpc": (present, "conformal-mpc", {}),
+    "comfort=0": (present, "conformal-mpc", {"comfort": 0}),
     "release 1.0": (release, "conformal-mpc", {}),
     "solver=do-mpc": (present, "conformal-mpc", {"solver": "do-mpc"}),
     "ppo": (present, "ppo", {}),
@@ -57,6 +58,6 @@ def compare_solvers(episodes: int) -> None:
     print_cells(f"{MISSION}, seeds 0 to {episodes - 1}", [["solver", "median solve (ms)"], *table])
 
 
-compare(MISSION, 200, [name for name in CONTENDERS if name != "mppi"])
+compare(MISSION, 200, [name for name in CONTENDERS if name not in ("mppi", "comfort=0")])
 compare(DENSE, 40, list(CONTENDERS))
 compare_solvers(50)
