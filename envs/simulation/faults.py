@@ -45,7 +45,7 @@ class FaultyTracker:
         self.reported = Histories._make(np.zeros_like(part) for part in sensed)
         self.track_ids = np.full(sensed.visible.shape, ABSENT)
         self._sensed, self._actors, self._rules = sensed, actors, scenario.rules()
-        self._ids = np.zeros(sensed.radii.shape, np.int64)
+        self._ids, self._slots = np.zeros(sensed.radii.shape, np.int64), slots
         self._trails = np.zeros((scenes, slots + 1, oldest + 2), np.complex128)  # newest first
         self._identities = np.full((scenes, slots + 1), ABSENT)
 
@@ -53,7 +53,7 @@ class FaultyTracker:
         """Forget all tracks of `scenes`."""
         self.reported.positions[scenes] = self.reported.visible[scenes] = 0
         self.track_ids[scenes] = self._identities[scenes] = ABSENT
-        self._ids[scenes] = np.arange(self.track_ids.shape[3])
+        self._ids[scenes] = np.arange(self._slots)
 
     def report(self, bodies: Records, clocks: Records, scenes: IntArray) -> None:
         """Append the present to the tracks."""
