@@ -41,7 +41,7 @@ def make_agent(name: MpcName, env: gym.Env[Any, Any], **options: Any) -> "MpcAge
 def make_agent(name: ShieldedName, env: gym.Env[Any, Any], **options: Any) -> "Shield": ...
 @overload
 def make_agent(name: str | Path, env: gym.Env[Any, Any], **options: Any) -> Agent: ...
-@interruptible()
+@interruptible
 def make_agent(name: str | Path, env: gym.Env[Any, Any], **options: Any) -> Agent:
     """An agent for `env`, with `reset()` and `act(observation)`.
 

@@ -1,36 +1,44 @@
 """Making sure that Ctrl-C reaches the caller."""
 
-import contextlib
+import functools
 import signal
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from types import FrameType
+from typing import ParamSpec, TypeVar
 
-_watches: list[list[BaseException]] = []  # what was raised within the outermost block, if in one
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+_watches: list[list[BaseException]] = []  # what was raised within the outermost call, if in one
 
 
-@contextlib.contextmanager
-def interruptible() -> Iterator[None]:
-    """A block, or a decorated function, that ends in `KeyboardInterrupt` if Ctrl-C came during it.
+def interruptible(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Make a function end in `KeyboardInterrupt` if Ctrl-C came while it ran.
 
     Compiled code loses that exception: IPOPT returns as if it had failed, and Numba turns it into
-    a `SystemError`. So it is noted as it is raised, and raised again at the end of the block.
+    a `SystemError`. So it is noted as it is raised, and raised again when the function ends.
     """
-    if threading.current_thread() is not threading.main_thread():
-        yield  # Python raises it in the main thread only.
-    elif _watches:
-        try:  # An outer block is watching already, and setting a handler is slow.
-            yield
+
+    @functools.wraps(function)
+    def watched(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
+        if threading.current_thread() is not threading.main_thread():
+            return function(*arguments, **options)  # Python raises it in the main thread only.
+        if not _watches:
+            return _watching(lambda: function(*arguments, **options))
+        try:  # An outer call is watching already, and setting a handler is slow.
+            return function(*arguments, **options)
         finally:
             if _watches[0]:
                 raise _watches[0][0] from None
-    elif callable(handler := signal.getsignal(signal.SIGINT)):
-        yield from _watching(handler)
-    else:
-        yield
+
+    return watched
 
 
-def _watching(handler: Callable[[int, FrameType | None], object]) -> Iterator[None]:
+def _watching(work: Callable[[], Result]) -> Result:
+    handler = signal.getsignal(signal.SIGINT)
+    if not callable(handler):
+        return work()
     raised: list[BaseException] = []
 
     def noting(number: int, frame: FrameType | None) -> None:
@@ -38,12 +46,13 @@ def _watching(handler: Callable[[int, FrameType | None], object]) -> Iterator[No
             handler(number, frame)
         except BaseException as interrupt:
             raised.append(interrupt)
+            signal.signal(signal.SIGINT, handler)  # The interrupt may skip the line that does it.
             raise
 
     try:
         _watches.append(raised)
         signal.signal(signal.SIGINT, noting)
-        yield
+        return work()
     finally:
         _watches.clear()
         signal.signal(signal.SIGINT, handler)

@@ -22,7 +22,13 @@ def kernel(function: Function) -> Function:
     """Compile `function` at its first call. Plain Python remains at hand as `.py_func`.
 
     A kernel runs without the GIL, so several threads can be in kernels at once.
+
+    Raises:
+        TypeError: it returns a named tuple. Numba crashes if Ctrl-C comes while it hands one to
+            Python. Return a plain tuple, or use `part_of_kernels`.
     """
+    if hasattr(function.__annotations__.get("return"), "_fields"):
+        raise TypeError(f"the kernel {function.__name__} must not return a named tuple")
     compiled = numba.njit(error_model="numpy", nogil=True)(function)
     folder = _folder_for(Path(function.__code__.co_filename))
     if folder is not None and not numba.config.DISABLE_JIT:
@@ -38,6 +44,11 @@ def kernel(function: Function) -> Function:
 def inlined(function: Function) -> Function:
     """A helper of kernels, pasted into its callers so that its arrays cost nothing to pass."""
     return cast(Function, numba.njit(error_model="numpy", inline="always")(function))
+
+
+def part_of_kernels(function: Function) -> Function:
+    """A helper that only kernels call. It is cached as a part of each."""
+    return cast(Function, numba.njit(error_model="numpy", no_cpython_wrapper=True)(function))
 
 
 def also_in_kernels(function: Function) -> Function:

@@ -46,7 +46,7 @@ from crowdmpc.predictors.interface import Predictor, as_predictor
 WINDOW = 1.0  # s; outside a mission, so much of each plan gets regions
 
 
-@interruptible()
+@interruptible
 def calibrate(
     predictor: object,
     env: object,

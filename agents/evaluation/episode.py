@@ -58,7 +58,7 @@ class Episode:
         return np.array(self.states)[:, :2]
 
 
-@interruptible()
+@interruptible
 def run_episode(
     agent: Agent, env: gym.Env[Any, Any], seed: int, options: dict[str, Any] | None = None
 ) -> Episode:

@@ -235,7 +235,7 @@ class Controller:
             )
         return decision
 
-    @interruptible()
+    @interruptible
     def decide(
         self,
         state: FloatArray,

@@ -81,7 +81,7 @@ class Forecaster:
         steps, is_disc = self._horizon.plan_steps(time), self._norm == 2
         lags = self._tracks.lags(visible)
         kept = self._horizon.kept_predictions(len(self._held.radii), self._guarded)
-        layers = _advanced(self._held, kept, self._guarded, steps, visible.copy(), lags)
+        layers = _Layers(*_advanced(self._held, kept, self._guarded, steps, visible.copy(), lags))
         errors = _errors(layers, positions[-1].copy(), is_disc)
         excess = errors - layers.radii[:-1, 0] - self._sensor_error
         if self.online is not None:
@@ -150,7 +150,7 @@ class Forecaster:
 @kernel
 def _advanced(
     held: _Layers, kept: int, guarded: int, steps: int, visible: BoolArray, lags: NDArray[np.int64]
-) -> _Layers:
+) -> tuple[FloatArray, FloatArray, FloatArray, BoolArray]:
     """The newest `kept` of the held layers one step on, and an empty one for the new prediction.
 
     Only regions of guarded steps carry over, and only for people who are still tracked.
@@ -175,7 +175,7 @@ def _advanced(
                 centres[new, step, slot, 1] = held.centres[layer, step + 1, slot, 1]
                 radii[new, step, slot] = held.radii[layer, step + 1, slot]
                 scales[new, step, slot] = held.scales[layer, step + 1, slot]
-    return _Layers(centres, radii, scales, was_seen)
+    return centres, radii, scales, was_seen
 
 
 @kernel

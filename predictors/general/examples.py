@@ -1,6 +1,6 @@
 """Training examples: true tracks, varied, and seen through trackers of every quality."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -55,7 +55,7 @@ def examples_of(
     measured = past + _sensor_errors(past.shape, random)
     is_rounded = random.random(len(past)) < ROUNDED
     measured[is_rounded] = measured[is_rounded].round(2)
-    return _rows(measured, visible, future.copy(), dt, knots)
+    return Examples(*_rows(measured, visible, future.copy(), dt, knots))
 
 
 def _varied(true: ComplexArray, times: FloatArray, random: np.random.Generator) -> ComplexArray:
@@ -104,7 +104,8 @@ def _sensor_errors(shape: tuple[int, ...], random: np.random.Generator) -> Compl
 @kernel
 def _rows(
     points: ComplexArray, visible: BoolArray, future: ComplexArray, dt: float, knots: FloatArray
-) -> Examples:
+) -> tuple[Any, ...]:
+    """The fields of `Examples`."""
     count = visible[:, -1].sum()
     rows = Examples(
         inputs=np.empty((count, INPUTS), np.float32),
@@ -130,4 +131,4 @@ def _rows(
                 rows.knots[at, knot] = knots[knot]
                 rows.wanted[at, knot] = way * (1 / knots[knot]) - base
             at += 1
-    return rows
+    return rows[:]

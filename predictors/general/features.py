@@ -11,7 +11,7 @@ import numpy as np
 
 from crowdmpc.common.arrays import BoolArray, FloatArray, IntArray
 from crowdmpc.common.geometry import ComplexArray
-from crowdmpc.common.jit import inlined, kernel
+from crowdmpc.common.jit import inlined, kernel, part_of_kernels
 from crowdmpc.predictors.layers import Floats
 
 STRIDES = 11  # between the last 12 positions; older ones are not read
@@ -36,7 +36,7 @@ class Motion(NamedTuple):
     roughness: FloatArray  # (P,): the root mean square change of velocity in a step, m/s
 
 
-@kernel
+@part_of_kernels
 def motion_of(points: ComplexArray, visible: BoolArray, dt: float) -> Motion:
     """From one scene's points and visibility, both (history, N) and oldest first."""
     now = len(points) - 1

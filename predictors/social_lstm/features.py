@@ -4,13 +4,13 @@ Points of the plane are complex numbers here, so that turning one is a product.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from crowdmpc.common.arrays import BoolArray, IntArray
 from crowdmpc.common.geometry import ComplexArray
-from crowdmpc.common.jit import inlined, kernel
+from crowdmpc.common.jit import inlined, kernel, part_of_kernels
 from crowdmpc.predictors.layers import Floats
 
 TRACK_FEATURES, PLACE_FEATURES, PAIR_FEATURES = 5, 3, 10
@@ -32,6 +32,14 @@ class Features(NamedTuple):
 
 
 @kernel
+def feature_arrays(
+    points: ComplexArray, visible: BoolArray, length: int, dt: float, uses_place: bool
+) -> tuple[Any, ...]:
+    """The fields of `features_of`, for a caller in Python."""
+    return features_of(points, visible, length, dt, uses_place)[:]
+
+
+@part_of_kernels
 def features_of(
     points: ComplexArray, visible: BoolArray, length: int, dt: float, uses_place: bool
 ) -> Features:

@@ -11,7 +11,7 @@ from crowdmpc.common.arrays import BoolArray, FloatArray, IntArray
 from crowdmpc.common.threads import one_thread
 from crowdmpc.predictors.interface import Prediction
 from crowdmpc.predictors.layers import Floats, Weights, scenes_of
-from crowdmpc.predictors.social_lstm.features import Features, features_of
+from crowdmpc.predictors.social_lstm.features import Features, feature_arrays
 from crowdmpc.predictors.social_lstm.kernel import decode
 from crowdmpc.predictors.social_lstm.settings import (
     OUTPUT_GAIN,
@@ -48,7 +48,9 @@ class SocialLSTM(nn.Module):
         """What the network reads, from histories as `predict` takes them."""
         points, seen = scenes_of(positions, visible)
         settings = self.settings
-        return features_of(points, seen, settings.track_length, settings.dt, settings.uses_place)
+        return Features(
+            *feature_arrays(points, seen, settings.track_length, settings.dt, settings.uses_place)
+        )
 
     def rates(self, features: Features, times: IntArray) -> Tensor:
         """The raw output (P, lookahead, 3): two of velocity, and one of spread."""

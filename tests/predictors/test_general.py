@@ -103,7 +103,10 @@ def test_the_kernel_equals_the_network_that_is_trained():
     # With the kernel's answers as the future, the network must find nothing to correct.
     at_knots = np.repeat(means[:, :1], len(knots), axis=1)
     at_knots[:, -1] = means[:, -1]
-    rows, network = examples._rows(points, visible, at_knots, 0.25, knots), Network()
+    rows, network = (
+        examples.Examples(*examples._rows(points, visible, at_knots, 0.25, knots)),
+        Network(),
+    )
     network.load_state_dict({name: torch.tensor(w) for name, w in GENERAL.weights.items()})
     with torch.no_grad():
         velocities, own_scales = (part.numpy()[:, [0, -1]] for part in network(rows))

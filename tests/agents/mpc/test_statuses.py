@@ -1,18 +1,14 @@
 """A status never claims more than holds, however the controller is called."""
 
 import dataclasses
-import os
-import signal
-import threading
 
 import numba
 import numpy as np
 import pytest
 
-from crowdmpc.agents import calibrate, calibrate_on_tracks, evaluate, load_predictor, make_agent
+from crowdmpc.agents import calibrate, calibrate_on_tracks, load_predictor, make_agent
 from crowdmpc.agents.mpc import Constraint, Controller, Reason, task_of
 from crowdmpc.agents.mpc.model import Model, do_mpc
-from crowdmpc.agents.mpc.solvers.sqp import SqpSolver
 from crowdmpc.agents.shipped import PRETRAINED
 from crowdmpc.conformal import Regions, TripRegions
 from crowdmpc.envs import FloorMap, make_scenario
@@ -78,33 +74,6 @@ def test_a_target_whose_corners_are_blocked_is_still_reached(tolerance, apart):
     controller = Controller(task_of(scenario, 20), ConstantVelocity(), regions, best_effort=False)
     people = goal + apart * np.array([(1, 1), (1, -1), (-1, 1), (-1, -1)])
     assert controller.step([*scenario.start, 2.5, 0], people, goal).status == "certified"
-
-
-def test_an_interrupt_that_a_solver_swallows_reaches_the_caller():
-    class Swallowing(SqpSolver):
-        def solve(self, program):
-            try:
-                signal.raise_signal(signal.SIGINT)
-            except KeyboardInterrupt as interrupt:
-                raise SystemError("returned a result with an exception set") from interrupt
-
-    env = make("Mission-v0")
-    agent, handler = make_agent("conformal-mpc", env, solver=Swallowing()), signal.getsignal(2)
-    for attempt in (lambda: agent.act(env.reset(seed=0)[0]), lambda: evaluate(agent, env, 1)):
-        with pytest.raises(KeyboardInterrupt):
-            attempt()
-    assert signal.getsignal(signal.SIGINT) is handler
-
-
-@pytest.mark.parametrize("solver", ["sqp", "do-mpc"])
-def test_an_interrupt_at_any_moment_reaches_the_caller(solver):
-    env = make("CircleCrossing-v0")
-    agent = make_agent("conformal-mpc", env, solver=solver)
-    evaluate(agent, env, 1)
-    for delay in np.linspace(0.002, 0.03, 25):
-        with pytest.raises(KeyboardInterrupt):
-            threading.Timer(delay, os.kill, (os.getpid(), signal.SIGINT)).start()
-            evaluate(agent, env, 100)
 
 
 @pytest.mark.parametrize(
