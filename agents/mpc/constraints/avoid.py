@@ -50,7 +50,8 @@ class Avoid:
     def margins(self, states: FloatArray, sets: KeepOut) -> FloatArray:
         """(plans, steps, N) at the instants of states (plans, steps, n); infinite without a set."""
         by_plan = np.ascontiguousarray(states.transpose(1, 2, 0))
-        margins = _margins(by_plan, sets.centres, sets.radii, sets.clearances, sets.norm == 2)
+        to_sets = _margins_to_discs if sets.norm == 2 else _margins_to_boxes
+        margins = to_sets(by_plan, sets.centres, sets.radii, sets.clearances)
         return margins.transpose(2, 0, 1)
 
     def sides(self, guide: FloatArray, sets: KeepOut) -> FloatArray:
@@ -64,12 +65,8 @@ class Avoid:
 
 
 @kernel
-def _margins(
-    states: FloatArray,
-    centres: FloatArray,
-    radii: FloatArray,
-    clearances: FloatArray,
-    is_disc: bool,
+def _margins_to_discs(
+    states: FloatArray, centres: FloatArray, radii: FloatArray, clearances: FloatArray
 ) -> FloatArray:
     """(steps, N, plans): the largest margin to any of a pedestrian's regions."""
     steps, _, plans = states.shape
@@ -84,9 +81,33 @@ def _margins(
                 x, y = centres[layer, step, slot, 0], centres[layer, step, slot, 1]
                 for plan in range(plans):
                     dx, dy = states[step, 0, plan] - x, states[step, 1, plan] - y
-                    margin, held = length_of(dx, dy, is_disc) - reach, margins[step, slot, plan]
+                    margin, held = length_of(dx, dy, True) - reach, margins[step, slot, plan]
                     margins[step, slot, plan] = margin if is_first or margin > held else held
                 is_first = False
+    return margins
+
+
+@kernel
+def _margins_to_boxes(
+    states: FloatArray, centres: FloatArray, radii: FloatArray, clearances: FloatArray
+) -> FloatArray:
+    """The same in the ∞-norm, where all of a pedestrian's regions meet in one box."""
+    steps, _, plans = states.shape
+    margins = np.full((steps, len(clearances), plans), math.inf)
+    for step in range(steps):
+        for slot in range(len(clearances)):
+            left, right, bottom, top = -math.inf, math.inf, -math.inf, math.inf
+            has_region = False
+            for layer in range(len(radii)):
+                reach = radii[layer, step, slot] + clearances[slot]
+                if not math.isnan(reach):
+                    x, y = centres[layer, step, slot, 0], centres[layer, step, slot, 1]
+                    left, right = max(left, x - reach), min(right, x + reach)
+                    bottom, top = max(bottom, y - reach), min(top, y + reach)
+                    has_region = True
+            for plan in range(plans if has_region else 0):
+                x, y = states[step, 0, plan], states[step, 1, plan]
+                margins[step, slot, plan] = max(max(left - x, x - right), max(bottom - y, y - top))
     return margins
 
 

@@ -28,23 +28,32 @@ def lagrange_weights(
 
 @kernel
 def condense(
-    jacobians: FloatArray, hessians: FloatArray, scale: FloatArray, steps: IntArray, rows: IntArray
+    jacobians: FloatArray,
+    hessians: FloatArray,
+    scale: FloatArray,
+    blocks: IntArray,
+    steps: IntArray,
+    rows: IntArray,
 ) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """Hessian, gradient and limit matrix in the inputs divided by `scale` (steps, m).
+    """Hessian, gradient and limit matrix in the changes of the inputs.
 
     Each has one more column, of zeros, for the caller's slack.
+
+    Args:
+        scale: (steps, m) the unit of each change.
+        blocks: (steps,) rising from 0. The steps of a block share their change.
     """
     horizon, m = scale.shape
     width = jacobians.shape[2]
-    n, size = width - m, horizon * m + 1
+    n, size = width - m, (blocks[-1] + 1) * m + 1
 
     # How each stage's state and input answer to all inputs. Later inputs have no effect.
     effects = np.zeros((horizon + 1, width, size))
     gradient = np.zeros(size)
     for step in range(horizon):
-        past = (step + 1) * m
+        past = (blocks[step] + 1) * m
         for entry in range(m):
-            effects[step, n + entry, step * m + entry] = scale[step, entry]
+            effects[step, n + entry, past - m + entry] = scale[step, entry]
         for entry in range(width):
             _add(gradient, jacobians[step, n, entry], effects[step, entry], past)
             for row in range(n):
@@ -60,13 +69,13 @@ def condense(
                 limits[limit],
                 jacobians[step, rows[limit], entry],
                 effects[step, entry],
-                (step + 1) * m,
+                (blocks[step] + 1) * m,
             )
 
     # Backwards, as for a gradient: quadratic in the horizon, where the plain sum is cubic.
     hessian, later, here = np.zeros((size, size)), np.zeros((width, size)), np.zeros((width, size))
     for step in range(horizon - 1, -1, -1):
-        past = (step + 1) * m
+        past = (blocks[step] + 1) * m
         here[:] = 0.0
         for entry in range(width):
             for other in range(width):
@@ -74,11 +83,10 @@ def condense(
             for row in range(n):
                 _add(here[entry], jacobians[step, row, entry], later[row], past)
         for entry in range(m):
-            own = step * m + entry
+            own = past - m + entry
             for other in range(own + 1):
-                hessian[own, other] = hessian[other, own] = (
-                    scale[step, entry] * here[n + entry, other]
-                )
+                hessian[own, other] += scale[step, entry] * here[n + entry, other]
+                hessian[other, own] = hessian[own, other]
         later, here = here, later
     return hessian, gradient, limits
 

@@ -9,11 +9,14 @@ import numpy as np
 from crowdmpc.agents.mpc.compiled import InPlace, dense_function
 from crowdmpc.agents.mpc.model import Model, Program
 from crowdmpc.agents.mpc.solvers.condensing import condense, lagrange_weights
-from crowdmpc.agents.mpc.solvers.subproblem import Subproblem, pose
+from crowdmpc.agents.mpc.solvers.subproblem import Subproblem, pose, room_to_move
 from crowdmpc.common.arrays import FloatArray, IntArray
 from crowdmpc.common.jit import kernel
 
 MOST_ITERATIONS = 25
+# Move blocking: in a longer plan, neighbouring steps change their inputs together. So the
+# subproblem has a bounded number of variables, and its work grows only linearly with the horizon.
+MOST_BLOCKS = 30
 COST_TOLERANCE = 3e-4  # relative
 
 
@@ -102,7 +105,7 @@ class _Shooting:
         return _cost_and_limits(self._rows, self._n, *self._where, self._margins)
 
     def linearise(
-        self, multipliers: FloatArray, scale: FloatArray
+        self, multipliers: FloatArray, scale: FloatArray, blocks: IntArray
     ) -> tuple[FloatArray, FloatArray, FloatArray]:
         """At the inputs that were evaluated last."""
         first, second, (steps, rows) = self._first, self._second, self._where
@@ -111,7 +114,7 @@ class _Shooting:
             self._jacobians, self._n, steps, rows, multipliers
         )
         second.run()
-        return condense(self._jacobians, self._hessians, scale, steps, rows)
+        return condense(self._jacobians, self._hessians, scale, blocks, steps, rows)
 
 
 @kernel
@@ -127,8 +130,10 @@ def _cost_and_limits(
 
 
 def _minimise(shooting: _Shooting, program: Program) -> FloatArray:
-    inputs, size = program.guess_inputs, program.low.size
-    scale = np.maximum((program.high - program.low) / 2, 1e-9)
+    inputs, scale = program.guess_inputs, (program.high - program.low) / 2
+    steps, m = inputs.shape
+    blocks = np.arange(steps) * min(steps, MOST_BLOCKS) // steps
+    size = min(steps, MOST_BLOCKS) * m
     cost, values, violation = shooting.evaluate(inputs)
     tolerance = 0.02 * program.model.problem.margin + 1e-9
     magnitude = 1.0 + abs(cost)
@@ -136,10 +141,10 @@ def _minimise(shooting: _Shooting, program: Program) -> FloatArray:
     lower, upper, duals = np.zeros((3, size + 1 + len(values)))
     before = (cost, violation)
     for iteration in range(MOST_ITERATIONS):
-        problem = Subproblem(*shooting.linearise(-duals[size + 1 :], scale), upper, lower)
+        problem = Subproblem(*shooting.linearise(-duals[size + 1 :], scale, blocks), upper, lower)
         slope = problem.gradient.copy()
-        below, above = (((bound - inputs) / scale).ravel() for bound in (program.low, program.high))
-        if not pose(problem, below, above, values, duals, iteration == 0, magnitude):
+        room = room_to_move(inputs, program.low, program.high, scale, blocks)
+        if not pose(problem, room, values, duals, iteration == 0, magnitude):
             break
         step, _, exit_flag, info = daqp.solve(*problem, dual_start=duals)
         if exit_flag < 1:
@@ -155,7 +160,7 @@ def _minimise(shooting: _Shooting, program: Program) -> FloatArray:
 
         # A good step along a curved limit can raise the merit, so the last two points both count.
         merit = max(cost + penalty * violation, before[0] + penalty * before[1])
-        before, move = (cost, violation), step[:size].reshape(scale.shape) * scale
+        before, move = (cost, violation), step[:size].reshape(-1, m)[blocks] * scale
         for share in (1.0, 0.5, 0.2, 0.05, 0.01):
             cost, values, violation = shooting.evaluate(inputs + share * move)
             if cost + penalty * violation <= merit - 0.01 * share * (gain + penalty * repair):

@@ -1,7 +1,7 @@
 """The quadratic subproblem of one SQP iteration, in the form that DAQP takes.
 
-Its variables are the scaled steps of all inputs, and then one slack on all limits. Bounds and
-multipliers list the variables first, and the limits after them.
+Its variables are the scaled changes of the inputs in each block, and then one slack on all limits.
+Bounds and multipliers list the variables first, and the limits after them.
 """
 
 import math
@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from crowdmpc.agents.mpc.solvers.condensing import convexify
-from crowdmpc.common.arrays import FloatArray
+from crowdmpc.common.arrays import FloatArray, IntArray
 from crowdmpc.common.jit import kernel
 
 DAMPING = 1e-6  # relative; some inputs, such as a bicycle's last, have no effect at all
@@ -28,10 +28,26 @@ class Subproblem(NamedTuple):
 
 
 @kernel
+def room_to_move(
+    inputs: FloatArray, low: FloatArray, high: FloatArray, scale: FloatArray, blocks: IntArray
+) -> FloatArray:
+    """(2, variables): how far down and up each may go. All but `blocks` are (steps, m)."""
+    steps, m = inputs.shape
+    room = np.empty((2, (blocks[-1] + 1) * m))
+    room[0], room[1] = -2.0, 2.0
+    for step in range(steps):
+        for entry in range(m):
+            if scale[step, entry] > 0.0:  # An input that is pinned doesn't hold its block back.
+                at, now = blocks[step] * m + entry, inputs[step, entry]
+                room[0, at] = max(room[0, at], (low[step, entry] - now) / scale[step, entry])
+                room[1, at] = min(room[1, at], (high[step, entry] - now) / scale[step, entry])
+    return room
+
+
+@kernel
 def pose(
     problem: Subproblem,
-    room_below: FloatArray,
-    room_above: FloatArray,
+    room: FloatArray,
     values: FloatArray,
     multipliers: FloatArray,
     is_first: bool,
@@ -40,18 +56,18 @@ def pose(
     """Turn a linearisation into a convex subproblem, in place. False if it isn't finite.
 
     Args:
-        room_below, room_above: (size,) how far each scaled input may move.
+        room: from `room_to_move`.
         values: the limits' present values.
         multipliers: of the last subproblem. In the first, they are guessed from what is at a bound.
         magnitude: the size of the cost.
     """
     hessian, gradient, limits, upper, lower = problem
-    size = len(room_below)
+    size = room.shape[1]
     binds = np.empty(len(lower), np.bool_)
     for index in range(len(lower)):
         lower[index], upper[index] = 0.0, NO_BOUND
         if index < size:
-            lower[index], upper[index] = room_below[index], room_above[index]
+            lower[index], upper[index] = room[0, index], room[1, index]
         elif index > size:
             lower[index] = -values[index - size - 1]
         at_lower, at_upper = lower[index] > -AT_BOUND, upper[index] < AT_BOUND

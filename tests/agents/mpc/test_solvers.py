@@ -22,7 +22,8 @@ def test_the_fast_solver_matches_the_reference(name, robot, capfd):
     assert capfd.readouterr().out == ""
 
 
-def test_condensing_equals_the_plain_products():
+@pytest.mark.parametrize("blocks", [[0, 1, 2, 3], [0, 0, 1, 1], [0, 1, 1, 1]])
+def test_condensing_equals_the_plain_products(blocks):
     random, n, m, horizon = np.random.default_rng(0), 3, 2, 4
     jacobians, hessians = (
         random.normal(size=(horizon, n + 2, n + m)),
@@ -34,12 +35,13 @@ def test_condensing_equals_the_plain_products():
         np.array([1, 3]),
         np.array([n + 1, n + 1]),
     )
-    effects, state = [], np.zeros((n, horizon * m))
+    shared = np.diag(scale.ravel()) @ np.kron(np.eye(blocks[-1] + 1)[blocks], np.eye(m))
+    effects, state = [], np.zeros((n, shared.shape[1]))
     for step in range(horizon):
-        effects.append(np.vstack([state, np.diag(scale.ravel())[step * m : (step + 1) * m]]))
+        effects.append(np.vstack([state, shared[step * m : (step + 1) * m]]))
         state = jacobians[step, :n] @ effects[-1]
 
-    hessian, gradient, limits = condense(jacobians, hessians, scale, steps, rows)
+    hessian, gradient, limits = condense(jacobians, hessians, scale, np.array(blocks), steps, rows)
     np.testing.assert_allclose(
         hessian[:-1, :-1], sum(z.T @ w @ z for z, w in zip(effects, hessians, strict=True))
     )
