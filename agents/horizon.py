@@ -13,10 +13,12 @@ from crowdmpc.conformal.regions import largest
 from crowdmpc.envs.recordings.tracks import Tracks
 from crowdmpc.envs.scenario import Scenario
 
-PLAN_SECONDS = 3.0  # how far a receding horizon looks ahead,
-STOPS_AHEAD = (
-    3.2  # or so many times the robot's time to stop, since a sluggish one must plan farther
-)
+# A receding horizon looks ahead for the longest of three times.
+PLAN_SECONDS = 3.0
+STOPS_AHEAD = 5.0  # times the robot's time to stop, since a sluggish one must plan farther
+# Its time for so many metres, up to so many seconds. With less, a slow robot flees ahead of a
+# faster person until it is cornered, for it can't see the gain in getting out of their way.
+PLAN_METRES, LONGEST_PLAN = 2.0, 5.0
 
 
 @dataclass(frozen=True)
@@ -190,5 +192,6 @@ def horizon_of(scenario: Scenario) -> Horizon:
     """Shrinking for a mission, and receding for any other task."""
     if scenario.mission:
         return ShrinkingHorizon(scenario.steps)
-    steps = max(PLAN_SECONDS / scenario.dt, STOPS_AHEAD * scenario.dynamics.stopping_steps)
+    seconds = max(PLAN_SECONDS, min(PLAN_METRES / scenario.max_speed, LONGEST_PLAN))
+    steps = max(seconds / scenario.dt, STOPS_AHEAD * scenario.dynamics.stopping_steps)
     return RecedingHorizon(round(steps))

@@ -1,5 +1,9 @@
 """Watching whether the guarantee's assumptions about the pedestrians still hold."""
 
+import math
+
+import numpy as np
+
 from crowdmpc.agents.horizon import Horizon
 from crowdmpc.agents.mpc.decision import Reason
 from crowdmpc.agents.mpc.forecast import Forecast
@@ -43,14 +47,21 @@ class Assumptions:
         if not self._horizon.is_calibrated_at(time):
             return Reason.TRIP_TOO_LONG
         has_lost_someone = self._all_must_stay and self._has_lost_someone(visible)
-        if forecast.unbounded.any():
+        if np.count_nonzero(forecast.unbounded):
             return Reason.INFINITE_REGION
-        if self._least_history > 1 and (visible.sum(0)[visible[-1]] < self._least_history).any():
+        if self._has_short_track(visible):
             return Reason.SHORT_TRACK
         return Reason.LOST_FROM_VIEW if has_lost_someone else None
 
+    def _has_short_track(self, visible: BoolArray) -> bool:
+        if self._least_history == 1:
+            return False
+        return (
+            min(visible.sum(axis=0)[visible[-1]].tolist(), default=math.inf) < self._least_history
+        )
+
     def _has_lost_someone(self, visible: BoolArray) -> bool:
-        in_view = int(visible[-1].sum())
+        in_view = np.count_nonzero(visible[-1])
         self._most_in_view = max(self._most_in_view, in_view)
         if self._horizon.forgets_failures:
             return bool(in_view < visible.any(axis=0).sum())

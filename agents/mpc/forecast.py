@@ -141,7 +141,7 @@ class Forecaster:
         else:
             bounds = self.online.radii()[:steps]
         unbounded = ~np.isfinite(bounds)
-        if unbounded.any():
+        if np.count_nonzero(unbounded):
             stand_ins = 0.0 if self.online is None else self.online.largest_errors()[:steps]
             bounds = np.where(unbounded, stand_ins, bounds)
         return bounds, unbounded

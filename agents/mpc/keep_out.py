@@ -57,10 +57,12 @@ class KeepOut:
         )
 
     @classmethod
-    def of_points(cls, positions: FloatArray, present: BoolArray, norm: float) -> "KeepOut":
+    def of_points(
+        cls, positions: FloatArray, present: BoolArray, clearances: FloatArray, norm: float
+    ) -> "KeepOut":
         """One step, at which the `present` (N,) pedestrians are exactly at `positions` (N, 2)."""
         radii = np.where(present, 0.0, np.nan)[None, None]
-        return cls(positions[None, None], radii, np.zeros(len(present)), norm, 1)
+        return cls(positions[None, None], radii, clearances, norm, 1)
 
     def grown_by(self, clearances: FloatArray) -> "KeepOut":
         """The same regions with other clearances (N,)."""

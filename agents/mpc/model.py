@@ -11,8 +11,9 @@ import numpy as np
 from crowdmpc.agents.mpc.compiled import dense_function, traced
 from crowdmpc.agents.mpc.problem import Problem
 from crowdmpc.common.arrays import BoolArray, FloatArray
+from crowdmpc.common.imports import collector_paused
 
-with warnings.catch_warnings():
+with warnings.catch_warnings(), collector_paused():
     warnings.simplefilter("ignore", UserWarning)  # about extras that aren't used here
     import do_mpc
 
@@ -166,6 +167,7 @@ class Program:
     guess_states: FloatArray  # (steps + 1, n)
     must_arrive: bool
     deadline: float  # on `time.perf_counter`'s clock
+    is_rough: bool = False  # A step towards the minimum will do.
 
 
 @runtime_checkable

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Iterator
+from time import perf_counter
 
 import numpy as np
 
@@ -18,11 +19,15 @@ from crowdmpc.agents.mpc.tasks import Task
 from crowdmpc.common.arrays import FloatArray
 
 PRIMITIVES, VARIATIONS = 256, 192
-ROUTE_PRIMITIVES, ROUTE_VARIATIONS = 96, 80  # Fewer will do, since they are tried at every step.
+# Along a route fewer will do, since they are tried at every step.
+ROUTE_PRIMITIVES_PER_SECOND, ROUTE_VARIATIONS = 32, 80
 SEARCH_PERIOD, SEARCHES_PER_SOLVE = 0.25, 8  # s, and a count
-MISSION_SOLVER_PERIOD = 0.4  # of the mission; while all goes as planned, little is left to gain
-MOST_GUIDES, MOST_GUIDES_ONCE_FEASIBLE = 6, 3
+# While a mission goes as planned, the solver is asked again once, after this share of it. The sets
+# have shrunk by then, and later there is little left to gain.
+SECOND_LOOK = 0.2
+MOST_GUIDES, MOST_GUIDES_ONCE_FEASIBLE = 6, 2
 NEAR_ENOUGH = 0.02  # above the cost that an empty scene would have
+HOPELESS = 1.05  # times the best cost, above which a way round is given up
 RELINEARISATIONS = 3  # how often the half-spaces are chosen anew from the solver's answer
 
 
@@ -32,18 +37,15 @@ class Planner:
     def __init__(self, problem: Problem, solver: Solver, scorer: Scorer) -> None:
         self.problem, self.scorer = problem, scorer
         self.refiner = Refiner(problem, solver, scorer)
+        self._unhindered: tuple[bytes, FloatArray] | None = None  # for a mission's start
         self._guides = sampled_guides(problem.input_size, PRIMITIVES, VARIATIONS, smooth=False)
-        # Both in steps.
-        self._search_period, self._solver_period = (
-            1,
-            math.ceil(MISSION_SOLVER_PERIOD * problem.steps),
-        )
+        self._search_period = 1  # in steps
         if isinstance(problem, Task) and problem.follows_route:
             robot = problem.robot
-            sampled = sampled_guides(2, ROUTE_PRIMITIVES, ROUTE_VARIATIONS, smooth=True)
+            primitives = math.ceil(ROUTE_PRIMITIVES_PER_SECOND * robot.dt * problem.steps)
+            sampled = sampled_guides(2, primitives, ROUTE_VARIATIONS, smooth=True)
             self._guides = [*sampled, RouteGuide(robot)]
             self._search_period = max(int(SEARCH_PERIOD / robot.dt), 1)
-            self._solver_period = self._search_period * SEARCHES_PER_SOLVE
 
     def prepare(self, situation: Situation) -> None:
         """Build and load now whatever planning in a situation of this length would."""
@@ -64,15 +66,19 @@ class Planner:
             if best.is_feasible and situation.time > 0:
                 # Recursive feasibility (Theorem 1): the sets have only shrunk, so the rest of the
                 # last plan is still feasible. The solver may improve on it, but needn't succeed.
-                if situation.is_as_planned and (situation.steps - 1) % self._solver_period:
+                second_look = round(SECOND_LOOK * self.problem.steps)
+                if situation.is_as_planned and situation.time != second_look:
                     return best
-                return better(best, refine(best, situation, must_arrive=True))
+                is_rough = situation.is_as_planned
+                return better(best, refine(best, situation, must_arrive=True, is_rough=is_rough))
             if self._terminal_set_may_be_free(situation):
                 best = self._first_feasible_plan(best, situation)
             if best.is_feasible or not best_effort:
                 return best
+            if best.is_safe and situation.is_as_planned:
+                return better(best, refine(best, situation, is_rough=True))
         best = better(best, self._best_proposal(best.inputs, best.states, situation))
-        best = better(best, refine(best, situation))
+        best = better(best, refine(best, situation, is_rough=self.scorer.must_arrive))
         if not best.is_safe:
             best = better(best, refine(best, situation, as_deep_as_guide=True))
         return best
@@ -88,8 +94,8 @@ class Planner:
                 return best
         states = self.scorer.dynamics.under_inputs(previous[..., None], situation).states[..., 0]
         best = self._best_proposal(previous, states, situation)
-        if situation.time % self._solver_period == 0:
-            best = better(best, self.refiner.refine(best, situation))
+        if situation.time % (self._search_period * SEARCHES_PER_SOLVE) == 0:
+            best = better(best, self.refiner.refine(best, situation, is_rough=True))
         return best
 
     def plan_from_nominal(self, situation: Situation, previous: FloatArray) -> Plan:
@@ -140,9 +146,8 @@ class Planner:
     def _first_feasible_plan(self, best: Plan, situation: Situation) -> Plan:
         """Solve as if nobody were there. If someone is in that way, try ways round them."""
         refine = self.refiner.refine
-        start = better(best, self._best_proposal(best.inputs, best.states, situation))
-        free = refine(start, situation, must_arrive=True, heeds_sets=False)
-        best = better(start, free)
+        free = self.scorer.plan(self._inputs_in_an_empty_scene(best, situation), situation)
+        best = better(best, free)
         if free.is_feasible:
             return best
         proposals = self._proposals(free.inputs, free.states, situation)
@@ -155,9 +160,24 @@ class Planner:
                 best = better(best, plan)
                 if best.is_feasible and best.cost <= free.cost + NEAR_ENOUGH * abs(free.cost):
                     return best
-                if abs(plan.score - guide.score) < 0.01 * abs(guide.score):
+                has_settled = abs(plan.score - guide.score) < 0.01 * abs(guide.score)
+                if has_settled or (best.is_feasible and plan.cost > HOPELESS * abs(best.cost)):
                     break
         return best
+
+    def _inputs_in_an_empty_scene(self, guide: Plan, situation: Situation) -> FloatArray:
+        """They don't depend on the people, so a mission that starts as the last did reuses them."""
+        start = situation.state.tobytes() + situation.goal.tobytes()
+        repeats = situation.time == 0 and situation.nominal is None
+        if repeats and self._unhindered is not None and self._unhindered[0] == start:
+            return self._unhindered[1]
+        empty = dataclasses.replace(situation, constraints=())
+        if situation.time == 0:
+            guide = self._best_proposal(guide.inputs, guide.states, empty)
+        inputs = self.refiner.refine(guide, empty, must_arrive=True).inputs
+        if repeats and self.refiner.error is None and perf_counter() < situation.deadline:
+            self._unhindered = start, inputs
+        return inputs
 
     def _terminal_set_may_be_free(self, situation: Situation) -> bool:
         """False only if people surely block all of the terminal set at the deadline."""

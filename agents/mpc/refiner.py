@@ -30,7 +30,7 @@ class Refiner:
     def prepare(self, guide: Plan, situation: Situation) -> None:
         """Build now all that the solver needs for plans of this length."""
         for slots in SLOTS:
-            program = self._program(self._model_for(slots), guide, situation, False)
+            program = self._program(self._model_for(slots), guide, situation, False, False)
             if prepare := getattr(self.solver, "prepare", None):
                 prepare(program)
         self._half_spaces(guide, situation, False)
@@ -41,20 +41,20 @@ class Refiner:
         situation: Situation,
         must_arrive: bool = False,
         as_deep_as_guide: bool = False,
-        heeds_sets: bool = True,
+        is_rough: bool = False,
     ) -> Plan:
         """The solver's plan, checked; the guide if it has none.
 
         Args:
             must_arrive: the terminal set is a constraint, and not only a penalty.
             as_deep_as_guide: the plan may enter each set as far as the guide does.
-            heeds_sets: if False, the solver plans as if the scene were empty.
+            is_rough: a step towards the minimum will do.
         """
         if time.perf_counter() > situation.deadline:
             return guide
-        half_spaces = self._half_spaces(guide, situation, as_deep_as_guide) if heeds_sets else []
+        half_spaces = self._half_spaces(guide, situation, as_deep_as_guide)
         wanted, most = _nearest(half_spaces)
-        program = self._program(self._model_for(most), guide, situation, must_arrive)
+        program = self._program(self._model_for(most), guide, situation, must_arrive, is_rough)
         for each, sets in zip(half_spaces, wanted, strict=True):
             program.model.fill_slots(program.parameters, each.sides, sets, each.kind)
         try:
@@ -89,7 +89,7 @@ class Refiner:
         return found
 
     def _program(
-        self, model: Model, guide: Plan, situation: Situation, must_arrive: bool
+        self, model: Model, guide: Plan, situation: Situation, must_arrive: bool, is_rough: bool
     ) -> Program:
         pull = self._problem.arrival_weight * (self._scorer.must_arrive and not must_arrive)
         route = situation.route
@@ -107,6 +107,7 @@ class Refiner:
             guess_states=guide.states.copy(),
             must_arrive=must_arrive,
             deadline=situation.deadline,
+            is_rough=is_rough,
         )
 
     def _model_for(self, half_spaces: int) -> Model:

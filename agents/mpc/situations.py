@@ -162,12 +162,14 @@ class Situations:
 
     def is_violated_now(self, measured: Measurement, situation: Situation) -> bool:
         """Whether the robot touches an obstacle, or surely breaks a constraint."""
-        present = KeepOut.of_points(
-            measured.positions[-1], measured.visible[-1], self._problem.norm
-        )
         for each in self._problem.constraints:
-            sets = present.grown_by(each.clearances(measured.radii))
-            if each.margins(measured.state[None, None], sets).min(initial=0) < -self._sensor_error:
+            clearances = each.clearances(measured.radii)
+            sets = KeepOut.of_points(
+                measured.positions[-1], measured.visible[-1], clearances, each.norm
+            )
+            if np.count_nonzero(
+                each.margins(measured.state[None, None], sets) < -self._sensor_error
+            ):
                 return True
         floor = self._problem.floor
         if floor is not None and floor.clearance(measured.state[:2]) < 0:  # deep inside one

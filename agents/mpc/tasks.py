@@ -11,6 +11,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from crowdmpc.agents.mpc.caution import caution_of, imminence
 from crowdmpc.agents.mpc.constraints import Avoid
 from crowdmpc.agents.mpc.problem import Problem
 from crowdmpc.common.arrays import FloatArray
@@ -19,14 +20,7 @@ from crowdmpc.envs.scenario import Scenario
 
 TERMINAL_SAMPLES_ACROSS = 11
 
-# Outside a mission, a cost is in metres from the goal, summed over seconds. The weights are for a
-# robot of 1 m/s, and grow with its speed so that they are worth the same time to any.
-RISK_WEIGHT = 120.0  # for a second of touching someone, a moment from now
-SAFETY_WEIGHT = 0.6  # for a step that is safe
-# The weight of a risk falls by a factor of e in so many times the robot's time to dodge, which it
-# takes to move by DODGE metres from rest.
-RISK_MEMORY, DODGE = 2.0, 0.6
-URGENCY, URGENT_SECONDS = 4.0, 0.4  # What can no longer be dodged weighs so much more.
+# Outside a mission, a cost is in metres from the goal, summed over seconds.
 EFFORT_COST, REVERSING_COST = 0.01, 0.5
 
 
@@ -76,13 +70,7 @@ class Task(Problem):
     def imminence(self, steps: int) -> FloatArray:
         if not self.moving:
             return super().imminence(steps)
-        seconds = self.robot.dt * np.arange(steps)
-        reach = self.reach(np.zeros(self.state_size), 1000)
-        dodging = max(self.robot.dt * (1 + np.searchsorted(reach, DODGE)), 0.75)
-        weights = np.exp(-seconds / (RISK_MEMORY * dodging)) + URGENCY * np.exp(
-            -seconds / URGENT_SECONDS
-        )
-        return np.asarray(self.robot.dt * weights)
+        return imminence(self.robot, steps)
 
     def input_of(self, state: Any, command: Any, low: Any, high: Any) -> Any:
         if self._searches_speeds:
@@ -163,6 +151,7 @@ def task_of(scenario: Scenario, horizon: int, comfort: float = 1.0) -> Task:
         effort = EFFORT_COST * ca.sumsqr(u / limits) + REVERSING_COST * min(comfort, 1) * reversing
         return lateness(x, goal) + scenario.dt * effort
 
+    caution = caution_of(robot)
     return dataclasses.replace(
         mission,
         state_set=lambda x, t: robot.speed_limit(x),
@@ -174,8 +163,8 @@ def task_of(scenario: Scenario, horizon: int, comfort: float = 1.0) -> Task:
         cautious=True,
         routed_cost=stage_cost,
         stopping_steps=robot.stopping_steps,
-        risk_weight=RISK_WEIGHT * robot.max_speed,
-        safety_weight=SAFETY_WEIGHT * robot.max_speed,
+        risk_weight=caution.risk_weight,
+        safety_weight=caution.safety_weight,
     )
 
 

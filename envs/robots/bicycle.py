@@ -21,6 +21,7 @@ class Bicycle(Robot):
 
     kind = "bicycle"
     state_names = ("x", "y", "heading", "speed")
+    turns_on_the_spot = False
 
     max_steering: float
     max_acceleration: float

@@ -26,6 +26,7 @@ class Robot(ABC):
 
     kind: ClassVar[str]
     state_names: ClassVar[tuple[str, ...]]
+    turns_on_the_spot: ClassVar[bool] = True
 
     dt: float
     max_speed: float

@@ -1,7 +1,8 @@
 """People who stand, and what it should cost a route to pass through one.
 
-Someone who has just stopped will likely walk on, so waiting beats a long detour. The longer they
-have stood, and the longer the robot has waited beside them, the longer a detour is worth.
+A detour pays best if it is begun at once, so the toll starts high and grows slowly: with the time
+that they have stood, and that the robot has waited beside them. A toll that grew fast would have
+the robot first wait, and then go the long way after all.
 """
 
 import numpy as np
@@ -13,8 +14,8 @@ STANDING_SPEED = 0.2  # m/s
 SAME_PLACE = 0.3  # m
 IN_PLAIN_SIGHT = 2.0  # m; if nobody is seen at a place this near, it is empty
 BESIDE = 2.0  # m; a robot that stalls this near to someone is waiting for them
-FIRST_TOLL, TOLL_PER_SECOND_STOOD, TOLL_PER_SECOND_WAITED = 3.0, 0.5, 1.0  # m of detour
-WITHOUT_FOLLOWING = 4.0  # a factor on those
+FIRST_TOLL, TOLL_PER_SECOND_STOOD, TOLL_PER_SECOND_WAITED = 12.0, 0.2, 0.3  # s of detour
+WITHOUT_FOLLOWING = 2.0  # a factor on those
 LONGEST_CREDIT = 20.0  # s of standing that count
 FIRST_BERTH, BERTH_PER_SECOND_WAITED, WIDEST_BERTH = 0.25, 0.1, 0.7  # m
 
@@ -30,11 +31,12 @@ class Bystanders:
     """Remembers them for a while when they are out of view, or the robot would turn to and fro.
 
     Args:
+        speed: the robot's top speed, in m/s.
         may_follow: the robot may closely follow someone who yields. If not, a detour pays sooner.
     """
 
-    def __init__(self, dt: float, may_follow: bool) -> None:
-        self._dt, self._toll_factor = dt, 1.0 if may_follow else WITHOUT_FOLLOWING
+    def __init__(self, dt: float, speed: float, may_follow: bool) -> None:
+        self._dt, self._toll_factor = dt, speed * (1.0 if may_follow else WITHOUT_FOLLOWING)
         self.people = np.zeros(0, BYSTANDER)
 
     @property

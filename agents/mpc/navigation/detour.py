@@ -23,6 +23,9 @@ GRID_ERROR = 0.02  # m by which the grid may understate a gap
 # or plans would escape them through walls.
 CRASH_COST = 100.0
 TURNING_PERIOD = 0.5  # s; turning needs trigonometry, so it is weighed only this often
+# The turn that is left at a plan's end counts in full. Earlier ones are in the plan's own lateness
+# already, and count only by this share, or the robot would be loath to turn away from someone.
+TURNING_SHARE = 0.25
 TURNING_REACH = 3.2  # m beyond which the distance no longer changes a turn's detour
 REVERSING_COST = 0.3  # m for each metre up to that, so that a robot turns round for a long way
 AFTERWARDS = 1.0  # s for which the plan's last cost-to-go counts on
@@ -167,7 +170,9 @@ def _detours(
             dx, dy = states[step + 1, 0, plan] - goal[0], states[step + 1, 1, plan] - goal[1]
             beyond_straight = to_go[step, plan] - math.sqrt(dx * dx + dy * dy)
             detours[step, plan] = dt * (
-                beyond_straight + extra[step, plan] + weighs_turn * period * turns[plan]
+                beyond_straight
+                + extra[step, plan]
+                + weighs_turn * period * TURNING_SHARE * turns[plan]
             )
     for plan in range(plans):
         detours[-1, plan] += AFTERWARDS * (to_go[-1, plan] + turns[plan])

@@ -50,7 +50,7 @@ class Navigator:
     def reset(self) -> None:
         """Forget the scanned obstacles, the people and the route."""
         self._terrain: Terrain | None = None
-        self._bystanders = Bystanders(self._robot.dt, self._may_follow)
+        self._bystanders = Bystanders(self._robot.dt, self._robot.max_speed, self._may_follow)
         self._asking = Asking(self._robot.dt, self._sensor_error)
         self._field: CostToGo | None = None
         self._goal = self._aim = np.full(2, np.nan)

@@ -13,11 +13,11 @@ from crowdmpc.agents.mpc.solvers.subproblem import Subproblem, pose, room_to_mov
 from crowdmpc.common.arrays import FloatArray, IntArray
 from crowdmpc.common.jit import kernel
 
-MOST_ITERATIONS = 25
+MOST_ITERATIONS, ROUGH_ITERATIONS = 25, 4
 # Move blocking: in a longer plan, neighbouring steps change their inputs together. So the
 # subproblem has a bounded number of variables, and its work grows only linearly with the horizon.
 MOST_BLOCKS = 30
-COST_TOLERANCE = 3e-4  # relative
+COST_TOLERANCE = 1e-3  # relative
 
 
 class SqpSolver:
@@ -140,7 +140,7 @@ def _minimise(shooting: _Shooting, program: Program) -> FloatArray:
 
     lower, upper, duals = np.zeros((3, size + 1 + len(values)))
     before = (cost, violation)
-    for iteration in range(MOST_ITERATIONS):
+    for iteration in range(ROUGH_ITERATIONS if program.is_rough else MOST_ITERATIONS):
         problem = Subproblem(*shooting.linearise(-duals[size + 1 :], scale, blocks), upper, lower)
         slope = problem.gradient.copy()
         room = room_to_move(inputs, program.low, program.high, scale, blocks)
