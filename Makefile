@@ -61,7 +61,9 @@ pretrained: install
 	      --predictor agents/pretrained/$$env.social-lstm.safetensors --out $$file; \
 	  done; \
 	done; \
-	shipped Clutter-v0 ppo || $(BIN)/crowdmpc train ppo --env Clutter-v0 --out $$file; \
+	for model in social-lstm ppo; do \
+	  shipped Clutter-v0 $$model || $(BIN)/crowdmpc train $$model --env Clutter-v0 --out $$file; \
+	done; \
 	for env in $(filter-out Mission-v0,$(SIMULATED)) $(WITH_OBSTACLES); do \
 	  shipped $$env trip.scaled || $(BIN)/crowdmpc calibrate --env $$env --trip --out $$file; \
 	done; \

@@ -152,7 +152,7 @@ def test_what_a_kernel_would_misread_is_refused(tmp_path):
         ("DenseCrowd-v0", {"sensor_noise": 0.05}, "general"),
         ("CircleCrossing-v0", {"dt": 0.4}, "general"),
         ("CircleCrossing-v0", {"dt": 0.05}, "constant-velocity"),
-        ("Clutter-v0", {}, "general"),
+        ("Clutter-v0", {}, "social-lstm"),
         ("Doorway-v0", {}, "general"),
     ],
 )

@@ -28,7 +28,6 @@ TURNING_PERIOD = 0.5  # s; turning needs trigonometry, so it is weighed only thi
 TURNING_SHARE = 0.25
 TURNING_REACH = 3.2  # m beyond which the distance no longer changes a turn's detour
 REVERSING_COST = 0.3  # m for each metre up to that, so that a robot turns round for a long way
-AFTERWARDS = 1.0  # s for which the plan's last cost-to-go counts on
 
 
 class Turning:
@@ -47,7 +46,11 @@ class Turning:
 
 @dataclass(frozen=True, eq=False)
 class Detour:
-    """A soft cost, and the route that it follows. With no `field`, the way is straight."""
+    """A soft cost, and the route that it follows. With no `field`, the way is straight.
+
+    Attributes:
+        afterwards: the seconds for which a plan's last cost-to-go counts on.
+    """
 
     field: CostToGo | None
     terrain: Terrain
@@ -56,6 +59,7 @@ class Detour:
     turning: Turning
     radius: float
     dt: float
+    afterwards: float
 
     def costs(self, states: FloatArray) -> FloatArray:
         """(steps, plans), for states (steps + 1, n, plans)."""
@@ -71,10 +75,19 @@ class Detour:
                 terrain.frame,
                 self.radius,
                 self.dt,
+                self.afterwards,
             )
         goal = self.goal[0], self.goal[1]
         return _detours(
-            states, goal, to_go, rises, extra, self.turning.table, self.turning.period, self.dt
+            states,
+            goal,
+            to_go,
+            rises,
+            extra,
+            self.turning.table,
+            self.turning.period,
+            self.dt,
+            self.afterwards,
         )
 
     @cached_property
@@ -117,6 +130,7 @@ def _routed(
     terrain_frame: Any,
     radius: float,
     dt: float,
+    afterwards: float,
 ) -> tuple[FloatArray, FloatArray, FloatArray]:
     steps, plans = len(states) - 1, states.shape[2]
     to_go, rises, extra = (
@@ -137,7 +151,7 @@ def _routed(
             if gap < least_gap:
                 # All is charged at once, or a plan that arrives through a wall would be spared.
                 stuck_at = to_go[step - 1, plan] if step else at_start
-                extra[step, plan] = (steps - step + AFTERWARDS / dt) * (CRASH_COST + stuck_at)
+                extra[step, plan] = (steps - step + afterwards / dt) * (CRASH_COST + stuck_at)
                 break
             cost, rises[step, 0, plan], rises[step, 1, plan] = slope_at(costs, frame, x, y)
             gain = STEEPEST_GAIN * math.sqrt((x - start_x) ** 2 + (y - start_y) ** 2)
@@ -156,6 +170,7 @@ def _detours(
     turning: FloatArray,
     period: int,
     dt: float,
+    afterwards: float,
 ) -> FloatArray:
     steps, plans = to_go.shape
     detours, turns = np.empty((steps, plans)), np.zeros(plans)
@@ -175,7 +190,7 @@ def _detours(
                 + weighs_turn * period * TURNING_SHARE * turns[plan]
             )
     for plan in range(plans):
-        detours[-1, plan] += AFTERWARDS * (to_go[-1, plan] + turns[plan])
+        detours[-1, plan] += afterwards * (to_go[-1, plan] + turns[plan])
     return detours
 
 

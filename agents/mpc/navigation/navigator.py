@@ -19,6 +19,9 @@ from crowdmpc.envs.maps.grid import Grid, grid_of
 
 RENEWAL_PERIOD = 0.5  # s; the route is renewed at most this often
 STALL_SECONDS, STALL_PACE = 2.0, 0.2  # Slower progress than this share of top speed is a stall.
+# Seconds for which a plan's last cost-to-go counts on. While a car stalls on an open way they grow,
+# by so many for each second, until backing up to turn is worth it.
+AFTERWARDS, LONGEST_AFTERWARDS, IMPATIENCE = 1.0, 12.0, 2.0
 PLANE_CELL, PLANE_BORDER = 0.15, 10.0  # m; with no map, a grid is laid round the trip
 FARTHEST_GOAL, INTERIM_TOLERANCE = 30.0, 2.0  # m; with no map, a farther one is taken in stages
 BLOCKING_GAP = 0.1  # m from the route, under which a bystander blocks it
@@ -55,7 +58,7 @@ class Navigator:
         self._field: CostToGo | None = None
         self._goal = self._aim = np.full(2, np.nan)
         self._trail: deque[FloatArray] = deque(maxlen=round(STALL_SECONDS / self._robot.dt) + 1)
-        self._looked_at, self._looks_since_renewal = 0, 0
+        self._looked_at, self._looks_since_renewal, self._afterwards = 0, 0, AFTERWARDS
         self._route, self._route_gaps, self._routed_round = (
             np.empty((0, 2)),
             np.empty(0),
@@ -83,14 +86,24 @@ class Navigator:
             terrain.add(scan.hits)
         if is_lost or not 0 <= time - self._looked_at < self._period:
             seconds = self._robot.dt * max(time - self._looked_at, 0)
-            self._bystanders.update(*people, position, seconds, self._is_stalled())
+            is_stalled = self._is_stalled()
+            self._bystanders.update(*people, position, seconds, is_stalled)
+            if not self._robot.turns_on_the_spot:
+                self._grow_impatient(is_stalled and self.way is Way.OPEN, seconds)
             if scan is not None and len(terrain.hits):
                 terrain.forget_what_has_gone(scan.ranges, position, scan.heading)
             self._renew(terrain, position, is_lost)
             self._looked_at = time
         task = self._task
         return Detour(
-            self._field, terrain, position, goal, self._turning, task.robot_radius, self._robot.dt
+            self._field,
+            terrain,
+            position,
+            goal,
+            self._turning,
+            task.robot_radius,
+            self._robot.dt,
+            self._afterwards,
         )
 
     def whom_to_ask(
@@ -99,6 +112,10 @@ class Navigator:
         """Those who stand on the route, and are to be asked for way."""
         blockers = self._blockers if self.way is Way.BLOCKED else self._blockers[:0]
         return self._asking.update(blockers, position, positions, visible)
+
+    def _grow_impatient(self, is_stuck: bool, seconds: float) -> None:
+        afterwards = self._afterwards + IMPATIENCE * (seconds if is_stuck else -seconds)
+        self._afterwards = min(max(afterwards, AFTERWARDS), LONGEST_AFTERWARDS)
 
     def _renew(self, terrain: Terrain, position: FloatArray, is_lost: bool) -> None:
         task, people = self._task, self._bystanders.people

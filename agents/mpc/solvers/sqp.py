@@ -17,7 +17,7 @@ MOST_ITERATIONS, ROUGH_ITERATIONS = 25, 4
 # Move blocking: in a longer plan, neighbouring steps change their inputs together. So the
 # subproblem has a bounded number of variables, and its work grows only linearly with the horizon.
 MOST_BLOCKS = 30
-COST_TOLERANCE = 1e-3  # relative
+COST_TOLERANCE = 3e-4  # relative
 
 
 class SqpSolver:

@@ -82,7 +82,7 @@ def test_a_certified_episode_arrives_though_the_solver_breaks(name, fault):
     for seed in (5000, 5001, 5002):
         episode = run_episode(agent, env, seed)
         assert (set(statuses(episode)), episode.outcome) == ({"certified"}, "success")
-    assert (agent.decision.solver_error is not None) == (
+    assert any(decision.solver_error for decision in episode.decisions) == (
         fault in ("raises", "nothing", "nan", "misshapen")
     )
 

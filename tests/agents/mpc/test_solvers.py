@@ -56,7 +56,7 @@ def test_condensing_equals_the_plain_products(blocks):
         "kr,krc->kc", lagrange_weights(jacobians, n, steps, rows, multipliers), jacobians
     )
     np.testing.assert_allclose(
-        (through_costates[:, n:] * scale).ravel(), (gradient - multipliers @ limits)[:-1]
+        through_costates[:, n:].ravel() @ shared, (gradient - multipliers @ limits)[:-1]
     )
 
 
