@@ -24,7 +24,7 @@ for axes, (measure, label) in zip(figure.subplots(1, 2), MEASURES.items(), stric
         offset = (6, 4) if name == "ppo" else (-48, -14)
         axes.annotate(text, points[name], offset, textcoords="offset points", fontsize=9)
     axes.set(xlabel="mean time to the goal (s)", ylabel=label)
-    axes.margins(0.22)
+    axes.margins(0.35, 0.22)
     axes.set_ylim(bottom=0)
     axes.spines[["top", "right"]].set_visible(False)
 save_figure(figure, ROOT / "docs" / "figures" / "comfort.png")

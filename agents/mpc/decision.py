@@ -34,7 +34,7 @@ class Way(StrEnum):
     """What lies between the robot and its goal, as far as it knows."""
 
     OPEN = "open"
-    BLOCKED = "blocked"  # by people who stand; the robot waits, and later looks for a detour
+    BLOCKED = "blocked"  # by people who stand; the robot waits, or asks for way
     NONE = "none"  # Obstacles shut the goal off. The robot stays where it is.
 
 

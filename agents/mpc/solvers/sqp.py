@@ -16,7 +16,7 @@ from crowdmpc.common.jit import kernel
 MOST_ITERATIONS, ROUGH_ITERATIONS = 25, 4
 # Move blocking: in a longer plan, neighbouring steps change their inputs together. So the
 # subproblem has a bounded number of variables, and its work grows only linearly with the horizon.
-MOST_BLOCKS = 30
+MOST_BLOCKS, ROUGH_BLOCKS = 80, 30
 COST_TOLERANCE = 3e-4  # relative
 
 
@@ -132,8 +132,8 @@ def _cost_and_limits(
 def _minimise(shooting: _Shooting, program: Program) -> FloatArray:
     inputs, scale = program.guess_inputs, (program.high - program.low) / 2
     steps, m = inputs.shape
-    blocks = np.arange(steps) * min(steps, MOST_BLOCKS) // steps
-    size = min(steps, MOST_BLOCKS) * m
+    block_count = min(steps, ROUGH_BLOCKS if program.is_rough else MOST_BLOCKS)
+    blocks, size = np.arange(steps) * block_count // steps, block_count * m
     cost, values, violation = shooting.evaluate(inputs)
     tolerance = 0.02 * program.model.problem.margin + 1e-9
     magnitude = 1.0 + abs(cost)

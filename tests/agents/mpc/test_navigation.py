@@ -8,6 +8,7 @@ import shapely
 
 from crowdmpc.agents import evaluate, make_agent
 from crowdmpc.agents.evaluation.episode import run_episode
+from crowdmpc.agents.horizon import horizon_of
 from crowdmpc.agents.mpc import Controller, Reason, task_of
 from crowdmpc.agents.mpc.constraints.obstacles import Obstacles
 from crowdmpc.agents.mpc.navigation.fast_marching import march
@@ -208,3 +209,9 @@ def test_comfort_buys_room_and_smoothness_with_time():
     assert calm["time"] > hasty["time"]
     with pytest.raises(ValueError, match="comfort must be finite and not negative"):
         make_agent("conformal-mpc", env, comfort=-1)
+
+
+@pytest.mark.parametrize(("max_speed", "seconds"), [(1.0, 3), (0.5, 4), (0.1, 5)])
+def test_a_slow_robot_looks_farther_ahead(max_speed, seconds):
+    scenario = plane("unicycle", max_speed=max_speed)
+    assert horizon_of(scenario).steps * scenario.dt == seconds

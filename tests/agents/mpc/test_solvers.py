@@ -2,8 +2,11 @@ import numpy as np
 import pytest
 
 from crowdmpc.agents import evaluate, make_agent
+from crowdmpc.agents.evaluation.episode import run_episode
+from crowdmpc.agents.mpc import Controller, Problem
 from crowdmpc.agents.mpc.solvers.condensing import condense, lagrange_weights
-from crowdmpc.agents.mpc.solvers.sqp import SqpSolver
+from crowdmpc.agents.mpc.solvers.sqp import MOST_BLOCKS, SqpSolver
+from crowdmpc.predictors import ConstantVelocity
 from support import make
 
 
@@ -73,3 +76,30 @@ def test_pedestrians_out_of_reach_never_get_to_the_solver():
     agent.act(env.reset(seed=0)[0])
     assert solver.most == 0
     assert np.isfinite(agent.decision.keep_out.radii).all()
+
+
+@pytest.mark.parametrize("pinned", [0, 4])
+def test_a_plan_of_many_steps_is_solved_in_blocks(pinned):
+    """The least effort to gain 3 m is to spread it evenly over the steps that are free."""
+    problem = Problem(
+        state_size=2,
+        dynamics=lambda x, u: x + u,
+        input_bounds=lambda t: ([0, 0], [0, 0]) if t < pinned else ([-1, -1], [1, 1]),
+        steps=3 * MOST_BLOCKS,
+        stage_cost=lambda x, u, t, goal: 100 * (u[0] ** 2 + u[1] ** 2),
+        terminal_set=lambda x, goal: [x[0] - 3],
+    )
+    decision = Controller(problem, ConstantVelocity(), None).step([0, 0], {})
+    assert decision.states[-1, 0] >= 3
+    assert not decision.inputs[:pinned].any()
+    least = 3**2 / (problem.steps - pinned)
+    assert np.square(decision.inputs).sum() == pytest.approx(least, rel=0.02)
+
+
+def test_a_mission_does_not_depend_on_those_before_it():
+    env, elsewhere = make("Mission-v0"), make("Mission-v0", goal=(-1.0, 1.5))
+    fresh, used = (make_agent("conformal-mpc", env) for _ in range(2))
+    expected = run_episode(fresh, env, 5000).actions
+    for before in (env, elsewhere):
+        assert run_episode(used, before, 5001).outcome == "success"
+        np.testing.assert_array_equal(run_episode(used, env, 5000).actions, expected)
