@@ -99,6 +99,7 @@ class CrowdParallelEnv(ParallelEnv):  # type: ignore[misc]
             self.np_random = seeding.np_random(seed)[0]
         # PettingZoo's API requires that foreign options pass.
         own = {k: v for k, v in (options or {}).items() if k in self.simulator.options}
+        self.agents = []  # A reset that is refused midway leaves no episode to go on with.
         self.simulator.reset([episode_key(self.np_random)], options=own)
         self.agents = list(self.possible_agents)
         observations, *_, infos = self._results()

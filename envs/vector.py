@@ -85,6 +85,7 @@ class CrowdVectorEnv(VectorEnv[Observation, Action, NDArray[Any]]):
         self.render_mode = render_mode
         self._renderer = Renderer(render_mode)
         self._generators: dict[int, np.random.Generator] = {}
+        self._not_reset = set(range(num_envs))  # those never reset, or whose last reset failed
 
     def reset(
         self,
@@ -112,10 +113,13 @@ class CrowdVectorEnv(VectorEnv[Observation, Action, NDArray[Any]]):
         seeds = [None] * self.num_envs if seed is None else seed
         if len(seeds) != self.num_envs or mask.shape != (self.num_envs,):
             raise ValueError(f"seeds and reset_mask need {self.num_envs} entries, one for each env")
-        for scene in np.flatnonzero(mask).tolist():
+        scenes = np.flatnonzero(mask).tolist()
+        self._not_reset.update(scenes)
+        for scene in scenes:
             if seeds[scene] is not None or scene not in self._generators:
                 self._generators[scene] = seeding.np_random(seeds[scene])[0]
         observations = self._observed_after(lambda part: self._restart(mask, part, options))
+        self._not_reset.difference_update(scenes)
         return observations, self._infos(mask)
 
     def step(
@@ -134,7 +138,7 @@ class CrowdVectorEnv(VectorEnv[Observation, Action, NDArray[Any]]):
         verdicts = simulator.verdicts[:, 0]
         was_over = verdicts["outcome"] != RUNNING
         is_stuck = mode is AutoresetMode.DISABLED and was_over.any()
-        if len(self._generators) < self.num_envs or is_stuck:
+        if self._not_reset or is_stuck:
             raise gym.error.ResetNeeded("an env has no running episode: call reset() before step()")
         stacked, is_running = as_actions(actions, (self.num_envs, 2))[:, None], ~was_over
         if not np.isfinite(stacked).all():  # Before any thread has moved anything.

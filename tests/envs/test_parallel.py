@@ -104,6 +104,15 @@ def test_only_an_empty_step_may_follow_the_end():
         env.step({"robot_0": [0, 0]})
 
 
+def test_after_a_refused_reset_no_episode_is_running():
+    env = parallel_env("CircleCrossing-v0", num_robots=1)
+    env.reset(seed=0)
+    with pytest.raises(ValueError, match="start"):
+        env.reset(options={"start": "here"})
+    with pytest.raises(ResetNeeded):
+        env.step({"robot_0": [0, 0]})
+
+
 def test_the_manuals_supersuit_recipe_outlives_robots_that_end_at_different_times():
     page = (ROOT / "docs" / "environments.md").read_text("utf-8")
     recipe = re.search(r"^import supersuit.*?(?=^model =)", page, re.M | re.S)[0]

@@ -70,6 +70,17 @@ def test_the_adapter_equals_stable_baselines_own(name):
     assert endings >= 4
 
 
+def test_after_a_refused_reset_no_episode_is_running():
+    envs = gym.make_vec("CrowdMPC/CircleCrossing-v0", 4)
+    for _ in range(2):  # before any episode, and during one
+        with pytest.raises(ValueError, match="start"):
+            envs.reset(seed=0, options={"start": "here"})
+        with pytest.raises(gym.error.ResetNeeded):
+            envs.step(ACTIONS[0])
+        envs.reset(seed=0)
+        envs.step(ACTIONS[0])
+
+
 def test_misuse_is_refused():
     envs = gym.make_vec("CrowdMPC/Mission-v0", 4)
     with pytest.raises(gym.error.ResetNeeded):
