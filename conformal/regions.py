@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from crowdmpc.common.arrays import FloatArray
+from crowdmpc.common.names import check_name
 from crowdmpc.conformal.quantile import check_delta
 
 Promise = Literal["joint", "one-step", "long-run"]
@@ -37,9 +38,7 @@ class Regions:
             raise ValueError(f"radii must have shape (times, lookahead), not {radii.shape}")
         if (radii < 0).any():
             raise ValueError("radii must not be negative")
-        if self.promise not in get_args(Promise):
-            known = ", ".join(get_args(Promise))
-            raise ValueError(f"unknown promise {self.promise!r}; known: {known}")
+        check_name("promise", self.promise, get_args(Promise))
         radii.flags.writeable = False
         object.__setattr__(self, "radii", radii)
 

@@ -38,14 +38,17 @@ def load_predictor(path: str | Path, dt: float | None = None) -> "SocialLSTM | G
 def load_compiled(path: str | Path, dt: float | None) -> CompiledLSTM | GeneralPredictor:
     """As `load_predictor`, but a social LSTM comes in the form for the control loop."""
     with opened(path, "predictor") as (header, weights):
-        is_general = header.get("model") == "general"
-        lstm = None if is_general else CompiledLSTM(LSTMSettings(**header["settings"]), weights)
+        lstm = None
+        if header.get("model") == "general":
+            check_weights(weights)
+        else:
+            lstm = CompiledLSTM(LSTMSettings(**header["settings"]), weights)
     if lstm is not None:
         check_period(lstm, lstm.control_period if dt is None else dt)
         return lstm
     if dt is None:
         raise ValueError("a general predictor needs the control period: give dt, in seconds")
-    return GeneralPredictor(load_general_weights(path), dt)
+    return GeneralPredictor(weights, dt)
 
 
 def save_predictor(network: "SocialLSTM", path: str | Path, training: dict[str, Any]) -> None:

@@ -9,7 +9,8 @@ from torch import Tensor
 from crowdmpc.common.arrays import BoolArray, FloatArray, IntArray
 from crowdmpc.common.geometry import as_complex
 from crowdmpc.common.threads import one_thread
-from crowdmpc.predictors.social_lstm.network import LSTMSettings, SocialLSTM
+from crowdmpc.predictors.social_lstm.network import SocialLSTM
+from crowdmpc.predictors.social_lstm.settings import LSTMSettings
 
 # Positions, visibility and times as `predict` takes them, and the true future (NaN if unknown).
 Batch = tuple[FloatArray, BoolArray, IntArray, FloatArray]
