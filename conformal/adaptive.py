@@ -45,7 +45,8 @@ class AdaptiveCalibrator:
     Attributes:
         delta: the miss rate to aim for.
         step_size: gamma, by which a level moves after each error.
-        memory: the number of recent errors from which a quantile is taken.
+        memory: the number of recent errors from which a quantile is taken. It is raised to
+            2 / delta if it is less.
         scaled: divide each error by the predictor's scale first.
     """
 
@@ -111,7 +112,7 @@ class OnlineRadii:
         return np.array(radii)
 
     def largest_errors(self) -> FloatArray:
-        """(lookahead,). What best effort can steer by where a radius is infinite."""
+        """(lookahead,). The largest recent errors, which stand in for radii that are infinite."""
         return np.array([scores[-1] if scores else 0.0 for scores in self._sorted])
 
     def update(self, k: int, error: float, radius: float) -> None:

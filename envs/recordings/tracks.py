@@ -18,7 +18,8 @@ class Tracks:
 
     Attributes:
         observed: (episodes, length, N, 2) metres, as the robot's sensor gives them.
-        true: the same without sensor noise.
+        true: the same without the sensor's errors. In a simulation that holds from time 1 on; the
+            history before it repeats `observed`.
         identities: (episodes, length, N); `ABSENT` where nobody is in view.
         durations: (episodes,) the robot acts at times 0 … duration - 1.
         first_times: (episodes,) the step of the env's clock that time 0 stands for.

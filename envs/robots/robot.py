@@ -59,7 +59,7 @@ class Robot(ABC):
         return []
 
     def speed_limit(self, state: Any) -> list[Any]:
-        """Numbers that are all ≥ 0 up to `max_speed`. None if the robot can't go faster anyway."""
+        """Numbers that are all ≥ 0 up to `max_speed`. Empty if the robot can't go faster anyway."""
         return []
 
     def speed(self, states: FloatArray) -> FloatArray:

@@ -94,9 +94,9 @@ def find_reached(
         first, last = _rays_at_disc(centre, other.radius**2, count)
         for number in range(first, last + 1):
             ray = _wrapped(number, count)
-            half_chord = other.radius**2 - cross(rays[ray], centre) ** 2
-            if half_chord >= 0.0:
-                half_chord, middle = math.sqrt(half_chord), dot(rays[ray], centre)
+            squared_half_chord = other.radius**2 - cross(rays[ray], centre) ** 2
+            if squared_half_chord >= 0.0:
+                half_chord, middle = math.sqrt(squared_half_chord), dot(rays[ray], centre)
                 if middle + half_chord >= 0.0 and middle - half_chord < ranges[ray]:
                     ranges[ray], reached[ray] = middle - half_chord, index
 
@@ -106,7 +106,8 @@ def _rays_at_disc(centre: complex, squared_radius: float, count: int) -> tuple[i
     """The first and the last number of a run of rays, outside which none touches a disc."""
     if squared(centre) <= 1.2 * squared_radius:
         return 0, count - 1
-    tangent = math.sqrt(squared_radius / (squared(centre) - squared_radius))  # above its angle
+    # The tangent of half the angle that the disc subtends is a cheap upper bound on that half.
+    tangent = math.sqrt(squared_radius / (squared(centre) - squared_radius))
     middle, spread = _ray_number(centre, count), tangent * count / (2.0 * math.pi)
     return math.ceil(middle - spread), math.floor(middle + spread)
 
