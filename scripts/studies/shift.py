@@ -39,7 +39,8 @@ def shift_study(seeds: range, workers: int) -> dict[str, Cells]:
 def _run_case(case: tuple[str, str, range]) -> list[str]:
     """The episodes run one after the other, and adaptive regions learn throughout."""
     crowd, kind, seeds = case
-    at_home = make_agent(REGIONS[kind], gym.make(ENV))
+    # A window's regions span the same lookaheads as adaptive ones, so their miss rates compare.
+    at_home = make_agent(REGIONS[kind], gym.make(ENV), trip=False)
     env = gym.make(ENV, **CROWDS[crowd])
     agent = make_agent(
         REGIONS[kind],

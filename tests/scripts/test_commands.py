@@ -1,4 +1,5 @@
 import json
+import re
 import sys
 
 import pytest
@@ -175,6 +176,8 @@ def test_the_papers_study_gives_its_tables_and_figures(run, tmp_path):
 def test_the_shift_study_has_a_row_for_each_case(run):
     output = run("reproduce shift --episodes 1 --workers 1").out
     assert (output.count("fixed"), output.count("adaptive")) == (4, 4)
+    rates_of_four_lookaheads = re.findall(r"(?:\d\.\d{3}, ){3}\d\.\d{3}", output)
+    assert len(rates_of_four_lookaheads) == 8
 
 
 @needs_data
