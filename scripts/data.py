@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import sys
 import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -54,7 +53,7 @@ def inspect(
     if plot:
         _plot(recording, file.name, plot)
     summary = _summarise(recording)
-    _echo(json.dumps(summary, indent=2) if as_json else _describe(summary))
+    print(json.dumps(summary, indent=2) if as_json else _describe(summary))
 
 
 @app.command()
@@ -81,7 +80,7 @@ def export(
         recording = record_crowd(episode)
     write_recording(recording, out, format)
     rows, pedestrians = len(recording.ids), len(set(recording.ids))
-    _echo(f"wrote {rows:,} rows of {pedestrians:,} pedestrians to {out} ({format})")
+    print(f"wrote {rows:,} rows of {pedestrians:,} pedestrians to {out} ({format})")
 
 
 def _inspect_map(file: Path, as_json: bool, plot: Path | None) -> None:
@@ -96,7 +95,7 @@ def _inspect_map(file: Path, as_json: bool, plot: Path | None) -> None:
                 f"--plot would overwrite the map's own image, {plot}; give another name"
             )
         map_inspection.plot(floor, file.name, plot)
-    _echo(json.dumps(summary, indent=2) if as_json else _aligned(map_inspection.facts(summary)))
+    print(json.dumps(summary, indent=2) if as_json else _aligned(map_inspection.facts(summary)))
 
 
 def _summarise(recording: Recording) -> dict[str, Any]:
@@ -197,9 +196,3 @@ def _plot(recording: Recording, title: str, path: Path) -> None:
     timeline.set(xlabel="time (s)", ylabel="people", ylim=(0, present.max() + 1))
 
     save_figure(figure, path, dpi=120)
-
-
-def _echo(text: str) -> None:
-    """Plain text, never markup, and escaped where the terminal has no such letter."""
-    encoding = sys.stdout.encoding or "utf-8"
-    print(text.encode(encoding, "backslashreplace").decode(encoding))

@@ -6,7 +6,17 @@ import sys
 
 _HANDLER = "crowdmpc-nearest"
 # Plain stand-ins for the signs that the commands themselves print.
-_STAND_INS = {"–": "-", "—": "-", "²": "2", "×": "x", "≤": "<=", "≥": ">=", "±": "+-", "δ": "delta"}
+_STAND_INS = {
+    "–": "-",
+    "—": "-",
+    "²": "2",
+    "×": "x",
+    "≤": "<=",
+    "≥": ">=",
+    "±": "+-",
+    "→": "->",
+    "δ": "delta",
+}
 
 
 def tolerate_any_encoding() -> None:
