@@ -20,9 +20,11 @@ def demo(
     workers: Workers = DEFAULT_WORKERS,
 ) -> None:
     """A short benchmark on the paper's mission, and a robot that crosses a building."""
+    from crowdmpc.scripts.benchmark.folder import REPORT
+
     _show_mission(out, episodes, workers)
     _show_building(out, min(episodes, BUILDING_TRIPS))
-    print(f"Report: {out / 'report.html'}")
+    print(f"Report: {out / REPORT}")
 
 
 def _show_mission(out: Path, episodes: int, workers: int) -> None:

@@ -63,10 +63,18 @@ Fallback = Annotated[
 ]
 Comfort = Annotated[
     float | None,
-    typer.Option(help="How much time MPC agents give up to be smooth and out of people's way."),
+    typer.Option(
+        help="Outside a mission, the weight that MPC agents give to driving smoothly and keeping "
+        "out of people's paths. 0 turns it off.",
+        show_default="1",
+    ),
 ]
 Predictor = Annotated[
-    str | None, typer.Option(help="social-lstm, general, constant-velocity, or a trained file.")
+    str | None,
+    typer.Option(
+        help="social-lstm, general, constant-velocity, or a trained file.",
+        show_default="as shipped",
+    ),
 ]
 Calibrator = Annotated[
     str | None,
@@ -74,9 +82,16 @@ Calibrator = Annotated[
 ]
 CalibrationFile = Annotated[str | None, typer.Option(help="A file from `crowdmpc calibrate`.")]
 Window = Annotated[
-    float | None, typer.Option(help="Seconds under regions, outside a mission.", show_default="1")
+    float | None,
+    typer.Option(
+        help="Outside a mission, use regions that hold over a window of so many seconds, and not "
+        "for the whole trip.",
+        show_default="the whole trip for conformal-mpc and shields in a simulated crowd, else 1",
+    ),
 ]
-Solver = Annotated[str | None, typer.Option(help="sqp, or the reference do-mpc.")]
+Solver = Annotated[
+    str | None, typer.Option(help="sqp, or the reference do-mpc.", show_default="sqp")
+]
 
 DEFAULT_WORKERS = min(os.cpu_count() or 1, 4)
 DEFAULT_ENV = "CrowdMPC/Mission-v0"

@@ -24,7 +24,11 @@ def reproduce(
     ] = None,
     episodes: Annotated[
         int | None,
-        typer.Option(min=1, help="Test episodes for each agent.", show_default="as in the docs"),
+        typer.Option(
+            min=1,
+            help="Test episodes for each agent. The ecp-mpc and predictor studies ignore it.",
+            show_default="1000 for paper, 500 for shift, 200 for recordings",
+        ),
     ] = None,
     seed: Annotated[int, typer.Option(min=0, help="The first test seed.")] = 0,
     data: Annotated[Path | None, typer.Option(help="The folder of the ETH/UCY files.")] = None,

@@ -9,6 +9,7 @@ from crowdmpc.scripts.options import (
     DEFAULT_ENV,
     Env,
     MapFile,
+    Predictor,
     RecordingFile,
     Settings,
     chosen_env,
@@ -144,21 +145,22 @@ def calibrate(
     recording: RecordingFile = None,
     map_file: MapFile = None,
     settings: Settings = None,
-    predictor: Annotated[
-        str | None,
-        typer.Option(
-            help="social-lstm, general, constant-velocity, or a trained file.",
-            show_default="as shipped",
-        ),
-    ] = None,
+    predictor: Predictor = None,
     calibrator: Annotated[str, typer.Option(help="scaled, joint, union or adaptive.")] = "scaled",
     delta: Annotated[float, typer.Option(help="The probability that the regions may fail.")] = 0.1,
     episodes: Annotated[
-        int | None, typer.Option(help="Simulated calibration episodes.", show_default="610")
+        int | None,
+        typer.Option(
+            help="Simulated calibration episodes.", show_default="610, or more for a small delta"
+        ),
     ] = None,
     trip: Annotated[
         bool,
-        typer.Option("--trip", help="Regions for a whole trip, as conformal-mpc's are by default."),
+        typer.Option(
+            "--trip",
+            help="Outside a mission, make regions for a whole trip, as conformal-mpc's are by "
+            "default, and not for a window of 1 s.",
+        ),
     ] = False,
     out: Annotated[
         Path | None,

@@ -53,6 +53,7 @@ def benchmark(
 ) -> None:
     """Run agents on identical episodes and write a report. Repeat it to resume a broken run."""
     from crowdmpc.scripts.benchmark.entrants import entrants_of
+    from crowdmpc.scripts.benchmark.folder import REPORT
     from crowdmpc.scripts.benchmark.run import Run
     from crowdmpc.scripts.benchmark.runner import run_benchmark
     from crowdmpc.scripts.report.tables import print_summary
@@ -72,4 +73,4 @@ def benchmark(
     run = Run(env, entrants_of(agents, options, sweep), episodes, seed, keywords)
     summary, rows = run_benchmark(run, out, workers, scheduler)
     print_summary(summary, rows)
-    print(f"Report: {out / 'report.html'}")
+    print(f"Report: {out / REPORT}")
