@@ -44,6 +44,8 @@ class MpcOptions:
         solver: `"sqp"`, `"do-mpc"` or an object.
         time_budget: seconds for one step.
         window: outside a mission, ask for regions that hold over a window of so many seconds.
+            Where regions are for a window and this is None, it is that of the `calibration`, or
+            else 1 s, or with `fallback="stop"` the robot's time to stop if that is longer.
         trip: outside a mission, whether the regions hold for the whole trip. By default they do
             for `conformal-mpc` and the shield, unless there is a `window`, a recording, a
             calibration for a window, or a calibrator that isn't `"scaled"` or `"joint"`.
@@ -74,7 +76,7 @@ class MpcOptions:
         if isinstance(regions, Regions) and (
             self.calibration or self.delta not in (None, regions.delta)
         ):
-            raise ValueError("ready Regions leave no room for another delta or a calibration")
+            raise ValueError("ready Regions can't be combined with another delta or a calibration")
 
     @classmethod
     def of(cls, options: dict[str, Any]) -> "MpcOptions":

@@ -63,6 +63,7 @@ def set_up(
         offered = Calibration.load(offered)
     window = _window(options, offered, scenario)
     delay = scenario.action_delay
+    # A backup is followed for two steps more than it may move, to see that it is at rest.
     backup_steps = scenario.dynamics.stopping_steps + delay + 2
     problem = problem_of(scenario, max(window_steps(scenario, window), backup_steps), options)
     calibrated_for = offered.belongs_to["predictor"] if offered else None
@@ -113,13 +114,14 @@ def _check_suitable(name: str, scenario: Scenario, options: MpcOptions) -> None:
     if kind.knows_future and options.predictor is not None:
         raise ValueError(f"{name} knows the future, so it takes no predictor")
     if kind.calibrator is None and (options.calibrator or options.calibration or options.trip):
-        raise ValueError(f"{name} has no regions, so it takes no calibrator or calibration")
+        raise ValueError(f"{name} has no regions, so it takes no calibrator, calibration or trip")
 
 
 # What the user leaves open follows the calibration that the user offers.
 
 
 def _window(options: MpcOptions, offered: Calibration | None, scenario: Scenario) -> float:
+    """The seconds that a window's regions span. To stop, they must last as long as a backup."""
     if options.window is not None:
         return options.window
     if offered is None or offered.figure("mission"):

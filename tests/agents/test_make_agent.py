@@ -70,6 +70,24 @@ def test_a_wrong_request_names_the_cause(name, options, cause):
         make_agent(name, make("Mission-v0"), **options)
 
 
+@pytest.mark.parametrize(
+    ("fallback", "deceleration", "steps"),
+    [("evade", 0.8, 4), ("stop", 0.8, 6), ("stop", 4.0, 4)],
+)
+def test_a_window_is_widened_to_the_time_that_a_stop_takes(fallback, deceleration, steps):
+    env = make(
+        "CircleCrossing-v0",
+        robot="differential",
+        max_deceleration=deceleration,  # from 1 m/s, in five steps of 0.25 s or in one
+        action_delay=1,
+        time_limit=3,
+    )
+    agent = make_agent(
+        "conformal-mpc", env, predictor="constant-velocity", trip=False, fallback=fallback
+    )
+    assert agent.regions.radii.shape == (1, steps)
+
+
 def test_an_unsuitable_agent_says_why():
     with pytest.raises(ValueError, match="crowd that ignores the robot"):
         make_agent("oracle-mpc", make("Mission-v0", robot_visible=True))
