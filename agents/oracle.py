@@ -18,7 +18,7 @@ class Oracle:
     def __init__(self, env: gym.Env[Any, Any]) -> None:
         if not isinstance(env.unwrapped, CrowdEnv):
             raise ValueError("oracle-mpc reads the future from a single env, made with gym.make")
-        # Elsewhere the walk with no robot about is still a good guess.
+        # Outside a mission, a reacting crowd's walk with no robot about is still a good guess.
         if env.unwrapped.scenario.crowd_reacts and env.unwrapped.scenario.mission:
             raise ValueError("in a mission, oracle-mpc needs a crowd that ignores the robot")
         self._env = env.unwrapped
@@ -26,6 +26,6 @@ class Oracle:
     def predict(
         self, positions: FloatArray, visible: BoolArray, steps: int, times: IntArray
     ) -> Prediction:
-        """Who has left is nowhere near. A newcomer who takes the slot is in their place."""
+        """The true positions of whoever holds each slot. An empty slot is put `FAR_AWAY`."""
         places = self._env.future(steps)[0]
         return Prediction(np.nan_to_num(places[None, 1:], nan=FAR_AWAY))

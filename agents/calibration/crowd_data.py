@@ -51,7 +51,7 @@ def crowd_of(scenario: Scenario) -> dict[str, Any]:
 
 
 def timeline_of(scenario: Scenario) -> Timeline | None:
-    """An env's scenario holds its recording already read."""
+    """The scenario's recording at its `dt`, or None. It must be read already, as an env's is."""
     recording = scenario.recording
     return Timeline.of(recording, scenario.dt) if isinstance(recording, Recording) else None
 

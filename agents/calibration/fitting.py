@@ -43,7 +43,7 @@ from crowdmpc.envs.simulation.simulator import Simulator
 from crowdmpc.predictors.association import AssociatingPredictor
 from crowdmpc.predictors.interface import Predictor, as_predictor
 
-WINDOW = 1.0  # s; outside a mission, so much of each plan gets regions
+WINDOW = 1.0  # s that a window's regions span by default
 
 
 @interruptible
@@ -67,7 +67,7 @@ def calibrate(
             needs one that gives scales, and is the default of `crowdmpc calibrate`; `"union"`;
             `"adaptive"`; or an object of your own.
         episodes: the number of simulated calibration episodes; 610, or more for a small delta.
-        window: outside a mission, the seconds that the regions span.
+        window: outside a mission, the seconds that a window's regions span.
         trip: outside a mission, make regions that hold for a whole trip, over the steps in which
             the scenario's robot can stop. They are what `conformal-mpc` uses by default.
 
@@ -99,7 +99,8 @@ def calibrate(
     as_used = AssociatingPredictor(found, scenario.dt)
     try:
         if scenario.recording is not None:
-            # Even a calibrator that pools the windows' times has only so many independent ones.
+            # Raises if the windows are too few for delta. A calibrator that pools the errors of a
+            # window's times would not notice, but those errors are not independent.
             conformal_rank(len(held_out), method.delta)
         regions, least = _fit(as_used, method, training, held_out, scenario.norm, horizon)
     except TooFewEpisodes as error:

@@ -10,7 +10,7 @@ from crowdmpc.predictors.interface import checked_prediction
 
 
 def own_fingerprint(predictor: Predictor) -> str | None:
-    """An inherited one doesn't count: a subclass may predict quite differently."""
+    """Its `fingerprint`, unless that is inherited: a subclass may predict differently."""
     is_own = "fingerprint" in vars(type(predictor)) | getattr(predictor, "__dict__", {})
     return str(predictor.fingerprint) if is_own else None  # type: ignore[attr-defined]
 

@@ -26,8 +26,9 @@ class Calibration:
         belongs_to: predictor, crowd, calibrator, delta, window and, for a whole trip, its steps.
         episodes: the number of calibration episodes.
         least_history: the fewest observations from which any of their predictions was made.
-        sensor_error: metres that no measurement of an episode was off by, but in a share delta.
-            A region is said to have failed only if someone is seen farther than this outside it.
+        sensor_error: the 1 - delta quantile of an episode's largest error of measurement, in
+            metres. A region is said to have failed only if someone is seen farther than this
+            outside it.
     """
 
     regions: Regions

@@ -16,9 +16,10 @@ from crowdmpc.envs.scenario import Scenario
 from crowdmpc.envs.simulation.observer import simulated_tracks
 from crowdmpc.predictors.interface import Predictor, checked_prediction
 
-TRAINING_TRIPS = 200  # They only choose a floor and K normalisers.
+TRAINING_TRIPS = 200  # Few will do: they only choose the floor and a normaliser for each step.
 LONGEST_TRIP = 1200  # steps
-FLOORS = np.array([0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.3])  # m a step, to choose from
+# The candidates for the floor: metres added to a predicted scale for each step of lookahead.
+FLOORS = np.array([0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.3])
 _TRIPS_AT_ONCE = 100
 
 

@@ -118,7 +118,7 @@ class Certificate:
         env: str,
         time_limit: float,
     ) -> "Certificate":
-        """From the `rows` of the same seeds for all `agents`, which gives each name's `agent`."""
+        """From `rows` in which all ran the same seeds. `agents` describes each agent, by name."""
         candidates = []
         for name, agent in agents.items():
             own = [row for row in rows if row["agent"] == name]

@@ -62,7 +62,10 @@ class Episode:
 def run_episode(
     agent: Agent, env: gym.Env[Any, Any], seed: int, options: dict[str, Any] | None = None
 ) -> Episode:
-    """If the agent raises, or gives an action that the env refuses, the outcome is `error`."""
+    """Run the episode of `seed`, with `options` for the env's `reset`, and record it.
+
+    If the agent raises, or gives an action that the env refuses, the outcome is `error`.
+    """
     scenario, inner = scenario_of(env), env.unwrapped
     if not isinstance(inner, CrowdEnv):
         raise ValueError("an episode needs a single env, made with gym.make")

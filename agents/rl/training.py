@@ -48,7 +48,8 @@ RECIPES: dict[str, dict[str, Any]] = {
 }
 # Outside a mission, precision matters less than keeping the policy from collapsing.
 LONG_TASK_PPO = {"ent_coef": 0.003, "target_kl": 0.03}
-# There SAC must carry rewards back over many more steps, and levels off with fewer updates.
+# Outside a mission, SAC must carry rewards back over many more steps, and levels off with fewer
+# updates.
 LONG_TASK_SAC = {"n_steps": 3, "target_entropy": -3.0, "batch_size": 128, "gradient_steps": 4}
 # The first policy drives forwards: one that dithers never finds out what turning is good for.
 SCANNING_PPO = {"n_epochs": 3, "first_action": [0.7, 0.0]}
