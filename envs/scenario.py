@@ -14,7 +14,6 @@ import numpy as np
 from crowdmpc.common.names import check_name
 from crowdmpc.envs.bodies import Records
 from crowdmpc.envs.checks import (
-    MOST_PEDESTRIANS,
     MOST_STEPS,
     RANGES,
     Counts,
@@ -29,8 +28,6 @@ from crowdmpc.envs.maps.floor import FloorMap
 from crowdmpc.envs.recordings import Recording
 from crowdmpc.envs.robots import ROBOTS
 from crowdmpc.envs.robots.robot import Robot
-
-__all__ = ["MOST_PEDESTRIANS", "MOST_STEPS", "Pair", "Scenario"]
 
 
 @dataclass(frozen=True)

@@ -69,17 +69,18 @@ class FunctionPredictor:
                 torch.tensor(positions).to(like), torch.tensor(visible).to(like.device), steps
             )
         parts = output if isinstance(output, tuple) else (output,)
-        return Prediction(*(part.cpu().double().numpy() for part in parts))
+        return Prediction(*(part.cpu().double().numpy() for part in parts if part is not None))
 
 
 @contextlib.contextmanager
 def _evaluating(module: Any) -> Iterator[None]:
-    was_training = module.training
+    modes = [(part, part.training) for part in module.modules()]
     module.eval()
     try:
         yield
     finally:
-        module.train(was_training)
+        for part, was_training in modes:
+            part.training = was_training
 
 
 def as_predictor(source: object) -> Predictor:

@@ -11,7 +11,8 @@ from crowdmpc.common.arrays import IntArray
 from crowdmpc.envs.recordings.tracks import recorded_tracks
 from crowdmpc.envs.scenario import Scenario
 from crowdmpc.envs.simulation.observer import simulated_tracks
-from crowdmpc.predictors.social_lstm.network import LSTMSettings, SocialLSTM
+from crowdmpc.predictors.social_lstm.network import SocialLSTM
+from crowdmpc.predictors.social_lstm.settings import LSTMSettings
 from crowdmpc.predictors.social_lstm.training import Batch, train_social_lstm
 
 LONG_TASK_EPISODES = 6000

@@ -11,7 +11,8 @@ from crowdmpc.agents.calibration.probe import Probe
 from crowdmpc.common.storage import opened, store
 from crowdmpc.conformal import Regions, TripRegions
 from crowdmpc.conformal.adaptive import AdaptiveRegions
-from crowdmpc.envs.scenario import MOST_STEPS, Scenario
+from crowdmpc.envs.checks import MOST_STEPS
+from crowdmpc.envs.scenario import Scenario
 from crowdmpc.predictors.interface import Predictor
 
 _SUBJECTS = ("predictor", "crowd", "calibrator", "delta", "window")

@@ -21,8 +21,6 @@ from crowdmpc.predictors.social_lstm.settings import (
     fingerprint_of,
 )
 
-__all__ = ["LSTMSettings", "SocialLSTM"]
-
 
 class SocialLSTM(nn.Module):
     """One LSTM with shared weights reads each track. Every pedestrian pools the hidden states of

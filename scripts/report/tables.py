@@ -202,7 +202,8 @@ def print_summary(summary: Summary, rows: list[Row]) -> None:
         "coverage",
         "median (ms)",
     )
-    if "Mission" in summary["env"]:  # It always takes the same time.
+    if "Mission" in summary["env"] and summary["settings"].get("mission", True):
+        # A mission always takes the same time.
         columns = tuple(column for column in columns if column != "time (s)")
     if any(COLUMNS["hit obstacles"](a) not in ("0", NONE) for a in summary["agents"].values()):
         columns = (*columns, "hit obstacles")

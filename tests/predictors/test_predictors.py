@@ -8,7 +8,7 @@ from crowdmpc.agents.calibration.predictor_choice import find_predictor
 from crowdmpc.envs import make_scenario
 from crowdmpc.predictors import ConstantVelocity
 from crowdmpc.predictors.interface import as_predictor, checked_prediction
-from crowdmpc.predictors.social_lstm.network import LSTMSettings
+from crowdmpc.predictors.social_lstm.settings import LSTMSettings
 from crowdmpc.predictors.social_lstm.training import train_social_lstm
 
 PREDICTORS = [
@@ -99,6 +99,16 @@ def test_a_module_runs_in_evaluation_mode_and_is_left_as_it_was():
     means = predict(as_predictor(module), positions, np.ones_like(visible)).positions
     np.testing.assert_allclose(means[:, -1], positions[:, -1], rtol=1e-6)
     assert module.training
+
+
+def test_a_module_may_give_no_scales_and_keep_a_part_frozen():
+    class Standing(torch.nn.Sequential):
+        def forward(self, positions, visible, steps):
+            return positions[:, -1:].repeat(1, steps, 1, 1), None
+
+    module = Standing(torch.nn.Dropout().eval())
+    assert predict(as_predictor(module), *scenes(0, 3)).scales is None
+    assert (module.training, module[0].training) == (True, False)
 
 
 @pytest.mark.parametrize(

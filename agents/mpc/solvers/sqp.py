@@ -129,11 +129,20 @@ def _cost_and_limits(
     return rows[:, cost_row].sum(), values, violation
 
 
+def _block_means(inputs: FloatArray, blocks: IntArray) -> FloatArray:
+    """Inputs (steps, m), each replaced by the mean of its block."""
+    sums = np.column_stack([np.bincount(blocks, column) for column in inputs.T])
+    return np.asarray(sums / np.bincount(blocks)[:, None])[blocks]
+
+
 def _minimise(shooting: _Shooting, program: Program) -> FloatArray:
     inputs, scale = program.guess_inputs, (program.high - program.low) / 2
     steps, m = inputs.shape
     block_count = min(steps, ROUGH_BLOCKS if program.is_rough else MOST_BLOCKS)
     blocks, size = np.arange(steps) * block_count // steps, block_count * m
+    if block_count < steps and not program.is_rough:
+        # No change could even out what differs within a block.
+        inputs = _block_means(inputs, blocks).clip(program.low, program.high)
     cost, values, violation = shooting.evaluate(inputs)
     tolerance = 0.02 * program.model.problem.margin + 1e-9
     magnitude = 1.0 + abs(cost)
