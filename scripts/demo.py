@@ -10,6 +10,11 @@ from crowdmpc.scripts.replay import replay
 
 MISSION_AGENTS = "conformal-mpc,paper-mpc,union-mpc,nominal-mpc,oracle-mpc,ppo,shielded-ppo"
 MISSION_SWEEP = "0.02,0.3"
+WHO_IS_WHO = """
+conformal-mpc is ours, paper-mpc the paper's, and union-mpc the older method that it compares with.
+nominal-mpc keeps no safety margin, and oracle-mpc knows the future.
+ppo is an RL policy, and shielded-ppo the same behind our safety filter.
+"""
 BUILDING = "CrowdMPC/Map-v0"
 BUILDING_TRIPS = 4
 
@@ -22,9 +27,14 @@ def demo(
     """A short benchmark on the paper's mission, and a robot that crosses a building."""
     from crowdmpc.scripts.benchmark.folder import REPORT
 
+    print(
+        f"First {episodes} of the paper's missions for each agent, then trips through a building.\n"
+        "That takes a few minutes, and longest the first time, when the code is compiled.",
+        flush=True,
+    )
     _show_mission(out, episodes, workers)
     _show_building(out, min(episodes, BUILDING_TRIPS))
-    print(f"Report: {out / REPORT}")
+    print(f"The building's report: {out / 'building' / REPORT}\nReport: {out / REPORT}")
 
 
 def _show_mission(out: Path, episodes: int, workers: int) -> None:
@@ -36,13 +46,15 @@ def _show_mission(out: Path, episodes: int, workers: int) -> None:
     run = Run(DEFAULT_ENV, entrants_of(MISSION_AGENTS, {}, MISSION_SWEEP), episodes)
     summary, rows = run_benchmark(run, out, workers)
     print_summary(summary, rows)
+    print(WHO_IS_WHO)
     # The most telling episode: one in which another controller fails where ours is certified.
     shown = ("conformal-mpc", "union-mpc", "nominal-mpc")
     ours = [row for row in rows if row["agent"] == shown[0]]
     certified = {row["seed"] for row in ours if list(row["statuses"]) == ["certified"]}
     failed = [row["seed"] for row in rows if row["agent"] in shown and row["outcome"] != "success"]
     seed = next((seed for seed in failed if seed in certified), run.seed)
-    print(f"Seed {seed}: ours, the paper's benchmark, and a controller with no regions")
+    why = ", in which only some arrive" if seed in failed else ""
+    print(f"Seed {seed}{why}: {', '.join(shown)}")
     replay(out, ",".join(shown), seed, out / "episode.gif")
 
 
@@ -52,13 +64,15 @@ def _show_building(out: Path, trips: int) -> None:
     from crowdmpc.scripts.benchmark.runner import run_benchmark
 
     # So few episodes are over before further workers would have started.
-    _, rows = run_benchmark(
+    summary, rows = run_benchmark(
         Run(BUILDING, entrants_of("conformal-mpc", {}), trips), out / "building"
     )
     arrivals = [row for row in rows if row["outcome"] == "success"]
     shown = max(arrivals or rows, key=lambda row: row["path_length"])
+    uncertified = summary["agents"]["conformal-mpc"]["statuses"].get("uncertified", 0.0)
     print(
         f"In the building, conformal-mpc arrived in {len(arrivals)} of {trips} trips. "
+        f"For {uncertified:.0%} of its steps it promised nothing.\n"
         f"Seed {shown['seed']}: {shown['outcome']} after {shown['path_length']:.0f} m "
         f"and {shown['time']:.0f} s"
     )

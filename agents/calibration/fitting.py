@@ -116,9 +116,9 @@ def calibrate(
         label = f"Calibrating whole trips at delta={method.delta}"
         trips = (
             simulated_trips(
-                scenario, "training", TRAINING_TRIPS, span, f"{label}: training errors"
+                scenario, "training", TRAINING_TRIPS, span, f"{label}: training episodes"
             ),
-            simulated_trips(scenario, "calibration", episodes, span, f"{label}: held-out errors"),
+            simulated_trips(scenario, "calibration", episodes, span, f"{label}: held-out episodes"),
         )
         regions, sensor_errors = fit_trip_regions(
             as_used, method, *trips, span, scenario.norm, regions
@@ -222,7 +222,9 @@ def _fit(
     scaled = bool(getattr(method, "scaled", False))
     label = f"{type(method).__name__}(delta={method.delta})"
     errors = [
-        prediction_errors(predictor, tracks, norm, scaled, f"Calibrating {label}: {name} errors")[0]
+        prediction_errors(predictor, tracks, norm, scaled, f"Calibrating {label}: {name} episodes")[
+            0
+        ]
         for name, tracks in (("training", training), ("held-out", held_out))
     ]
     regions = method.fit(*(horizon.pooled_errors(part, method) for part in errors))

@@ -92,6 +92,8 @@ class _Contest:
         if not others or (change := self._test(winner, others[0], key)["difference"]) is None:
             return opening
         change *= 1 if (winner, others[0]) in self._pairs else -1
+        if _amount(abs(change), key) == _amount(0.0, key):
+            return f"{opening} Where both arrived, it tied with {others[0]}."
         verdict = ", which may be chance"
         if self._is_independent and self._differ(winner, others[0], key):
             verdict = ", which is significant"

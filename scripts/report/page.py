@@ -55,7 +55,7 @@ _SECTIONS = [
     (
         "Comfort",
         (
-            *("least clearance (m)", "intrusions", "path intrusions"),
+            *("mean least clearance (m)", "intrusions", "path intrusions"),
             *("acceleration (m/s²)", "jerk (m/s³)"),
         ),
         "Intrusions: the share of steps with a gap under 0.2 m. Path intrusions: of steps within "

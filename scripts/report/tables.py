@@ -19,6 +19,13 @@ Cells = list[list[str]]  # The first row is the header.
 
 STATUSES = ("certified", "safe", "uncertified", "infeasible")
 NONE = "–"
+LEGEND = {
+    "cost": "the summed squared distance to the goal",
+    "promised": "the coverage that is aimed at, 1 - delta; the report says where it is approximate",
+    "coverage": "how often people stayed inside the regions that were predicted for them",
+    "uncertified": "the share of steps for which nothing was promised",
+    "median (ms)": "the time for one action",
+}
 
 
 def number(value: float | None, digits: int) -> str:
@@ -57,7 +64,7 @@ COLUMNS: dict[str, Callable[[Summary], str]] = {
     "SPL": _mean("spl", 3),
     "stalled (s)": _mean("time_stalled", 2),
     "final distance (m)": _mean("final_distance", 3),
-    "least clearance (m)": _mean("least_clearance", 2),
+    "mean least clearance (m)": _mean("least_clearance", 2),
     "intrusions": _mean("intrusions", 3),
     "path intrusions": _mean("path_intrusions", 3),
     "acceleration (m/s²)": _mean("acceleration", 2),
@@ -200,6 +207,7 @@ def print_summary(summary: Summary, rows: list[Row]) -> None:
         "time (s)",
         "promised",
         "coverage",
+        "uncertified",
         "median (ms)",
     )
     if "Mission" in summary["env"] and summary["settings"].get("mission", True):
@@ -209,9 +217,13 @@ def print_summary(summary: Summary, rows: list[Row]) -> None:
         columns = (*columns, "hit obstacles")
     first = summary["seed"]
     title = f"{summary['env']}, seeds {first} to {first + summary['episodes'] - 1}, 95% intervals"
-    print_cells(title, cells_of(summary, columns))
-    print("cost: summed squared distance to the goal. coverage: how often the regions held.")
-    print("median: the time for one action. name@0.02: the agent at that delta.")
+    cells = cells_of(summary, columns)
+    print_cells(title, cells)
+    for column in cells[0]:
+        if column in LEGEND:
+            print(f"{column}: {LEGEND[column]}")
+    if any("@" in name for name in summary["agents"]):
+        print("name@0.02: the agent at that delta")
     print_failures(summary, rows)
 
 
