@@ -16,7 +16,7 @@ from crowdmpc.common.jit import kernel
 MOST_ITERATIONS, ROUGH_ITERATIONS = 25, 4
 # Move blocking: in a longer plan, neighbouring steps change their inputs together. So the
 # subproblem has a bounded number of variables, and its work grows only linearly with the horizon.
-MOST_BLOCKS, ROUGH_BLOCKS = 80, 30
+MOST_BLOCKS, ROUGH_BLOCKS = 60, 30
 COST_TOLERANCE = 3e-4  # relative
 
 
