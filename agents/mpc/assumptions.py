@@ -61,7 +61,7 @@ class Assumptions:
         )
 
     def _has_lost_someone(self, visible: BoolArray) -> bool:
-        in_view = np.count_nonzero(visible[-1])
+        in_view = int(np.count_nonzero(visible[-1]))
         self._most_in_view = max(self._most_in_view, in_view)
         if self._horizon.forgets_failures:
             return bool(in_view < visible.any(axis=0).sum())
