@@ -142,5 +142,6 @@ def test_the_files_that_came_with_release_1_1_still_mean_the_same():
     agent.act(env.reset(seed=0)[0])
     sets, expected = agent.decision.keep_out, json.loads((stored / "expected.json").read_text())
     assert (agent.regions.duration, sets.guarded) == (120, 3)
-    np.testing.assert_allclose(sets.centres[-1, -1], expected["centres"], atol=1e-4)
+    in_three_seconds = sets.centres[-1, 11]
+    np.testing.assert_allclose(in_three_seconds, expected["centres"], atol=1e-4)
     np.testing.assert_allclose(sets.radii[-1, :4], expected["radii"], atol=1e-4)

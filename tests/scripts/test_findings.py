@@ -77,4 +77,4 @@ def test_a_tie_has_no_winner(told):
         "Every agent arrived in 0 of 100 episodes.",
         "Every agent collided in 100 of 100 episodes.",
     ]
-    assert told({"a": (0, 9), "b": (0, 9)})[2].endswith("which may be chance.")
+    assert told({"a": (0, 9), "b": (0, 9)})[2].endswith("it tied with b.")
