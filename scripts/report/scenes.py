@@ -123,7 +123,7 @@ def legend_of(scenes: list[Scene]) -> list[str]:
     if shown := [text for key, text in lines.items() if any(frame[key] for frame in frames)]:
         legend.append(" ".join(shown))
     if any(frame["moments"] for frame in frames):
-        legend.append("Each big dot of the plan must stay outside the shapes of its own colour.")
+        legend.append("Each big dot of the plan is meant to avoid the shapes of its own colour.")
     return legend
 
 
