@@ -222,10 +222,8 @@ def _fit(
     scaled = bool(getattr(method, "scaled", False))
     label = f"{type(method).__name__}(delta={method.delta})"
     errors = [
-        prediction_errors(predictor, tracks, norm, scaled, f"Calibrating {label}: {name} episodes")[
-            0
-        ]
-        for name, tracks in (("training", training), ("held-out", held_out))
+        prediction_errors(predictor, tracks, norm, scaled, f"Calibrating {label}: {name}")[0]
+        for name, tracks in (("training episodes", training), ("held-out episodes", held_out))
     ]
     regions = method.fit(*(horizon.pooled_errors(part, method) for part in errors))
     if not isinstance(regions, Regions):

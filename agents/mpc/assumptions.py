@@ -1,7 +1,5 @@
 """Watching whether the guarantee's assumptions about the pedestrians still hold."""
 
-import math
-
 import numpy as np
 
 from crowdmpc.agents.horizon import Horizon
@@ -49,16 +47,9 @@ class Assumptions:
         has_lost_someone = self._all_must_stay and self._has_lost_someone(visible)
         if np.count_nonzero(forecast.unbounded):
             return Reason.INFINITE_REGION
-        if self._has_short_track(visible):
+        if self._least_history > 1 and (visible.sum(0)[visible[-1]] < self._least_history).any():
             return Reason.SHORT_TRACK
         return Reason.LOST_FROM_VIEW if has_lost_someone else None
-
-    def _has_short_track(self, visible: BoolArray) -> bool:
-        if self._least_history == 1:
-            return False
-        return (
-            min(visible.sum(axis=0)[visible[-1]].tolist(), default=math.inf) < self._least_history
-        )
 
     def _has_lost_someone(self, visible: BoolArray) -> bool:
         in_view = int(np.count_nonzero(visible[-1]))

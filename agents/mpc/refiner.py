@@ -30,7 +30,8 @@ class Refiner:
     def prepare(self, guide: Plan, situation: Situation) -> None:
         """Build now all that the solver needs for plans of this length."""
         for slots in SLOTS:
-            program = self._program(self._model_for(slots), guide, situation, False, False)
+            model = self._model_for(slots)
+            program = self._program(model, guide, situation, must_arrive=False, is_rough=False)
             if prepare := getattr(self.solver, "prepare", None):
                 prepare(program)
         self._half_spaces(guide, situation, False)
