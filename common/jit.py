@@ -10,12 +10,14 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numba.extending
+from numba.core import event
 
 from crowdmpc.common.files import cache_folder
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _PACKAGE = Path(__file__).parents[1]
+_cache_folders: dict[object, Path | None] = {}  # of each kernel
 
 
 def kernel(function: Function) -> Function:
@@ -38,6 +40,8 @@ def kernel(function: Function) -> Function:
             cache_in(folder, compiled)
         except (ImportError, AttributeError, TypeError) as error:
             _announce_no_cache(repr(error))
+            folder = None
+    _cache_folders[compiled] = folder
     return cast(Function, compiled)
 
 
@@ -89,3 +93,27 @@ def _announce_no_cache(cause: str) -> None:
         numba.__version__,
         cause,
     )
+
+
+class _Announcer(event.Listener):  # type: ignore[misc]
+    """Explains the wait, once in a process. Numba calls it when no cache holds a function."""
+
+    has_spoken = False
+
+    def on_start(self, compilation: Any) -> None:
+        compiled = compilation.data["dispatcher"]
+        if compiled in _cache_folders and not self.has_spoken:
+            self.has_spoken = True
+            # As a warning, since Python shows no lower level unless logging is set up.
+            logging.getLogger("crowdmpc").warning(
+                "Compiling crowdmpc's kernels as they are needed, which can take a minute. %s",
+                "Later runs will find them cached."
+                if _cache_folders[compiled]
+                else "They can't be kept for later runs.",
+            )
+
+    def on_end(self, compilation: Any) -> None:
+        """There is nothing more to say."""
+
+
+event.register("numba:compile", _Announcer())

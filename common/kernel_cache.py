@@ -4,8 +4,6 @@ This file alone uses Numba's private names. If a release changes them, `jit` goe
 """
 
 import contextlib
-import functools
-import logging
 import pickle
 import zlib
 from collections.abc import Callable
@@ -55,20 +53,12 @@ class _ForgivingCache(FunctionCache):  # type: ignore[misc]
 
     def load_overload(self, signature: object, context: object) -> object:
         try:
-            compiled = super().load_overload(signature, context)
+            return super().load_overload(signature, context)
         except Exception:  # Unpickling rubbish can raise anything.
-            compiled = None
             with contextlib.suppress(OSError):
                 self.flush()
-        if compiled is None:
-            _announce_compiling()
-        return compiled
+            return None
 
     def save_overload(self, signature: object, compiled: object) -> None:
         with contextlib.suppress(Exception):
             super().save_overload(signature, compiled)
-
-
-@functools.cache
-def _announce_compiling() -> None:
-    logging.getLogger("crowdmpc").info("Compiling kernels, which later runs will find cached")

@@ -1,6 +1,5 @@
 """The `crowdmpc` command."""
 
-import logging
 import os
 import sys
 import warnings
@@ -46,9 +45,6 @@ def main() -> None:
     # The matrices are small, and workers would fight over the cores.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
-    if sys.stderr.isatty():
-        logging.getLogger("crowdmpc").addHandler(logging.StreamHandler())
-        logging.getLogger("crowdmpc").setLevel(logging.INFO)
     try:
         sys.exit(app(standalone_mode=False) or 0)
     except (ValueError, OSError) as error:

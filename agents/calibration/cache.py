@@ -3,6 +3,7 @@
 import contextlib
 import hashlib
 import json
+import logging
 import warnings
 from pathlib import Path
 from typing import Any
@@ -35,7 +36,8 @@ def fitting_calibration(
         if not (changed := _differences(offered.belongs_to, subject)):
             return offered
         warnings.warn(
-            f"recalibrating: the given calibration is for another {changed}", stacklevel=2
+            f"recalibrating: the given calibration is for another {' and '.join(changed)}",
+            stacklevel=2,
         )
 
     # A user's code can change without our seeing it, so only what names itself is cached.
@@ -46,11 +48,21 @@ def fitting_calibration(
     shipped = (
         sorted(PRETRAINED.glob(f"*.{subject['calibrator']['name']}.safetensors")) if is_ours else []
     )
+    others = []
     for path in shipped + cached:
         with contextlib.suppress(StoredFileError, OSError):
             if (found := Calibration.load(path)).belongs_to == subject:
                 return found
+            others.append(found.belongs_to)
 
+    # As a warning, since Python shows no lower level unless logging is set up.
+    logging.getLogger("crowdmpc").warning(
+        "Calibrating, which can take a minute or two: %s. %s",
+        _why_none_fits(others, subject),
+        "Later runs will find it cached."
+        if cached
+        else "To keep one for later runs, make it with calibrate(), and give it as `calibration`.",
+    )
     made = calibrate(predictor, scenario, calibrator=method, window=window, trip=trip)
     for path in cached:
         with contextlib.suppress(OSError):
@@ -58,5 +70,21 @@ def fitting_calibration(
     return made
 
 
-def _differences(stored: dict[str, Any], wanted: dict[str, Any]) -> str:
-    return " and ".join(name for name in wanted | stored if stored.get(name) != wanted.get(name))
+def _why_none_fits(others: list[dict[str, Any]], subject: dict[str, Any]) -> str:
+    """Names what sets `subject` apart from the nearest of `others`, if that is little."""
+
+    def apart(other: dict[str, Any]) -> list[str]:
+        names = [name for name in _differences(other, subject) if name != "crowd"]
+        return names + _differences(other["crowd"], subject["crowd"])
+
+    nearest: list[str] = min(map(apart, others), key=len, default=[])
+    if not 0 < len(nearest) <= 3:
+        return "no stored calibration is for this predictor and crowd"
+    why = f"the nearest shipped calibration is for another {' and '.join(nearest)}"
+    if "robot_radius" in nearest:
+        why += " (the robot's size can change where people start, how they pass it, and its view)"
+    return why
+
+
+def _differences(stored: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
+    return [name for name in wanted | stored if stored.get(name) != wanted.get(name)]

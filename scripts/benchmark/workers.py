@@ -87,6 +87,7 @@ def in_processes(work: Callable[[Job], Result], jobs: list[Job], workers: int) -
 
 def _start_worker() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle.
+    logging.getLogger("crowdmpc").setLevel(logging.ERROR)  # Its progress bar explains the wait.
     parent = multiprocessing.parent_process()
     assert parent is not None
 

@@ -25,9 +25,13 @@ def run(folder, cache):
     result = subprocess.run(
         [sys.executable, program], env=environment, capture_output=True, text=True
     )
-    assert result.stderr == ""
+    answer, cache_hits = result.stdout.split()
+    # Two compilations are announced in one line, and none in none.
+    said = [line.partition(" ")[0] for line in result.stderr.splitlines()]
+    assert said == (["Compiling"] if cache_hits == "0" else [])
+    assert ("will find them cached" in result.stderr) == (cache_hits == "0" and cache.is_dir())
     assert list(program.parent.iterdir()) == [program]
-    return result.stdout.split()
+    return [answer, cache_hits]
 
 
 @pytest.mark.parametrize(
@@ -64,3 +68,12 @@ def test_kernels_work_without_numbas_private_names():
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert result.stdout.strip() == "(1.0, 0.0)"
     assert result.stderr.count("can't be cached") == 1
+
+
+def test_neither_an_import_nor_a_users_own_function_is_announced(tmp_path):
+    code = "import numba, crowdmpc.agents; print(numba.njit(lambda: 42)())"
+    environment = os.environ | {"CROWDMPC_CACHE": str(tmp_path)}
+    result = subprocess.run(
+        [sys.executable, "-c", code], env=environment, capture_output=True, text=True
+    )
+    assert (result.stdout.strip(), result.stderr) == ("42", "")

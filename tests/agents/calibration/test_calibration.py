@@ -127,3 +127,23 @@ def test_an_agent_follows_the_window_of_its_calibration():
     )
     agent.act(env.reset(seed=0)[0])
     assert agent.decision.keep_out.guarded == len(agent.decision.inputs) == 16
+
+
+def test_a_new_calibration_is_announced_with_its_cause(caplog):
+    def announced(**settings):
+        caplog.clear()
+        make_agent("conformal-mpc", make("CircleCrossing-v0", **settings), trip=False)
+        return [each.message for each in caplog.records if each.message.startswith("Calibrating")]
+
+    assert announced() == []
+    (message,) = announced(robot_radius=0.4)
+    assert "is for another robot_radius (" in message and "will find it cached" in message
+    assert announced(robot_radius=0.4) == []
+
+
+def test_the_crowd_in_the_clutter_depends_on_the_robots_radius():
+    usual, wider = (
+        tracks_of(make_scenario("Clutter-v0", robot_radius=radius), "calibration", 20, 10)
+        for radius in (0.2, 0.3)
+    )
+    assert not np.allclose(usual.true, wider.true, equal_nan=True)
