@@ -4,16 +4,20 @@ from crowdmpc.envs.env import CrowdEnv, record_crowd
 from crowdmpc.envs.maps.floor import FloorMap
 from crowdmpc.envs.maps.outlines import MapError
 from crowdmpc.envs.maps.ros import read_map
+from crowdmpc.envs.notes import ReadingWarning
 from crowdmpc.envs.parallel import parallel_env
 from crowdmpc.envs.recordings import Recording, RecordingError, read_recording, write_recording
 from crowdmpc.envs.registry import make_scenario
 from crowdmpc.envs.registry import register as _register
 from crowdmpc.envs.scenario import Scenario
+from crowdmpc.envs.scopes import NoEffectWarning
 
 __all__ = [
     "CrowdEnv",
     "FloorMap",
     "MapError",
+    "NoEffectWarning",
+    "ReadingWarning",
     "Recording",
     "RecordingError",
     "Scenario",

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Iterable
 from numbers import Integral, Real
 from typing import Any, get_args
 
@@ -65,6 +66,23 @@ _NAMES: dict[str, Any] = {
     "norm": (2.0, math.inf),
     "occlusion": ("none", "walls", "rays"),
 }
+
+
+class UnknownSetting(ValueError, TypeError):
+    """No field of `Scenario` has this name.
+
+    Libraries such as TorchRL try a keyword, and go without it on Python's usual `TypeError`.
+    """
+
+
+def check_known(settings: Iterable[str], known: list[str]) -> None:
+    """Refuse a setting that isn't `known`, in Python's own words too."""
+    for name in settings:
+        if name not in known:
+            raise UnknownSetting(
+                f"unknown setting {name!r} (an unexpected keyword argument {name!r}); "
+                f"known: {', '.join(known)}"
+            )
 
 
 def as_range(setting: Any) -> Any:

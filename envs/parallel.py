@@ -14,6 +14,7 @@ from crowdmpc.envs.bodies import Stream
 from crowdmpc.envs.env import episode_key
 from crowdmpc.envs.registry import make_scenario
 from crowdmpc.envs.rendering import RENDER_MODES, Renderer
+from crowdmpc.envs.scenario import Scenario
 from crowdmpc.envs.simulation.simulator import Simulator, action_space, as_actions
 
 Infos = dict[str, dict[str, Any]]
@@ -28,7 +29,7 @@ class CrowdParallelEnv(ParallelEnv):  # type: ignore[misc]
     vanishes, and a pedestrian walks on by itself.
 
     Args:
-        scenario: A registered id.
+        scenario: A registered id, or a `Scenario`.
         num_robots: At least 1.
         controlled_pedestrians: How many of the simulated pedestrians are agents too.
         render_mode: None, "rgb_array" or "human".
@@ -48,7 +49,7 @@ class CrowdParallelEnv(ParallelEnv):  # type: ignore[misc]
 
     def __init__(
         self,
-        scenario: str = "CrowdMPC/CircleCrossing-v0",
+        scenario: str | Scenario = "CrowdMPC/CircleCrossing-v0",
         num_robots: int = 2,
         controlled_pedestrians: int = 0,
         render_mode: str | None = None,

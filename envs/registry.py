@@ -1,5 +1,6 @@
 """The registered scenarios. A change to how one behaves needs a new version of its id."""
 
+import importlib
 import math
 from typing import Any
 
@@ -8,6 +9,7 @@ import pettingzoo
 
 from crowdmpc.common.names import check_name
 from crowdmpc.envs.scenario import Scenario
+from crowdmpc.envs.scopes import warn_of_idle_settings
 
 SCENARIOS: dict[str, dict[str, Any]] = {
     # The case study of Stamouli, Lindemann and Pappas (2024).
@@ -145,32 +147,59 @@ SCENARIOS: dict[str, dict[str, Any]] = {
     },
 }
 
+VECTOR_ENTRY_POINT = "crowdmpc.envs.vector:CrowdVectorEnv"
+
 # Wherever there is a map, there is a scan of it.
 _WITH_A_MAP = {"scan_rays": 180, "scan_range": 10.0}
 
 
 def full_id(name: str) -> str:
     """The registered id, from `Mission-v0` as well as from `CrowdMPC/Mission-v0`."""
+    if not isinstance(name, str):
+        raise ValueError(f"an environment's id is a text, such as 'Mission-v0', not {name!r}")
     env_id = name.rpartition(":")[2]
     env_id = env_id if "/" in env_id else f"CrowdMPC/{env_id}"
     check_name("environment", env_id, SCENARIOS)
     return env_id
 
 
-def make_scenario(name: str, **settings: Any) -> Scenario:
+def registered_id(name: str) -> str:
+    """As `full_id`, but an id that a user registered is good too, also as `module:id`."""
+    module, _, env_id = str(name).rpartition(":")
+    if env_id not in SCENARIOS and f"CrowdMPC/{env_id}" not in SCENARIOS:
+        if module:
+            importlib.import_module(module)
+        if env_id in gym.registry:
+            return env_id
+    return full_id(name)
+
+
+def make_scenario(name: str | Scenario, **settings: Any) -> Scenario:
     """The scenario of a registered id, without making an env.
 
     Args:
-        name: The id, with or without `CrowdMPC/`.
+        name: The id, with or without `CrowdMPC/`; or a scenario to start from.
         **settings: Fields of `Scenario`, in place of the id's own.
 
     Raises:
         ValueError: If the id or a setting is unknown, or a setting is wrong.
 
+    Warns:
+        NoEffectWarning: For a setting that can have no effect.
+
     Example:
         >>> make_scenario("Clutter-v0", num_walking=(10, 14)).num_pedestrians
         16
     """
+    if isinstance(name, Scenario):
+        return name.changed(**settings)
+    scenario = scenario_with(name, settings)
+    warn_of_idle_settings(scenario, settings)
+    return scenario
+
+
+def scenario_with(name: str, settings: dict[str, Any]) -> Scenario:
+    """As `make_scenario`, for stored settings, which deserve no warning any more."""
     registered = dict(SCENARIOS[full_id(name)])
     if settings.get("map") is not None:
         registered = _WITH_A_MAP | registered
@@ -179,7 +208,7 @@ def make_scenario(name: str, **settings: Any) -> Scenario:
         registered.pop("num_walking", None)
     if settings.get("num_walking") is not None:
         registered.pop("num_pedestrians", None)
-    return Scenario().changed(**registered | settings)
+    return Scenario().changed_quietly(**registered | settings)
 
 
 def register() -> None:
@@ -188,7 +217,7 @@ def register() -> None:
         gym.register(
             env_id,
             entry_point="crowdmpc.envs.env:CrowdEnv",
-            vector_entry_point="crowdmpc.envs.vector:CrowdVectorEnv",
+            vector_entry_point=VECTOR_ENTRY_POINT,
             kwargs={"scenario": env_id},
         )
         if hasattr(pettingzoo, "register"):

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from crowdmpc.common.names import check_name
 from crowdmpc.envs.bodies import Records
 from crowdmpc.envs.checks import (
     MOST_STEPS,
@@ -21,6 +20,7 @@ from crowdmpc.envs.checks import (
     as_declared,
     as_range,
     check_combinations,
+    check_known,
     check_ranges,
 )
 from crowdmpc.envs.layouts import LAYOUTS, as_floor
@@ -28,6 +28,7 @@ from crowdmpc.envs.maps.floor import FloorMap
 from crowdmpc.envs.recordings import Recording
 from crowdmpc.envs.robots import ROBOTS
 from crowdmpc.envs.robots.robot import Robot
+from crowdmpc.envs.scopes import warn_of_idle_settings
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,9 @@ class Scenario:
     Raises:
         ValueError: If a setting is of the wrong kind, out of range, or at odds with another.
         MapError: If `map` can't be read.
+
+    Warns:
+        NoEffectWarning: For a given setting that can have no effect.
 
     Example:
         >>> scenario = Scenario().changed(dt=0.1, time_limit=5)
@@ -166,6 +170,13 @@ class Scenario:
     sensor_jitter: float = 0.0  # and up to so much longer, drawn anew in each step
     action_delay: int = 0  # the steps after which a robot's action takes effect
 
+    def __new__(cls, *values: Any, **given: Any) -> "Scenario":
+        """Note the caller's keywords. A copy by `dataclasses.replace` gives all, and means none."""
+        self = super().__new__(cls)
+        if 0 < len(given) < len(dataclasses.fields(cls)):
+            vars(self)["_given"] = given
+        return self
+
     def __post_init__(self) -> None:
         settings = {
             field.name: as_declared(field.name, field.type, getattr(self, field.name))
@@ -177,16 +188,24 @@ class Scenario:
         settings["map"] = as_floor(self.map)
         vars(self).update(settings)
         check_combinations(self)
+        warn_of_idle_settings(self, vars(self).pop("_given", {}))
 
     def changed(self, **settings: Any) -> "Scenario":
         """A copy with other settings. A new `num_pedestrians` replaces a drawn number of people.
 
         Raises:
-            ValueError: If a setting is unknown or wrong.
+            ValueError: If a setting is wrong or unknown. If unknown, it is a `TypeError` too.
+
+        Warns:
+            NoEffectWarning: For a setting that can have no effect.
         """
-        known = [field.name for field in dataclasses.fields(self)]
-        for name in settings:
-            check_name("setting", name, known)
+        changed = self.changed_quietly(**settings)
+        warn_of_idle_settings(changed, settings)
+        return changed
+
+    def changed_quietly(self, **settings: Any) -> "Scenario":
+        """As `changed`, for settings that no user gave, and that deserve no warning."""
+        check_known(settings, [field.name for field in dataclasses.fields(self)])
         if "num_pedestrians" not in settings:
             return dataclasses.replace(self, **settings)
         settings.setdefault("num_walking", None)

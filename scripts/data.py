@@ -40,15 +40,19 @@ def inspect(
 ) -> None:
     """Print what was understood of a recording or a map, and everything that was skipped."""
     from crowdmpc.envs.maps.ros import IMAGE_SUFFIXES, MAP_SUFFIXES
-    from crowdmpc.envs.recordings import RecordingWarning, read_recording
+    from crowdmpc.envs.recordings import read_recording
+    from crowdmpc.envs.recordings.recording import DEFAULT_DT
+    from crowdmpc.envs.scopes import warn_of_no_effect
 
     if plot and plot.suffix.lower() != ".png":
         raise ValueError(f"--plot takes the name of a .png file, not {plot}")
     if file.suffix.lower() in (*MAP_SUFFIXES, *IMAGE_SUFFIXES):
+        if dt != DEFAULT_DT:
+            warn_of_no_effect("--dt", "to a recording")
         _inspect_map(file, as_json, plot)
         return
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RecordingWarning)  # it is printed among the notes
+        warnings.simplefilter("ignore", UserWarning)  # they are printed as notes
         recording = read_recording(file, dt)
     if plot:
         _plot(recording, file.name, plot)
@@ -87,7 +91,9 @@ def _inspect_map(file: Path, as_json: bool, plot: Path | None) -> None:
     from crowdmpc.envs import read_map
     from crowdmpc.scripts import map_inspection
 
-    floor = read_map(file)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # they are printed as notes
+        floor = read_map(file)
     summary = map_inspection.summarise(floor)
     if plot:
         if plot.exists() and plot.samefile(summary["image"]):
@@ -101,14 +107,14 @@ def _inspect_map(file: Path, as_json: bool, plot: Path | None) -> None:
 def _summarise(recording: Recording) -> dict[str, Any]:
     import numpy as np
 
+    from crowdmpc.envs.recordings.reading import notes_on
+
     source, positions = recording.source, recording.positions
     assert source is not None
     speeds = np.linalg.norm(recording.velocities(), axis=1)
     speed = None if np.isnan(speeds).all() else float(np.nanmedian(speeds))
-    notes = list(source.notes)
-    if speed is None:
-        notes.append("nobody is seen twice, so there are no tracks; check the id column")
-    elif speed > BRISK_WALK and not any("too fast for walkers" in note for note in notes):
+    notes = notes_on(recording)
+    if speed and speed > BRISK_WALK and not any("too fast for walkers" in note for note in notes):
         notes.append("these people are too fast for walkers; check --dt, and that x, y are metres")
     notes += _notes_on_splits(recording)
     return {

@@ -1,5 +1,6 @@
 """The `crowdmpc` command."""
 
+import functools
 import os
 import sys
 import warnings
@@ -44,7 +45,7 @@ def main() -> None:
     tolerate_any_encoding()
     # The matrices are small, and workers would fight over the cores.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
-    warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
+    warnings.showwarning = lambda message, *_, **__: _warn_once(str(message))
     try:
         sys.exit(app(standalone_mode=False) or 0)
     except (ValueError, OSError) as error:
@@ -54,6 +55,12 @@ def main() -> None:
         if not hasattr(error, "format_message"):
             raise
         _fail(error.format_message(), 2)
+
+
+@functools.cache
+def _warn_once(message: str) -> None:
+    """Python forgets which warnings it has shown whenever a library changes the filters."""
+    print(f"warning: {message}", file=sys.stderr)
 
 
 def _fail(message: str, status: int) -> None:

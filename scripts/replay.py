@@ -1,5 +1,6 @@
 """`crowdmpc replay`."""
 
+import warnings
 from pathlib import Path
 from typing import Annotated
 
@@ -26,6 +27,7 @@ def replay(
     from crowdmpc.agents.factory import BASELINES, SHIELDED
     from crowdmpc.agents.mpc_options import MPC_AGENTS
     from crowdmpc.common.names import check_name
+    from crowdmpc.envs import NoEffectWarning
     from crowdmpc.scripts.benchmark.folder import ResultFolder
     from crowdmpc.scripts.report.animation import save_animation, show_animation
     from crowdmpc.scripts.report.scenes import played_again, scene_of
@@ -45,7 +47,9 @@ def replay(
                 f"{folder} has no episode {seed} of {name}; "
                 f"its seeds are {run.seeds[0]} to {run.seeds[-1]}"
             )
-        env, entrant = run.make_env(), entrants[name]
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", NoEffectWarning)  # It is too late to change them.
+            env, entrant = run.make_env(), entrants[name]
         # Only our own planners are made again: a result folder must not be able to run code.
         shows_plans = entrant.agent in (*MPC_AGENTS, *(SHIELDED + policy for policy in BASELINES))
         planner = run.make_agent(entrant, env) if shows_plans else None

@@ -8,6 +8,11 @@ import typer
 from crowdmpc.scripts.options import DEFAULT_WORKERS, Workers
 
 EPISODES = {"paper": 1000, "shift": 500, "recordings": 200, "ecp-mpc": 6, "predictor": 0}
+HEEDED_BY = {
+    "episodes": ("paper", "shift", "recordings"),
+    "seed": ("paper", "shift", "recordings", "predictor"),
+    "data": ("recordings", "ecp-mpc", "predictor"),
+}
 
 
 def reproduce(
@@ -37,6 +42,7 @@ def reproduce(
     """Run one of the studies in docs/results.md, and write its tables and figures."""
     from crowdmpc.common.files import write_whole
     from crowdmpc.common.names import check_name
+    from crowdmpc.envs.scopes import warn_of_no_effect
     from crowdmpc.scripts.report.tables import markdown, print_cells
     from crowdmpc.scripts.studies.ecp_mpc import ecp_mpc_study
     from crowdmpc.scripts.studies.paper import paper_study
@@ -45,6 +51,9 @@ def reproduce(
     from crowdmpc.scripts.studies.shift import shift_study
 
     check_name("study", study, EPISODES)
+    for option, is_given in {"episodes": episodes, "seed": seed, "data": data}.items():
+        if is_given and study not in HEEDED_BY[option]:
+            warn_of_no_effect(f"--{option}", f"to the studies {', '.join(HEEDED_BY[option])}")
     out, episodes = out or Path("results", study), episodes or EPISODES[study]
     if study == "paper":
         tables = paper_study(out, episodes, seed, workers)

@@ -21,6 +21,11 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+def pytest_configure(config):
+    # Most sample files state no frame rate. In pyproject.toml this would import crowdmpc too early.
+    config.addinivalue_line("filterwarnings", "ignore::crowdmpc.envs.ReadingWarning")
+
+
 @pytest.fixture
 def browser(tmp_path):
     chromium, driver = shutil.which("chromium"), shutil.which("chromedriver")

@@ -39,6 +39,7 @@ from crowdmpc.conformal.quantile import conformal_rank
 from crowdmpc.envs.env import scenario_of
 from crowdmpc.envs.recordings.tracks import Tracks
 from crowdmpc.envs.scenario import Scenario
+from crowdmpc.envs.scopes import warn_of_no_effect
 from crowdmpc.envs.simulation.simulator import Simulator
 from crowdmpc.predictors.association import AssociatingPredictor
 from crowdmpc.predictors.interface import Predictor, as_predictor
@@ -86,6 +87,11 @@ def calibrate(
     scenario = Simulator(env).scenario if isinstance(env, Scenario) else scenario_of(env)
     found, horizon = find_predictor(predictor, scenario), horizon_of(scenario)
     steps = window_steps(scenario, window)
+    for name, is_given in {"window": window != WINDOW, "trip": trip}.items():
+        if is_given and horizon.has_deadline:
+            warn_of_no_effect(name, "outside a mission, whose regions always span all of it")
+    if episodes is not None and scenario.recording is not None:
+        warn_of_no_effect("episodes", "to simulated people: a recording gives what it holds")
     method = find_calibrator(calibrator, delta, probe_of(scenario, steps).gives_scales(found))
     if episodes is None:
         # Twice what a finite quantile needs, so that one outlier doesn't set the radii.

@@ -110,7 +110,7 @@ def simulated_sources(updates: int, seed: int) -> list[Source]:
         for weight, env_id, settings in CROWDS:
             scenario = make_scenario(env_id, **settings)
             head_start = round(scenario.head_start * scenario.dt / dt)
-            scenario = scenario.changed(dt=dt, head_start=head_start)
+            scenario = scenario.changed_quietly(dt=dt, head_start=head_start)
             footage = _simulated_footage(scenario, episodes, int(random.integers(2**31)))
             sources.append(Source(footage, weight))
     return sources
@@ -139,7 +139,7 @@ def own_source(crowd: Recording | Scenario, seed: int = 0) -> Source:
 
 
 def _simulated_footage(scenario: Scenario, episodes: int, seed: int) -> Footage:
-    scenario = scenario.changed(history=HISTORY, sensor_noise=0.0, mission=False)
+    scenario = scenario.changed_quietly(history=HISTORY, sensor_noise=0.0, mission=False)
     lookahead = int(LAST_KNOT / scenario.dt) + 1
     tracks = simulated_tracks(scenario, episodes, "training", seed, lookahead)
     moments = _moments(tracks.identities)

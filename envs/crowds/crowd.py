@@ -101,7 +101,9 @@ class SimulatedCrowd(Crowd):
     def place(
         self, bodies: Records, clocks: Records, scenes: IntArray, options: Mapping[str, Any]
     ) -> None:
-        trips = self._given_trips(self.scenario.changed(**options)) if options else self._trips
+        trips = self._trips
+        if options:
+            trips = self._given_trips(self.scenario.changed_quietly(**options))
         self._place(bodies, clocks, scenes, trips)
 
     @abstractmethod

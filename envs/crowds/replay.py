@@ -15,7 +15,7 @@ from crowdmpc.envs.maps.floor import FloorMap
 from crowdmpc.envs.maps.outlines import MapError
 from crowdmpc.envs.maps.routes import route_length, shortest_route
 from crowdmpc.envs.recordings import Recording, read_recording
-from crowdmpc.envs.recordings.speeds import warn_of_speeds
+from crowdmpc.envs.recordings.reading import warn_about
 from crowdmpc.envs.recordings.timeline import Timeline
 from crowdmpc.envs.scenario import Scenario
 
@@ -38,18 +38,19 @@ class RecordedCrowd(Crowd):
 
     Warns:
         RecordingWarning: the people are too fast or too slow for walkers.
+        ReadingWarning: the reader of the file noted something else.
     """
 
     def __init__(self, scenario: Scenario, stream: Stream) -> None:
         source = scenario.recording
         if isinstance(source, Recording):
-            warn_of_speeds(source)
+            warn_about(source)
         else:
             source = read_recording(str(source), scenario.recording_dt)
         self.recording = source
         self.timeline = timeline = Timeline.of(self.recording, scenario.dt)
         super().__init__(
-            scenario.changed(
+            scenario.changed_quietly(
                 num_pedestrians=timeline.identities.shape[1],
                 pedestrian_speed=max(_top_speed(timeline), 0.1),
                 recording=self.recording,
@@ -73,7 +74,7 @@ class RecordedCrowd(Crowd):
     ) -> None:
         """Pick each scene's first frame, and its robots' starts and goals."""
         count = self.scenario.num_pedestrians
-        task = self.scenario.changed(**{k: v for k, v in options.items() if k != "frame"})
+        task = self.scenario.changed_quietly(**{k: v for k, v in options.items() if k != "frame"})
         if task.start is not None and bodies.shape[1] > count + 1:
             raise ValueError("several robots can't share one start: leave start and goal out")
         if task.start is not None:

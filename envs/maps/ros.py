@@ -13,6 +13,7 @@ from PIL import Image, UnidentifiedImageError
 from crowdmpc.common.arrays import BoolArray, FloatArray
 from crowdmpc.envs.maps.floor import FloorMap, MapSource
 from crowdmpc.envs.maps.outlines import FARTHEST, MapError, pixel_outlines
+from crowdmpc.envs.notes import warn_of_notes
 from crowdmpc.envs.recordings import RecordingError
 from crowdmpc.envs.recordings.decoding import read_text
 
@@ -59,6 +60,9 @@ def read_map(path: str | Path) -> FloorMap:
         FileNotFoundError: If there is no such YAML file.
         MapError: If a key or the image is missing or malformed, the map has no free space, or it
             is absurdly large.
+
+    Warns:
+        ReadingWarning: For each of the notes.
     """
     path = Path(path)
     notes: list[str] = []
@@ -80,6 +84,7 @@ def read_map(path: str | Path) -> FloorMap:
         occupied=occupied,
         unknown=is_free.size - free - occupied,
     )
+    warn_of_notes(source.path, notes)
     return FloorMap(segments, is_enclosed=True, notes=tuple(notes), source=source)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from crowdmpc.common.arrays import BoolArray, FloatArray
+from crowdmpc.envs.notes import warn_of_notes
 from crowdmpc.envs.recordings.cells import Cells, note_skipped, quoted
 from crowdmpc.envs.recordings.clock import (
     dt_of_frames_and_times,
@@ -52,14 +53,30 @@ def read_recording(path: str | Path, dt: float = DEFAULT_DT) -> Recording:
 
     Warns:
         RecordingWarning: the people are too fast or too slow for walkers.
+        ReadingWarning: for each of the other notes.
     """
     check_dt(dt)
     try:
         recording = _read(Path(path), dt)
     except RecordingError as error:
         raise RecordingError(f"{path}: {error}") from None
-    warn_of_speeds(recording)
+    warn_about(recording)
     return recording
+
+
+def warn_about(recording: Recording) -> None:
+    """Warn of implausible speeds, and of all else that the reader of its file noted."""
+    problem = warn_of_speeds(recording)
+    if source := recording.source:
+        warn_of_notes(source.path, [note for note in notes_on(recording) if note != problem])
+
+
+def notes_on(recording: Recording) -> list[str]:
+    """What the reader noted of the recording's file, and whether it holds no track at all."""
+    notes = list(recording.source.notes) if recording.source else []
+    if len(np.unique(recording.ids)) == len(recording.ids):
+        notes.append("nobody is seen twice, so there are no tracks; check the id column")
+    return notes
 
 
 def _read(path: Path, assumed_dt: float) -> Recording:

@@ -62,14 +62,15 @@ def speed_problem(
     return f"people move at {speed:.2g} m/s, too slow for walkers; {advice}"
 
 
-def warn_of_speeds(recording: Recording) -> None:
-    """Issue a `RecordingWarning` if the recording has a `speed_problem`."""
+def warn_of_speeds(recording: Recording) -> str | None:
+    """Issue a `RecordingWarning` if the recording has a `speed_problem`, and return that."""
     source = recording.source
     dt_stated = source is not None and source.dt_stated
     if problem := speed_problem(recording.times, recording.ids, recording.positions, dt_stated):
         # Always from this line, so that Python shows it once however often the file is used.
         name = source.path if source else "the recording"
         warnings.warn(f"{name}: {problem}", RecordingWarning, stacklevel=1)
+    return problem
 
 
 def _leg_speeds(times: FloatArray, ids: NDArray[Any], positions: FloatArray) -> FloatArray:

@@ -39,7 +39,7 @@ def simulated_tracks(
     Returns:
         The tracks, whose `durations` are the steps of the trips.
     """
-    walker = scenario.changed(
+    walker = scenario.changed_quietly(
         robot="holonomic",
         action_delay=0,
         max_speed=OBSERVER_PACE * scenario.max_speed,

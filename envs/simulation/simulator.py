@@ -20,8 +20,10 @@ from crowdmpc.envs.crowds.doorway import DoorwayCrowd
 from crowdmpc.envs.crowds.replay import RecordedCrowd
 from crowdmpc.envs.crowds.routed import RoutedCrowd
 from crowdmpc.envs.maps.floor import FloorMap
+from crowdmpc.envs.notes import warn_of_notes
 from crowdmpc.envs.robots.drive import drive, saturated
 from crowdmpc.envs.scenario import Scenario
+from crowdmpc.envs.scopes import warn_of_no_effect
 from crowdmpc.envs.simulation.faults import ActionQueue, FaultyTracker, Histories
 from crowdmpc.envs.simulation.referee import (
     COLLISION,
@@ -78,6 +80,8 @@ class Simulator:
         steered: int = 0,
     ) -> None:
         check_name("stream", stream, STRIDES)
+        if scenario.map is not None and scenario.map.source:  # Someone else may have read it.
+            warn_of_notes(scenario.map.source.path, scenario.map.notes)
         self.crowd: Crowd = (
             RecordedCrowd(scenario, stream)
             if scenario.layout == "recording"
@@ -140,6 +144,8 @@ class Simulator:
         heading = options.pop("heading", None)
         if not (heading is None or (isinstance(heading, Real) and math.isfinite(heading))):
             raise ValueError(f"heading must be a finite number of radians, not {heading!r}")
+        if heading is not None and not self.scenario.dynamics.has_heading:
+            warn_of_no_effect("the option heading", "to a robot that has a heading")
         _start_clocks(self.clocks, scenes, np.asarray(keys, np.uint64))
         self.crowd.place(self.bodies, self.clocks, scenes, options)
         _ready(self.bodies, self.states, self.goals, self.actors, scenes)

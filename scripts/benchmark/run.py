@@ -15,7 +15,7 @@ from crowdmpc.agents.evaluation.certification import check_agent_independent
 from crowdmpc.agents.evaluation.evaluate import check_seeds
 from crowdmpc.agents.factory import SHIELDED
 from crowdmpc.envs import read_map
-from crowdmpc.envs.registry import full_id, make_scenario
+from crowdmpc.envs.registry import full_id, scenario_with
 from crowdmpc.scripts.benchmark.entrants import Entrant
 
 
@@ -77,7 +77,7 @@ class Run:
     def of(cls, record: dict[str, Any]) -> "Run":
         """The run of a stored `record`. A damaged one raises, for the caller to name the file."""
         entrants = [Entrant(**entrant) for entrant in record["entrants"]]
-        make_scenario(record["env"], **record["settings"])  # which also refuses a foreign env
+        scenario_with(record["env"], record["settings"])  # which also refuses a foreign env
         if not entrants or not all(
             isinstance(e.name + e.agent, str) and isinstance(e.options, dict) for e in entrants
         ):

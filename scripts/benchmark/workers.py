@@ -6,6 +6,7 @@ import multiprocessing
 import os
 import signal
 import threading
+import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
@@ -13,6 +14,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from crowdmpc.agents.evaluation.evaluate import scored_episode
 from crowdmpc.agents.evaluation.metrics import Row
+from crowdmpc.envs import NoEffectWarning, ReadingWarning
 from crowdmpc.scripts.benchmark.entrants import Entrant
 from crowdmpc.scripts.benchmark.run import Run
 
@@ -88,6 +90,8 @@ def in_processes(work: Callable[[Job], Result], jobs: list[Job], workers: int) -
 def _start_worker() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle.
     logging.getLogger("crowdmpc").setLevel(logging.ERROR)  # Its progress bar explains the wait.
+    for given_already in (NoEffectWarning, ReadingWarning):  # The parent made the same envs.
+        warnings.simplefilter("ignore", given_already)
     parent = multiprocessing.parent_process()
     assert parent is not None
 

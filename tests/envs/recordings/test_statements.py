@@ -5,7 +5,7 @@ import pytest
 
 from crowdmpc.envs.recordings import RecordingError
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore::crowdmpc.envs.ReadingWarning")
 
 
 def walk(row, fps=25, step=1, per_metre=1):
