@@ -61,16 +61,19 @@ class CrowdEnv(gym.Env[Observation, Action]):
 
     ## Arguments
 
-    Every field of `Scenario`. `stream="training"` draws episodes that no test seed gives.
+    Every field of `Scenario`, in place of those of `scenario`, which is an id or a `Scenario`.
+    `stream="training"` draws episodes that no test seed gives. `text_info=False` leaves `outcome`
+    and `collided_with` out of the info, for wrappers that turn it into tensors.
     """
 
     metadata = {"render_modes": RENDER_MODES, "render_fps": 4}  # noqa: RUF012
 
     def __init__(
         self,
-        scenario: str = "CrowdMPC/Mission-v0",
+        scenario: str | Scenario = "CrowdMPC/Mission-v0",
         render_mode: str | None = None,
         stream: Stream = "test",
+        text_info: bool = True,
         **settings: Any,
     ) -> None:
         self.simulator = Simulator(make_scenario(scenario, **settings), stream=stream)
@@ -80,6 +83,8 @@ class CrowdEnv(gym.Env[Observation, Action]):
         self.metadata = {**self.metadata, "render_fps": max(round(1 / self.scenario.dt), 1)}
         self.render_mode = render_mode
         self._renderer = Renderer(render_mode)
+        self._text_info = text_info
+        self.last_action: Action = np.zeros(2, np.float32)  # as it came, through any wrappers
         self._is_running = False
 
     def reset(
@@ -96,7 +101,7 @@ class CrowdEnv(gym.Env[Observation, Action]):
         self._is_running = True
         if self.render_mode == "human":
             self.render()
-        return self.simulator.observation(), self.simulator.result()[3]
+        return self.simulator.observation(), self._result()[3]
 
     def step(self, action: Action) -> tuple[Observation, SupportsFloat, bool, bool, dict[str, Any]]:
         """Advance by `dt`, and return observation, reward, terminated, truncated and info.
@@ -107,8 +112,9 @@ class CrowdEnv(gym.Env[Observation, Action]):
         """
         if not self._is_running:
             raise gym.error.ResetNeeded("no episode is running: call reset() before step()")
-        self.simulator.step(as_actions(action, (2,))[None, None])
-        reward, terminated, truncated, info = self.simulator.result()
+        self.last_action = as_actions(action, (2,))
+        self.simulator.step(self.last_action[None, None])
+        reward, terminated, truncated, info = self._result()
         self._is_running = not (terminated or truncated)
         if self.render_mode == "human":
             self.render()
@@ -135,6 +141,12 @@ class CrowdEnv(gym.Env[Observation, Action]):
             frames[step] = bodies[0, :count]
             live.crowd.walk(bodies, clocks, live.all_scenes)
         return places_of(frames), frames["identity"]
+
+    def _result(self) -> tuple[float, bool, bool, dict[str, Any]]:
+        reward, terminated, truncated, info = self.simulator.result()
+        if not self._text_info:
+            info = {key: value for key, value in info.items() if not isinstance(value, str)}
+        return reward, terminated, truncated, info
 
 
 def episode_key(random: np.random.Generator) -> int:

@@ -1,11 +1,15 @@
 """The vector environment in the form that Stable-Baselines3 takes. Importing this loads torch."""
 
+import dataclasses
+import time
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.envs.registration import load_env_creator
 from gymnasium.vector import AutoresetMode, VectorEnv
 from numpy.typing import NDArray
+from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env.base_vec_env import (
     VecEnv,
     VecEnvIndices,
@@ -13,25 +17,35 @@ from stable_baselines3.common.vec_env.base_vec_env import (
     VecEnvStepReturn,
 )
 
-from crowdmpc.envs.registry import full_id
+from crowdmpc.common.arrays import BoolArray, FloatArray
+from crowdmpc.envs.env import CrowdEnv
+from crowdmpc.envs.registry import VECTOR_ENTRY_POINT, registered_id
 
 
-def make_sb3_env(env_id: str, num_envs: int, threads: int = 1, **settings: Any) -> "SB3VecEnv":
+def make_sb3_env(
+    env_id: str, num_envs: int, threads: int = 1, monitor: bool = True, **settings: Any
+) -> "SB3VecEnv":
     """Many environments in one simulator, as a Stable-Baselines3 vector env.
 
     Args:
-        env_id: A registered id, with or without `CrowdMPC/`.
+        env_id: A registered id, with or without `CrowdMPC/`; or one of yours for `CrowdEnv`.
         num_envs: How many envs step together.
         threads: How many share the envs. The results don't depend on it.
+        monitor: Report each episode's reward and length, which Stable-Baselines3 then logs.
         **settings: Keywords of `gym.make`.
 
     Example:
         >>> make_sb3_env("CircleCrossing-v0", num_envs=4).reset()["goal"].shape
         (4, 2)
     """
-    mode = AutoresetMode.DISABLED
-    envs = gym.make_vec(full_id(env_id), num_envs, autoreset_mode=mode, threads=threads, **settings)
-    return SB3VecEnv(envs)
+    spec, mode = gym.spec(registered_id(env_id)), AutoresetMode.DISABLED
+    if spec.vector_entry_point is None:
+        creator: Any = spec.entry_point
+        if (load_env_creator(creator) if isinstance(creator, str) else creator) is not CrowdEnv:
+            raise ValueError(f"{env_id} is not registered with the entry point CrowdEnv")
+        spec = dataclasses.replace(spec, vector_entry_point=VECTOR_ENTRY_POINT)
+    envs = gym.make_vec(spec, num_envs, autoreset_mode=mode, threads=threads, **settings)
+    return SB3VecEnv(envs, monitor)
 
 
 class SB3VecEnv(VecEnv):
@@ -41,12 +55,13 @@ class SB3VecEnv(VecEnv):
 
     Args:
         envs: From `gym.make_vec`, with `autoreset_mode="Disabled"`.
+        monitor: Leave `episode` in that info too, as Stable-Baselines3's `Monitor` does.
 
     Raises:
         ValueError: If `envs` resets by itself.
     """
 
-    def __init__(self, envs: VectorEnv[Any, Any, Any]) -> None:
+    def __init__(self, envs: VectorEnv[Any, Any, Any], monitor: bool = True) -> None:
         if envs.metadata.get("autoreset_mode") is not AutoresetMode.DISABLED:
             raise ValueError(
                 'the adapter resets by itself: make the env with autoreset_mode="Disabled"'
@@ -54,6 +69,8 @@ class SB3VecEnv(VecEnv):
         self.vector_env = envs
         super().__init__(envs.num_envs, envs.single_observation_space, envs.single_action_space)
         self.metadata = dict(envs.metadata)  # Video recorders read `render_fps` from it.
+        self._monitor, self._began = monitor, time.time()
+        self._returns, self._lengths = np.zeros(envs.num_envs), np.zeros(envs.num_envs, int)
 
     def reset(self) -> VecEnvObs:
         """Reset all envs, with the seeds and options that were set beforehand.
@@ -66,6 +83,7 @@ class SB3VecEnv(VecEnv):
         seeds: Any = self._seeds
         observations, infos = self.vector_env.reset(seed=seeds, options=self._options[0])
         self.reset_infos = _per_env(infos)
+        self._returns[:] = self._lengths[:] = 0
         self._reset_seeds()
         self._reset_options()
         return dict(observations)
@@ -80,6 +98,8 @@ class SB3VecEnv(VecEnv):
         infos, dones = _per_env(stacked), terminated | truncated
         for info, is_cut in zip(infos, (truncated & ~terminated).tolist(), strict=True):
             info["TimeLimit.truncated"] = is_cut
+        if self._monitor:
+            self._report_episodes(rewards, dones, infos)
         if dones.any():
             last = observations
             observations, stacked = self.vector_env.reset(options={"reset_mask": dones})
@@ -112,8 +132,22 @@ class SB3VecEnv(VecEnv):
         raise NotImplementedError("the envs share one simulator, and have no methods of their own")
 
     def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
-        """False for each of `indices`, since there are no single envs to wrap."""
-        return [False for _ in self._get_indices(indices)]
+        """For each of `indices`. Only `Monitor` can count, since the adapter does its work."""
+        return [self._monitor and wrapper_class is Monitor for _ in self._get_indices(indices)]
+
+    def _report_episodes(
+        self, rewards: FloatArray, dones: BoolArray, infos: list[dict[str, Any]]
+    ) -> None:
+        """`VecMonitor` would do, but envs inside it can't be copied or pickled."""
+        self._returns += rewards
+        self._lengths += 1
+        for index in np.flatnonzero(dones):
+            infos[index]["episode"] = {
+                "r": float(self._returns[index]),
+                "l": int(self._lengths[index]),
+                "t": time.time() - self._began,
+            }
+        self._returns[dones] = self._lengths[dones] = 0
 
 
 def _per_env(infos: dict[str, NDArray[Any]]) -> list[dict[str, Any]]:

@@ -16,6 +16,7 @@ from crowdmpc.envs.bodies import Stream
 from crowdmpc.envs.env import episode_key
 from crowdmpc.envs.registry import make_scenario
 from crowdmpc.envs.rendering import Renderer
+from crowdmpc.envs.scenario import Scenario
 from crowdmpc.envs.simulation.referee import (
     COLLISION,
     NOTHING,
@@ -36,11 +37,13 @@ class CrowdVectorEnv(VectorEnv[Observation, Action, NDArray[Any]]):
 
     Args:
         num_envs: How many envs step together.
-        scenario: A registered id.
+        scenario: A registered id, or a `Scenario`.
         render_mode: None or "rgb_array".
         stream: "training" and "calibration" give episodes that no test seed reaches.
         autoreset_mode: Any of Gymnasium's three. The default resets an env in its next step.
         threads: How many share the envs. The results don't depend on it.
+        text_info: False leaves `outcome` and `collided_with` out of the infos, for wrappers that
+            turn them into tensors.
         **settings: Fields of `Scenario`.
 
     Raises:
@@ -57,11 +60,12 @@ class CrowdVectorEnv(VectorEnv[Observation, Action, NDArray[Any]]):
     def __init__(
         self,
         num_envs: int = 1,
-        scenario: str = "CrowdMPC/Mission-v0",
+        scenario: str | Scenario = "CrowdMPC/Mission-v0",
         render_mode: str | None = None,
         stream: Stream = "test",
         autoreset_mode: str | AutoresetMode = AutoresetMode.NEXT_STEP,
         threads: int = 1,
+        text_info: bool = True,
         **settings: Any,
     ) -> None:
         if num_envs < 1:
@@ -84,6 +88,7 @@ class CrowdVectorEnv(VectorEnv[Observation, Action, NDArray[Any]]):
         }
         self.render_mode = render_mode
         self._renderer = Renderer(render_mode)
+        self._text_info = text_info
         self._generators: dict[int, np.random.Generator] = {}
         self._not_reset = set(range(num_envs))  # those never reset, or whose last reset failed
 
@@ -216,9 +221,10 @@ class CrowdVectorEnv(VectorEnv[Observation, Action, NDArray[Any]]):
         }
         ended = present & (outcome != RUNNING)
         if ended.any():
-            infos["outcome"], infos["_outcome"] = _OUTCOME_NAMES[outcome], ended
+            if self._text_info:
+                infos["outcome"], infos["_outcome"] = _OUTCOME_NAMES[outcome], ended
             infos["is_success"], infos["_is_success"] = outcome == SUCCESS, ended.copy()
-        if (obstruction := verdicts["collided_with"]).any():
+        if self._text_info and (obstruction := verdicts["collided_with"]).any():
             is_told = present & (verdicts["is_colliding"] | (outcome == COLLISION))
             is_told &= obstruction != NOTHING
             if is_told.any():

@@ -2,6 +2,12 @@
 
 from crowdmpc.agents.rl.network import CrowdExtractor
 from crowdmpc.agents.rl.policy import PolicyAgent
-from crowdmpc.agents.rl.wrappers import RobotCentred, make_training_env
+from crowdmpc.agents.rl.wrappers import RobotCentred, VectorRobotCentred, make_training_env
 
-__all__ = ["CrowdExtractor", "PolicyAgent", "RobotCentred", "make_training_env"]
+__all__ = [
+    "CrowdExtractor",
+    "PolicyAgent",
+    "RobotCentred",
+    "VectorRobotCentred",
+    "make_training_env",
+]

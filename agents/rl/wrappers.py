@@ -5,6 +5,9 @@ from typing import Any, SupportsFloat
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
+from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
+from gymnasium.vector.utils import batch_space
 from numpy.typing import NDArray
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, VecMonitor
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
@@ -19,6 +22,7 @@ from crowdmpc.agents.rl.view import (
 from crowdmpc.common.arrays import Action, BoolArray, FloatArray, Observation
 from crowdmpc.envs.env import scenario_of
 from crowdmpc.envs.sb3 import SB3VecEnv, make_sb3_env
+from crowdmpc.envs.scopes import OWN_REWARD, warn_of_no_effect
 from crowdmpc.envs.simulation.simulator import as_actions
 
 View = NDArray[np.float32]
@@ -49,8 +53,12 @@ class RobotCentred(gym.Wrapper[Any, Action, Any, Action], gym.utils.RecordConstr
 
     def __init__(self, env: gym.Env[Observation, Action], shaped_reward: bool = True) -> None:
         gym.utils.RecordConstructorArgs.__init__(self, shaped_reward=shaped_reward)
+        if isinstance(env, VectorEnv):
+            raise ValueError("RobotCentred is for a single env: use VectorRobotCentred")
         super().__init__(env)
         self._scenario = scenario_of(env)
+        if shaped_reward:
+            _warn_of_reward_settings(env.unwrapped.spec)
         self._shaped_reward = shaped_reward
         self._seen: Observation = {}
         self.observation_space = view_space(self._scenario)
@@ -81,9 +89,86 @@ class RobotCentred(gym.Wrapper[Any, Action, Any, Action], gym.utils.RecordConstr
         return robot_view(self._seen, scenario)[0], reward, terminated, truncated, info
 
 
+class VectorRobotCentred(VectorWrapper):
+    """`RobotCentred` for a Gymnasium vector env, in any of its autoreset modes.
+
+    Args:
+        envs: From `gym.make_vec`, with their own observations.
+        shaped_reward: Give the reward that the shipped policies learned from, not the env's.
+
+    Example:
+        >>> envs = VectorRobotCentred(gym.make_vec("CrowdMPC/CircleCrossing-v0", num_envs=3))
+        >>> envs.reset(seed=0)[0].shape
+        (3, 70)
+    """
+
+    def __init__(self, envs: VectorEnv[Any, Any, Any], shaped_reward: bool = True) -> None:
+        if not isinstance(envs, VectorEnv):
+            raise ValueError(f"expected a vector env from gym.make_vec, not {envs!r}")
+        super().__init__(envs)
+        inner: Any = envs.unwrapped
+        # Gymnasium's own vector envs hold single ones.
+        first = inner.get_attr("unwrapped")[0] if hasattr(inner, "get_attr") else inner
+        self._scenario = scenario_of(first)
+        if shaped_reward:
+            _warn_of_reward_settings(first.spec)
+        self._shaped_reward = shaped_reward
+        self._seen: Observation = {}
+        self._restarts_next = np.zeros(self.num_envs, bool)
+        self.single_observation_space = view_space(self._scenario)
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+
+    def reset(
+        self, *, seed: Any = None, options: dict[str, Any] | None = None
+    ) -> tuple[View, dict[str, Any]]:
+        """Reset all envs or those of `options["reset_mask"]`, and return the views and infos."""
+        mask = (options or {}).get("reset_mask", True)
+        self._seen, infos = self.env.reset(seed=seed, options=options)
+        self._restarts_next &= ~np.asarray(mask, bool)
+        return robot_view(self._seen, self._scenario), infos
+
+    def step(self, actions: Action) -> tuple[View, Any, Any, Any, dict[str, Any]]:
+        """Step the envs with actions (num_envs, 2) given in the robots' frames.
+
+        Raises:
+            gymnasium.error.ResetNeeded: If no episode is running.
+        """
+        if not self._seen:
+            raise gym.error.ResetNeeded("call reset() before step()")
+        scenario, before = self._scenario, self._seen
+        turned = to_world(as_actions(actions, (self.num_envs, 2)), before, scenario)
+        self._seen, rewards, terminated, truncated, infos = self.env.step(turned)
+        after = goal_distance(self._seen)
+        results = [_result(infos, index) for index in range(self.num_envs)]
+        # Where an env was reset in this same step, its episode's end is told apart.
+        for index in np.flatnonzero(infos.get("_final_obs", ())):
+            last = as_batch(infos["final_obs"][index])
+            after[index] = goal_distance(last)[0]
+            results[index] = _result(infos["final_info"], index)
+            infos["final_obs"][index] = robot_view(last, scenario)[0]
+        if self._shaped_reward:
+            rewards = training_reward(goal_distance(before), after, results, terminated, scenario)
+            rewards[self._restarts_next] = 0.0
+        if self.metadata["autoreset_mode"] is AutoresetMode.NEXT_STEP:
+            self._restarts_next = terminated | truncated
+        return robot_view(self._seen, scenario), rewards, terminated, truncated, infos
+
+
+def _result(infos: dict[str, Any], index: Any) -> dict[str, Any]:
+    """What the shaped reward needs of one env's info."""
+    return {key: infos[key][index] for key in ("clearance", "cost", "is_success") if key in infos}
+
+
+def _warn_of_reward_settings(spec: EnvSpec | None) -> None:
+    for name in spec.kwargs if spec else ():
+        if name in OWN_REWARD.settings:
+            warn_of_no_effect(name, OWN_REWARD.where)
+
+
 class _RobotCentredBatch(VecEnvWrapper):
     def __init__(self, envs: SB3VecEnv, action_repeat: int) -> None:
         self._scenario = scenario_of(envs.vector_env)
+        _warn_of_reward_settings(envs.vector_env.spec)
         self._action_repeat = action_repeat
         self._seen: Any = None
         super().__init__(envs, observation_space=view_space(self._scenario))
@@ -142,8 +227,11 @@ def make_training_env(
 
     Raises:
         ValueError: If `action_repeat` isn't a whole number of 1 or more, or a setting is wrong.
+
+    Warns:
+        NoEffectWarning: For a setting of the env's own reward.
     """
     if not isinstance(action_repeat, Integral) or action_repeat < 1:
         raise ValueError(f"action_repeat must be a whole number from 1 up, not {action_repeat!r}")
-    envs = make_sb3_env(env_id, num_envs, stream="training", **settings)
+    envs = make_sb3_env(env_id, num_envs, monitor=False, stream="training", **settings)
     return VecMonitor(_RobotCentredBatch(envs, action_repeat))

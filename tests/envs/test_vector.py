@@ -54,7 +54,7 @@ def test_it_equals_single_envs_episode_for_episode(name, mode):
 
 @pytest.mark.parametrize("name", ["Mission-v0", "CircleCrossing-v0"])
 def test_the_adapter_equals_stable_baselines_own(name):
-    ours = make_sb3_env(name, 4, time_limit=4.0)
+    ours = make_sb3_env(name, 4, monitor=False, time_limit=4.0)
     theirs = DummyVecEnv([lambda: make(name, time_limit=4.0)] * 4)
     ours.seed(3), theirs.seed(3)
     assert_same(ours.reset(), theirs.reset())
