@@ -8,7 +8,13 @@ from typing import Any
 import gymnasium as gym
 
 from crowdmpc.agents.evaluation.certificate import Certificate, Claim
-from crowdmpc.agents.evaluation.evaluate import agent_of, check_seeds, name_of, scored_episodes
+from crowdmpc.agents.evaluation.evaluate import (
+    agent_of,
+    check_seeds,
+    env_of,
+    name_of,
+    scored_episodes,
+)
 from crowdmpc.conformal import Regions
 from crowdmpc.envs import FloorMap
 from crowdmpc.envs.env import scenario_of
@@ -21,7 +27,7 @@ _CHECKERS = (gym.wrappers.OrderEnforcing, gym.wrappers.PassiveEnvChecker)
 
 def certify(
     agent: object,
-    env: gym.Env[Any, Any] | str,
+    env: object,
     risk: float = 0.01,
     confidence: float = 0.95,
     seed: int = 0,
@@ -36,7 +42,7 @@ def certify(
         agent: Whatever `evaluate` takes. Or several, such as one agent made with several settings,
             in a list or in a dict by name. The quickest that can be certified is then chosen, and
             `confidence` covers that choice.
-        env: A single env with a simulated crowd, or its id.
+        env: Whatever `evaluate` takes, with a simulated crowd.
         risk: The probability of a collision in an episode that is to be ruled out.
         confidence: The least probability that the result is true.
         seed: The first episode's; the others follow it. Take seeds that no agent was tuned on.
@@ -59,7 +65,7 @@ def certify(
     given, claim = _by_name(agent), Claim(risk, confidence)
     episodes = claim.episodes(len(given), episodes)
     check_seeds(episodes, seed)
-    env = gym.make(full_id(env)) if isinstance(env, str) else env
+    env = env_of(env)
     check_env_independent(env)
     agents = {name: agent_of(each, env) for name, each in given.items()}
     for name, each in agents.items():
@@ -106,6 +112,7 @@ def described(env: gym.Env[Any, Any]) -> str:
     """The env's id, the settings that differ from that id's, and its wrappers."""
     scenario, spec = scenario_of(env), env.unwrapped.spec
     name = spec.kwargs.get("scenario") if spec else None
+    name = name if isinstance(name, str) else None
     usual = make_scenario(name) if name else Scenario()
     changed = [
         f"{field.name}={_shown(value)}"

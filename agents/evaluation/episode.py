@@ -17,7 +17,6 @@ from crowdmpc.envs import CrowdEnv, FloorMap
 from crowdmpc.envs.bodies import places_of
 from crowdmpc.envs.env import scenario_of
 from crowdmpc.envs.scenario import Scenario
-from crowdmpc.envs.simulation.simulator import as_actions
 
 FORESIGHT = 5  # steps for which the crowd is followed past the end
 
@@ -100,8 +99,9 @@ def run_episode(
             latency = time.perf_counter() - began
             observation, reward, terminated, truncated, info = env.step(action)
             is_over = terminated or truncated
+            info = simulator.result()[3] | info  # The env or a wrapper may leave some out.
             note_scene()
-            episode.actions.append(as_actions(action, (2,)).copy())
+            episode.actions.append(inner.last_action.copy())
             episode.rewards.append(float(reward))
             episode.contacts.append(info["collided_with"] if info["cost"] else None)
             episode.latencies.append(latency)

@@ -14,11 +14,12 @@ import numpy as np
 from crowdmpc.agents.adapters import as_agent
 from crowdmpc.agents.evaluation.episode import run_episode
 from crowdmpc.agents.evaluation.metrics import Row, row_of
-from crowdmpc.agents.factory import make_agent
+from crowdmpc.agents.factory import is_shielded, make_agent
 from crowdmpc.agents.interface import Agent
 from crowdmpc.conformal import Regions
-from crowdmpc.envs.env import scenario_of
-from crowdmpc.envs.registry import full_id
+from crowdmpc.envs.env import CrowdEnv, scenario_of
+from crowdmpc.envs.registry import registered_id
+from crowdmpc.envs.scenario import Scenario
 
 
 class Evaluation(NamedTuple):
@@ -26,15 +27,14 @@ class Evaluation(NamedTuple):
     rows: list[Row]
 
 
-def evaluate(
-    agent: object, env: gym.Env[Any, Any] | str, episodes: int = 100, seed: int = 0
-) -> Evaluation:
+def evaluate(agent: object, env: object, episodes: int = 100, seed: int = 0) -> Evaluation:
     """Run an agent on the same episodes as the benchmark would.
 
     Args:
         agent: a name for `make_agent`, an object with `act`, a Stable-Baselines3 model, or a
             function from observation to action.
-        env: a single env, or its id.
+        env: a single env, its id, or a `Scenario`. For a Stable-Baselines3 model, also the
+            wrapped env or the `VecEnv` that it learned in.
         episodes: how many.
         seed: the first episode's; the others follow it.
 
@@ -49,9 +49,8 @@ def evaluate(
     from crowdmpc.agents.evaluation.summary import summarize  # scipy.stats is slow to load
 
     check_seeds(episodes, seed)
-    env = gym.make(full_id(env)) if isinstance(env, str) else env
-    seeds = range(seed, seed + episodes)
-    rows = scored_episodes(name_of(agent), agent_of(agent, env), env, seeds)
+    single, seeds = env_of(env), range(seed, seed + episodes)
+    rows = scored_episodes(name_of(agent), agent_of(agent, single), single, seeds)
     return Evaluation(summarize(rows), rows)
 
 
@@ -62,8 +61,36 @@ def name_of(source: object) -> str:
     return getattr(source, "__name__", type(source).__name__)
 
 
+def env_of(source: Any) -> gym.Env[Any, Any]:
+    """The single env that is given in any of the ways that `evaluate` takes."""
+    if isinstance(source, str):
+        return gym.make(registered_id(source))
+    if isinstance(source, Scenario):
+        return CrowdEnv(source)
+    if hasattr(source, "env_is_wrapped"):  # Stable-Baselines3's `VecEnv`, whose import is slow
+        if singles := getattr(source.unwrapped, "envs", None):
+            return env_of(singles[0])
+        if source.has_attr("scenario"):
+            return CrowdEnv(source.get_attr("scenario", 0)[0])
+    if not isinstance(source, gym.Env):
+        raise ValueError(f"expected a single CrowdMPC env, its id or a Scenario, not {source!r}")
+    return source
+
+
 def agent_of(source: object, env: gym.Env[Any, Any]) -> Agent:
     """The agent that is given in any of the ways that `evaluate` takes."""
+    is_zip = isinstance(source, str | Path) and str(source).endswith(".zip")
+    is_model = hasattr(source, "get_vec_normalize_env") or (is_zip and not is_shielded(str(source)))
+    bare = env.unwrapped
+    is_bare = (env.observation_space, env.action_space) == (
+        bare.observation_space,
+        bare.action_space,
+    )
+    if is_model and not is_bare:
+        from crowdmpc.agents.rl.policy import agent_in_wrappers
+
+        if agent := agent_in_wrappers(source, env):
+            return agent
     if isinstance(source, str | Path):
         return make_agent(source, env)
     return as_agent(source, scenario_of(env))

@@ -154,18 +154,18 @@ def takes_any_crowd(policy: BasePolicy) -> bool:
     return getattr(policy, "features_extractor_class", None) is CrowdExtractor
 
 
-def check_needs_no_statistics(state: Mapping[str, Any], inputs: Inputs) -> None:
+def check_needs_no_statistics(state: Mapping[str, Any], inputs: Inputs | None) -> None:
     """Refuse a model that learned from normalised observations and has lost the statistics.
 
     Args:
         state: The attributes of a Stable-Baselines3 model that has no `VecNormalize` env.
-        inputs: What its policy observes.
+        inputs: What its policy observes, or None if that is unknown.
 
     Raises:
         ValueError: If its last observations were normalised.
     """
-    last = state.get("_last_obs")
-    if last is not None and not inputs.is_unscaled(last):
+    last = state.get("_last_obs") if inputs else None
+    if inputs and last is not None and not inputs.is_unscaled(last):
         raise ValueError(
             "the model learned from observations scaled by VecNormalize, and doesn't hold the "
             f"statistics: {_GIVE_THE_STATISTICS}"
@@ -173,7 +173,7 @@ def check_needs_no_statistics(state: Mapping[str, Any], inputs: Inputs) -> None:
     # Loading a model with an env erases its last observations, which were the evidence.
     if last is None and state.get("_last_original_obs") is not None:
         warnings.warn(
-            "the model is run on observations as they are, and no longer shows whether it learned "
+            "the model is run on observations as they are, and doesn't show whether it learned "
             f"under VecNormalize. If it did, it needs the statistics: {_GIVE_THE_STATISTICS}",
             stacklevel=2,
         )

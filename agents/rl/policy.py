@@ -5,6 +5,7 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 import torch
 from gymnasium import spaces
@@ -22,6 +23,7 @@ from crowdmpc.agents.rl.view import VIEW_BOUND, own_width, view_space
 from crowdmpc.common.arrays import Action, Observation
 from crowdmpc.common.storage import StoredFileError, opened
 from crowdmpc.common.threads import one_thread
+from crowdmpc.envs.env import scenario_of
 from crowdmpc.envs.scenario import Scenario
 from crowdmpc.envs.simulation.simulator import action_space
 
@@ -37,7 +39,42 @@ def policy_settings(layers: list[int]) -> dict[str, Any]:
     }
 
 
-class PolicyAgent:
+class PlainPolicy:
+    """Runs a policy on observations of its own space, deterministically, and without changing it.
+
+    Args:
+        policy: A Stable-Baselines3 model's `policy`.
+        normalization: The `VecNormalize` that it learned under. The statistics are only read.
+    """
+
+    def __init__(self, policy: BasePolicy, normalization: VecNormalize | None) -> None:
+        # The copy shares the owner's weights, but has an observation space of its own.
+        self._policy, self._owners_policy = copy.copy(policy), policy
+        self._normalization = normalization
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget the state of a recurrent policy."""
+        self._state: tuple[Any, ...] | None = None
+
+    def act(self, observation: Any) -> Any:
+        """The policy's action, in its own space."""
+        if self._normalization is not None:
+            observation = self._normalization.normalize_obs(observation)
+        is_first = np.array([self._state is None])
+        try:
+            with one_thread():
+                action, self._state = self._policy.predict(
+                    observation, self._state, is_first, deterministic=True
+                )
+        finally:
+            # `predict` puts the layers, which the owner shares, into evaluation mode.
+            if self._owners_policy.training:
+                self._policy.set_training_mode(True)
+        return action
+
+
+class PolicyAgent(PlainPolicy):
     """A Stable-Baselines3 policy as an agent. It acts deterministically, and is left unchanged.
 
     The policy may have learned from the env's own observations, from those of Gymnasium's
@@ -64,12 +101,8 @@ class PolicyAgent:
     def __init__(
         self, policy: BasePolicy, scenario: Scenario, normalization: VecNormalize | None = None
     ) -> None:
-        self._inputs = inputs_of(policy, scenario)
-        # The copy shares the owner's weights, but has an observation space of its own.
-        self._policy = copy.copy(policy)
-        self._scenario, self._normalization = scenario, normalization
-        self._owners_policy = policy
-        self.reset()
+        self._inputs, self._scenario = inputs_of(policy, scenario), scenario
+        super().__init__(policy, normalization)
 
     @classmethod
     def of_model(cls, model: BaseAlgorithm, scenario: Scenario) -> "PolicyAgent":
@@ -103,10 +136,6 @@ class PolicyAgent:
                 return cls.of_model(_zipped_model(Path(path)), scenario)
             return cls(_stored_policy(Path(path), scenario), scenario)
 
-    def reset(self) -> None:
-        """Forget the state of a recurrent policy."""
-        self._state: tuple[Any, ...] | None = None
-
     def act(self, observation: Observation) -> Action:
         """The policy's action, (2,) in [-1, 1]. An observation of step 0 begins a new episode.
 
@@ -117,24 +146,39 @@ class PolicyAgent:
         if seen["step"][0] == 0:
             self.reset()
         encoded = self._inputs.encode(seen)
-        if self._normalization is not None:
-            encoded = self._normalization.normalize_obs(encoded)
         if takes_any_crowd(self._policy) and encoded.shape != self._policy.observation_space.shape:
             self._policy.observation_space = spaces.Box(-VIEW_BOUND, VIEW_BOUND, encoded.shape)
-        return self._inputs.decode(self._predict(encoded), seen)
+        return self._inputs.decode(np.asarray(super().act(encoded), np.float32), seen)
 
-    def _predict(self, encoded: Any) -> Action:
-        is_first = np.array([self._state is None])
+
+def agent_in_wrappers(source: Any, env: gym.Env[Any, Any]) -> PlainPolicy | None:
+    """A model, or its zip, as an agent of a wrapped `env` whose spaces are the model's own.
+
+    Returns:
+        None if the wrappers still give the env's own kind of observation, and not the model's.
+
+    Raises:
+        ValueError: If they give neither, or the model has lost its `VecNormalize`.
+    """
+    if isinstance(source, str | Path):
+        with torch.random.fork_rng():
+            source = _zipped_model(Path(source))
+    policy = source.policy
+    if (policy.observation_space, policy.action_space) != (env.observation_space, env.action_space):
+        if isinstance(env.observation_space, spaces.Dict):
+            return None
+        raise ValueError(
+            f"the model observes {policy.observation_space} and acts in {policy.action_space}, "
+            f"but {env} has {env.observation_space} and {env.action_space}: give the bare env, or "
+            "the wrappers that it learned in"
+        )
+    if (normalization := source.get_vec_normalize_env()) is None:
         try:
-            with one_thread():
-                action, self._state = self._policy.predict(
-                    encoded, self._state, is_first, deterministic=True
-                )
-        finally:
-            # `predict` puts the layers, which the owner shares, into evaluation mode.
-            if self._owners_policy.training:
-                self._policy.set_training_mode(True)
-        return np.asarray(action, np.float32)
+            inputs = inputs_of(policy, scenario_of(env))
+        except ValueError:  # These are the user's own wrappers.
+            inputs = None
+        check_needs_no_statistics(vars(source), inputs)
+    return PlainPolicy(policy, normalization)
 
 
 def _stored_policy(path: Path, scenario: Scenario) -> BasePolicy:
