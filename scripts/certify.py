@@ -98,7 +98,7 @@ def certify(
     certificate = Certificate.of(claim, kinds, rows, described(made), scenario_of(made).time_limit)
     certificate.save(out / CERTIFICATE)
     print_failures(summary, rows)
-    print_certificate(certificate)
+    print_certificate(certificate, summary)
     print(f"Certificate: {out / CERTIFICATE}\nReport: {out / REPORT}")
     if not certificate.holds:
         raise typer.Exit(NOT_CERTIFIED)

@@ -20,8 +20,9 @@ def compare(first: Sequence[Row], second: Sequence[Row]) -> dict[str, dict[str, 
         second: The other's.
 
     Returns:
-        A `rate_difference` under "success" and "collision". A `mean_difference` under "cost",
-        "time" and "path_length", over the episodes in which both agents succeed.
+        A `rate_difference` under "success", "collision" and, if all rows count it, "overlap". A
+        `mean_difference` under "cost", "time" and "path_length", over the episodes in which both
+        agents succeed.
 
     Raises:
         ValueError: If the agents met different crowds at the same seed.
@@ -35,6 +36,10 @@ def compare(first: Sequence[Row], second: Sequence[Row]) -> dict[str, dict[str, 
     for outcome in ("success", "collision"):
         result[outcome] = rate_difference(
             [(one["outcome"] == outcome) - (other["outcome"] == outcome) for one, other in pairs]
+        )
+    if pairs and all(row.get("overlapped") is not None for pair in pairs for row in pair):
+        result["overlap"] = rate_difference(
+            [one["overlapped"] - other["overlapped"] for one, other in pairs]
         )
     both = [(one, other) for one, other in pairs if one["outcome"] == other["outcome"] == "success"]
     for key in OVER_SUCCESSES:

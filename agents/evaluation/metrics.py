@@ -18,6 +18,7 @@ Row = dict[str, Any]
 
 PERSONAL_SPACE = 0.2  # m
 AT_REST = 1e-6  # m in a step
+ASSURED = ("certified", "safe")  # the statuses that promise something
 
 
 def row_of(name: str, episode: Episode, regions: Regions | None) -> Row:
@@ -53,6 +54,8 @@ def row_of(name: str, episode: Episode, regions: Regions | None) -> Row:
         "error": episode.error,
         "collided_with": None if hit is None else episode.contacts[hit],
         "collided_in_motion": None if touch is None else bool(strides[touch] > AT_REST),
+        # Where collisions are swept, every overlap is one already.
+        "overlapped": None if scenario.swept else motion.overlapped(episode),
         "crowd": episode.crowd,
         "release": release(),
         "steps": steps,
@@ -62,6 +65,7 @@ def row_of(name: str, episode: Episode, regions: Regions | None) -> Row:
         },
         "delta": regions and float(regions.delta),
         "statuses": dict(sorted(Counter(statuses).items())),
+        "safe_throughout": is_safe_throughout(statuses, episode.outcome) if statuses else None,
         "collision_status": statuses[hit] if hit is not None and hit < len(statuses) else None,
         "solver_errors": sum(decision.solver_error is not None for decision in episode.decisions),
         "lost_feasibility": lost_feasibility(episode) if statuses and scenario.mission else None,
@@ -72,6 +76,11 @@ def row_of(name: str, episode: Episode, regions: Regions | None) -> Row:
         # The shortest text that reads back as the same float32.
         "actions": [[float(str(entry)) for entry in action] for action in episode.actions],
     }
+
+
+def is_safe_throughout(statuses: Iterable[str], outcome: str) -> bool:
+    """Whether every step had a promise. The step in which an agent raised had none."""
+    return outcome != "error" and set(statuses) <= set(ASSURED)
 
 
 def _first(flags: Iterable[object]) -> int | None:

@@ -40,6 +40,19 @@ def success_by_path_length(episode: Episode) -> float:
     return 1.0 if taken <= shortest else shortest / taken
 
 
+def overlapped(episode: Episode) -> bool:
+    """Whether the robot's disc ever overlapped a person's, if both go straight between samples."""
+    offsets = np.array(episode.pedestrians) - episode.path[:, None]
+    identities = np.array(episode.identities)
+    ends = offsets[1:]
+    # A newcomer didn't come from where the slot's last holder was.
+    ways_back = np.where((identities[1:] == identities[:-1])[..., None], offsets[:-1] - ends, 0.0)
+    shares = -(ends * ways_back).sum(-1) / np.maximum((ways_back**2).sum(-1), 1e-300)
+    nearest = ends + shares.clip(0, 1)[..., None] * ways_back
+    reach = episode.scenario.robot_radius + np.array(episode.radii)[1:]
+    return bool((length(nearest, 2) < reach).any())
+
+
 def path_intrusions(episode: Episode) -> float:
     """The share of steps that end near where someone in view will truly be in the next few."""
     places = np.array([*episode.pedestrians, *episode.later_pedestrians])

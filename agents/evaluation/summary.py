@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from crowdmpc.agents.evaluation.metrics import Row
+from crowdmpc.agents.evaluation.metrics import ASSURED, Row, is_safe_throughout
 
 OUTCOMES = ("success", "collision", "timeout", "error")
 # An episode that ends early is cheap and short, so these are means over the successes.
@@ -29,7 +29,7 @@ def summarize(rows: Sequence[Row]) -> dict[str, Any]:
         For each outcome, its `count` and `rate` with the ends `low` and `high` of a 95% Wilson
         interval; the metrics' means; latencies in ms; and each status's share of the steps. A
         figure that doesn't apply to the agent, or has no episode behind it, is None. So is one
-        that some rows, stored by release 1.0, lack.
+        that some rows, stored by an earlier release, lack.
     """
     counts = Counter(row["outcome"] for row in rows)
     successes = [row for row in rows if row["outcome"] == "success"]
@@ -38,7 +38,10 @@ def summarize(rows: Sequence[Row]) -> dict[str, Any]:
     seen_for = [row["seen_for"] for row in collisions if row["seen_for"] is not None]
     latencies = [latency for row in rows for latency in row["latency_ms"]]
     statuses = sum((Counter(row["statuses"]) for row in rows), Counter[str]())
-    assured = [row for row in collisions if row["collision_status"] in ("certified", "safe")]
+    assured = [row for row in collisions if row["collision_status"] in ASSURED]
+    # From the statuses, which the rows of every release have.
+    all_safe = sum(is_safe_throughout(row["statuses"], row["outcome"]) for row in rows)
+    overlaps: list[Any] = [row.get("overlapped") for row in rows]
     losses = [row["lost_feasibility"] for row in rows if row["lost_feasibility"] is not None]
     # Only in a mission or a trip does one coverage speak of the whole episode.
     is_trip = all(row.get("is_trip") for row in rows)
@@ -47,6 +50,7 @@ def summarize(rows: Sequence[Row]) -> dict[str, Any]:
     return {
         "episodes": len(rows),
         **{outcome: _rate(counts[outcome], len(rows)) for outcome in OUTCOMES},
+        "overlap": None if None in overlaps else _rate(sum(overlaps), len(rows)),
         **{key: _mean(successes, key) for key in OVER_SUCCESSES},
         **{key: _mean(finished, key) for key in OVER_ALL},
         "interventions": _mean(finished, "interventions", weight="steps"),
@@ -57,6 +61,7 @@ def summarize(rows: Sequence[Row]) -> dict[str, Any]:
         "statuses": {
             status: count / statuses.total() for status, count in sorted(statuses.items())
         },
+        "safe_throughout": _rate(all_safe, len(rows)) if statuses else None,
         "late_collisions": sum(seconds < TOO_LATE for seconds in seen_for),
         "collisions_while_safe": len(assured),
         "covered_collisions_while_safe": sum(row["coverage"] == 1 for row in assured)

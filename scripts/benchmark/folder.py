@@ -122,6 +122,9 @@ def _check_row(row: Row, run: Run) -> None:
     for key, kinds in (_ROW_TYPES | _LATER_ROW_TYPES if is_later else _ROW_TYPES).items():
         if not isinstance(row[key], kinds):
             raise ValueError(f"{key} can't be {row[key]!r}")
+    for key in ("overlapped", "safe_throughout"):  # Rows of releases 1.0 and 1.1 lack these.
+        if not isinstance(row.get(key), bool | None):
+            raise ValueError(f"{key} can't be {row[key]!r}")
     if row["seed"] not in run.seeds:
         raise ValueError(f"seed {row['seed']} is not of this run")
     numbers = [*row["latency_ms"], *row["statuses"].values(), *(x + y for x, y in row["actions"])]

@@ -21,7 +21,12 @@ def findings(run: Run, summary: Summary, is_mission: bool) -> list[str]:
         paragraphs = [_on_its_own(ranked[0], summary, is_mission)]
     else:
         contest = _Contest(summary, ranked, "cost" if is_mission else "time")
-        paragraphs = [contest.arrivals(), contest.collisions(), contest.efficiency()]
+        paragraphs = [
+            contest.arrivals(),
+            contest.collisions(),
+            contest.overlaps(),
+            contest.efficiency(),
+        ]
     paragraphs += [
         f"Not ranked, since it knows the future: {_on_its_own(name, summary, is_mission)}"
         for name in oracles
@@ -64,6 +69,18 @@ class _Contest:
         return (
             f"{_listed(leaders)} {deed}; {names[-1]} collided most, in {self._share(most)}. "
             + self._verdict(leaders[0], names[len(leaders) :], "collision")
+        )
+
+    def overlaps(self) -> str:
+        """Where collisions count only at the steps, they don't show who keeps clear."""
+        names = [name for name in self._names if self._agents[name].get("overlap")]
+        if not names:
+            return ""
+        names.sort(key=lambda name: self._count(name, "overlap"))
+        counts = ", ".join(f"{name} in {self._count(name, 'overlap')}" for name in names)
+        return (
+            "Collisions count only at the steps here. Counting the time between them too, the "
+            f"robot overlapped someone under {counts} of {self._episodes} episodes."
         )
 
     def efficiency(self) -> str:
@@ -133,9 +150,12 @@ class _Contest:
 def _on_its_own(name: str, summary: Summary, is_mission: bool) -> str:
     agent, key = summary["agents"][name], "cost" if is_mission else "time"
     mean = "" if agent[key] is None else f", with a mean {key} of {_amount(agent[key], key)},"
+    overlaps = ""
+    if rate := agent.get("overlap"):
+        overlaps = f" Counting the time between steps, it overlapped someone in {rate['count']}."
     return (
         f"{name} arrived in {agent['success']['count']} of {agent['episodes']} episodes{mean} "
-        f"and collided in {agent['collision']['count']}."
+        f"and collided in {agent['collision']['count']}.{overlaps}"
     )
 
 

@@ -32,9 +32,10 @@ MOST_REPLAYS = 6
 _SECTIONS = [
     (
         "Outcomes",
-        ("success", "collision", "time-out", "errors"),
+        ("success", "collision", "overlap", "time-out", "errors"),
         "Shares of episodes, with 95% Wilson intervals. An error is an episode in which the agent "
-        "raised.",
+        "raised. Where collisions count only at the steps, overlap is the share in which the "
+        "robot's disc overlapped a person's at any time, both going straight between steps.",
     ),
     (
         "Collisions",
@@ -63,8 +64,9 @@ _SECTIONS = [
     ),
     (
         "Statuses",
-        (*STATUSES, "interventions"),
-        "Shares of steps. Interventions are those in which a shield changed the action.",
+        (*STATUSES, "safe throughout", "interventions"),
+        "Shares of steps. Interventions are those in which a shield changed the action. Safe "
+        "throughout is the share of episodes in which every step was safe or certified.",
     ),
     (
         "Guarantee",
@@ -114,7 +116,9 @@ def report_page(run: Run, summary: Summary, rows: list[Row], cast: Cast) -> str:
         comparisons=comparison_cells(summary),
         errors=errors.values(),
         trade_offs=[
-            trade_off_chart(families, outcome, is_mission) for outcome in ("success", "collision")
+            trade_off_chart(families, rate, is_mission)
+            for rate in ("success", "collision", "overlap")
+            if all(agent[rate] for agent in summary["agents"].values())
         ],
         coverage=coverage_chart(families),
         data={"replays": replays, "colours": COLOURS},

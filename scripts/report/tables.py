@@ -20,10 +20,13 @@ Cells = list[list[str]]  # The first row is the header.
 STATUSES = ("certified", "safe", "uncertified", "infeasible")
 NONE = "–"
 LEGEND = {
+    "overlap": "the robot's disc overlapped a person's, if only between two steps; "
+    "this env's collisions count only at the steps",
     "cost": "the summed squared distance to the goal",
     "promised": "the coverage that is aimed at, 1 - delta; the report says where it is approximate",
     "coverage": "how often people stayed inside the regions that were predicted for them",
     "uncertified": "the share of steps for which nothing was promised",
+    "safe throughout": "the share of episodes in which every step was safe or certified",
     "median (ms)": "the time for one action",
 }
 
@@ -46,6 +49,10 @@ def _count(key: str) -> Callable[[Summary], str]:
     return lambda agent: number(agent[key] and agent[key]["count"], 0)
 
 
+def _rate(key: str) -> Callable[[Summary], str]:
+    return lambda agent: number(agent.get(key) and agent[key]["rate"], 3)
+
+
 def _share(status: str) -> Callable[[Summary], str]:
     return lambda agent: number(agent["statuses"].get(status, 0) if agent["statuses"] else None, 3)
 
@@ -53,6 +60,7 @@ def _share(status: str) -> Callable[[Summary], str]:
 COLUMNS: dict[str, Callable[[Summary], str]] = {
     "success": lambda agent: interval(agent["success"]),
     "collision": lambda agent: interval(agent["collision"]),
+    "overlap": _rate("overlap"),
     "time-out": lambda agent: interval(agent["timeout"]),
     "errors": lambda agent: str(agent["error"]["count"]),
     "hit people": _count("pedestrian_collision"),
@@ -74,6 +82,7 @@ COLUMNS: dict[str, Callable[[Summary], str]] = {
     "promised": lambda agent: number(agent["delta"] and 1 - agent["delta"], 3),
     "coverage": _mean("coverage", 3),
     **{status: _share(status) for status in STATUSES},
+    "safe throughout": _rate("safe_throughout"),
     "interventions": _mean("interventions", 3),
     "late collisions": lambda agent: str(agent["late_collisions"]),
     "collisions while safe": lambda agent: number(
@@ -102,10 +111,12 @@ def cells_of(summary: Summary, columns: Sequence[str] = tuple(COLUMNS)) -> Cells
 
 def comparison_cells(summary: Summary) -> Cells:
     """A row for each pair of agents: each difference with its p-value and, for a mean, interval."""
-    digits = {"success": 3, "collision": 3, "cost": 1, "time": 2}
+    digits = {"success": 3, "collision": 3, "overlap": 3, "cost": 1, "time": 2}
+    if not any("overlap" in pair for pair in summary["comparisons"]):
+        del digits["overlap"]
 
-    def cell(test: dict[str, Any], digits: int) -> str:
-        if not test["pairs"]:
+    def cell(test: dict[str, Any] | None, digits: int) -> str:
+        if not test or not test["pairs"]:
             return NONE
         span = ""
         if test.get("low") is not None:
@@ -113,7 +124,7 @@ def comparison_cells(summary: Summary) -> Cells:
         return f"{test['difference']:+.{digits}f} ({span}p = {test['p_value']:.2g})"
 
     return [["first", "second", *digits]] + [
-        [pair["first"], pair["second"], *(cell(pair[key], digits[key]) for key in digits)]
+        [pair["first"], pair["second"], *(cell(pair.get(key), digits[key]) for key in digits)]
         for pair in summary["comparisons"]
     ]
 
@@ -203,11 +214,13 @@ def print_summary(summary: Summary, rows: list[Row]) -> None:
     columns: tuple[str, ...] = (
         "success",
         "collision",
+        "overlap",
         "cost",
         "time (s)",
         "promised",
         "coverage",
         "uncertified",
+        "safe throughout",
         "median (ms)",
     )
     if "Mission" in summary["env"] and summary["settings"].get("mission", True):
@@ -227,13 +240,19 @@ def print_summary(summary: Summary, rows: list[Row]) -> None:
     print_failures(summary, rows)
 
 
-def print_certificate(certificate: Certificate) -> None:
+def print_certificate(certificate: Certificate, summary: Summary) -> None:
     """Print every candidate's bound, and the statement about the chosen one."""
     cells = [["agent", "collisions", "errors", "bound", "success", "time (s)"]]
     for each in certificate.candidates:
         counts = [str(each.collisions), str(each.errors), rounded_up(each.bound)]
         cells.append([each.name, *counts, number(each.success, 3), number(each.time, 2)])
+    overlaps = [_count("overlap")(summary["agents"][name]) for name, *_ in cells[1:]]
+    if has_overlaps := set(overlaps) != {NONE}:
+        for row, cell in zip(cells, ["overlaps", *overlaps], strict=True):
+            row.insert(2, cell)
     print_cells(f"{certificate.episodes} episodes; a failure takes the time limit", cells)
+    if has_overlaps:
+        print(f"overlaps: {LEGEND['overlap']}, and the bound is on those")
     for line in str(certificate).splitlines():
         print(_printable(line))
 

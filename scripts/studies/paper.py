@@ -46,7 +46,7 @@ def paper_study(out: Path, episodes: int, seed: int, workers: int) -> dict[str, 
     )
     return {
         "Regions at delta 0.1": _regions_table(episodes, seed),
-        "Closed loop": cells_of(summary, ("success", "collision", "cost", *guarantee)),
+        "Closed loop": cells_of(summary, ("success", "collision", "overlap", "cost", *guarantee)),
     }
 
 
