@@ -49,7 +49,8 @@ def main() -> None:
     try:
         sys.exit(app(standalone_mode=False) or 0)
     except (ValueError, OSError) as error:
-        _fail(str(error), 1)
+        # Gymnasium appends the env's keywords to an unknown setting's error.
+        _fail(str(error).partition(" was raised from the environment creator")[0], 1)
     except Exception as error:
         # The parser's own errors. Their class moves between Typer's versions.
         if not hasattr(error, "format_message"):

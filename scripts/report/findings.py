@@ -77,10 +77,10 @@ class _Contest:
         if not names:
             return ""
         names.sort(key=lambda name: self._count(name, "overlap"))
-        counts = ", ".join(f"{name} in {self._count(name, 'overlap')}" for name in names)
+        counts = ", ".join(f"{self._count(name, 'overlap')} for {name}" for name in names)
         return (
             "Collisions count only at the steps here. Counting the time between them too, the "
-            f"robot overlapped someone under {counts} of {self._episodes} episodes."
+            f"episodes in which the robot overlapped someone are: {counts}."
         )
 
     def efficiency(self) -> str:

@@ -21,7 +21,7 @@ STATUSES = ("certified", "safe", "uncertified", "infeasible")
 NONE = "–"
 LEGEND = {
     "overlap": "the robot's disc overlapped a person's, if only between two steps; "
-    "this env's collisions count only at the steps",
+    "collisions here count only at the steps",
     "cost": "the summed squared distance to the goal",
     "promised": "the coverage that is aimed at, 1 - delta; the report says where it is approximate",
     "coverage": "how often people stayed inside the regions that were predicted for them",
@@ -204,9 +204,23 @@ def print_cells(title: str, cells: Cells) -> None:
         table.add_column(heading, justify="right" if place else "left", overflow="fold")
     for row in rows:
         table.add_row(*row)
+    _console().print(table)
+
+
+def _console() -> Console:
     console = Console()
-    # Piped output has no edge to fold at.
-    (console if console.is_terminal else Console(width=200)).print(table)
+    return console if console.is_terminal else Console(width=200)  # A pipe has no edge to fold at.
+
+
+def _parts_that_fit(cells: Cells) -> list[Cells]:
+    """Narrower tables, each with the first column, so that no number has to be folded."""
+    widths = [3 + max(map(len, column)) for column in zip(*cells, strict=True)]
+    parts = [[0, 1]]
+    for column in range(2, len(widths)):
+        if sum(widths[each] for each in (*parts[-1], column)) > _console().width:
+            parts.append([0])
+        parts[-1].append(column)
+    return [[[row[column] for column in part] for row in cells] for part in parts]
 
 
 def print_summary(summary: Summary, rows: list[Row]) -> None:
@@ -231,7 +245,9 @@ def print_summary(summary: Summary, rows: list[Row]) -> None:
     first = summary["seed"]
     title = f"{summary['env']}, seeds {first} to {first + summary['episodes'] - 1}, 95% intervals"
     cells = cells_of(summary, columns)
-    print_cells(title, cells)
+    for part in _parts_that_fit(cells):
+        print_cells(title, part)
+        title = ""
     for column in cells[0]:
         if column in LEGEND:
             print(f"{column}: {LEGEND[column]}")

@@ -27,7 +27,7 @@ def test_the_shipped_calibration_is_what_the_command_gives(name):
     env = make(name)
     shipped, made = (
         make_agent("conformal-mpc", env).calibration,
-        calibrate(None, env, calibrator="scaled", trip=True),
+        calibrate(None, env, calibrator="scaled", trip=name != "Mission-v0"),
     )
     assert shipped.belongs_to == made.belongs_to
     np.testing.assert_allclose(shipped.regions.radii, made.regions.radii, rtol=0.02)

@@ -51,12 +51,17 @@ def test_one_step_without_a_promise_spoils_an_episode():
     assert summarize(rows)["safe_throughout"]["rate"] == 0.5
 
 
-def test_both_are_shown_wherever_agents_are_compared(tmp_path, capsys):
+def test_both_are_shown_wherever_agents_are_compared(tmp_path, capsys, monkeypatch):
     run = Run("CrowdMPC/Mission-v0", entrants_of("paper-mpc,orca", {}), 6)
     summary, rows = run_benchmark(run, tmp_path)
     print_summary(summary, rows)
     header = next(line for line in capsys.readouterr().out.splitlines() if "success" in line)
     assert header.split()[2:4] == ["collision", "overlap"] and "safe throughout" in header
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    monkeypatch.setenv("COLUMNS", "80")
+    print_summary(summary, rows)
+    narrow = capsys.readouterr().out
+    assert narrow.count("paper-mpc") == 2 and "0.000 (0.000–0.390)" in narrow
     report = (tmp_path / "report.html").read_text()
     assert report.count("<th>collision</th><th>overlap</th>") == 2
     assert "<th>safe throughout</th>" in report and "the robot overlapped someone" in report
