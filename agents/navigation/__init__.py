@@ -1,0 +1,24 @@
+"""Finding the way: one memory of obstacles and one route with its cost-to-go, for every agent.
+
+In each control period an agent tells the `ObstacleMemory` where the robot is and what its lasers
+measured, and then asks the `Navigator` for the `Route`.
+"""
+
+from crowdmpc.agents.navigation.memory import ObstacleMemory
+from crowdmpc.agents.navigation.navigator import Navigator
+from crowdmpc.agents.navigation.route import Route, Way
+from crowdmpc.agents.navigation.scan import LaserScan
+from crowdmpc.agents.navigation.standing import standing_people
+from crowdmpc.agents.navigation.tuning import RouteTuning
+from crowdmpc.agents.navigation.warming import warm_up
+
+__all__ = [
+    "LaserScan",
+    "Navigator",
+    "ObstacleMemory",
+    "Route",
+    "RouteTuning",
+    "Way",
+    "standing_people",
+    "warm_up",
+]

@@ -1,0 +1,30 @@
+"""Checks of what callers hand to navigation."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from crowdmpc.common.arrays import FloatArray
+
+
+def checked_array(name: str, values: ArrayLike, shape: tuple[int, ...]) -> FloatArray:
+    """A finite copy of `values`. A `shape` that starts with -1 has any number of rows."""
+    try:
+        array = np.array(values, np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must hold numbers only") from error
+    if shape[:1] == (-1,) and (array.shape[1:] == shape[1:] or array.shape == (0,)):
+        array = array.reshape(shape)
+    elif array.shape != shape:
+        raise ValueError(f"{name} must have shape {shape}, not {array.shape}".replace("-1", "k"))
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite")
+    return array
+
+
+def checked_size(name: str, value: float) -> float:
+    """A length or a speed."""
+    if not 0 <= value < math.inf:
+        raise ValueError(f"{name} must be finite and not negative, not {value}")
+    return float(value)

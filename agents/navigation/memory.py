@@ -1,0 +1,140 @@
+"""What the robot's lasers have shown that its map doesn't."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from crowdmpc.agents.navigation.checks import checked_array, checked_size
+from crowdmpc.agents.navigation.rays import RADIUS, SEEN_AT, Rays
+from crowdmpc.agents.navigation.scan import LaserScan
+from crowdmpc.agents.navigation.seen_space import SeenSpace
+from crowdmpc.agents.navigation.tuning import DEFAULT_TUNING, RouteTuning
+from crowdmpc.common.arrays import BoolArray, FloatArray
+from crowdmpc.envs.maps.floor import FloorMap
+
+OLDEST_SCAN = 2.0  # s for which poses are kept; an older scan can't be placed, and is left out
+MOST_MARKS = 4000  # Beyond this many, the oldest are forgotten.
+
+
+class ObstacleMemory:
+    """Unmapped obstacles, as marks that rays make and clear, and the space that has been seen.
+
+    A ray marks where it ends, and clears the marks that it passes through. So a false return, a
+    late scan or a jump of the pose leaves a phantom only until that place is seen again. A mark
+    that isn't seen again fades after `tuning.fade_seconds`. It then no longer holds the robot back,
+    but routes avoid it until `forget_faded`, or a long detour would be given up half way.
+
+    Args:
+        floor: the map, if there is one.
+        robot_radius: metres.
+        tuning: what is remembered, and for how long.
+
+    Attributes:
+        newest_measurement: the seconds of the last scan that wasn't blind; -inf if there is none.
+        people: (k, 3) as last given.
+    """
+
+    def __init__(
+        self, floor: FloorMap | None, robot_radius: float, tuning: RouteTuning = DEFAULT_TUNING
+    ) -> None:
+        self._floor, self._tuning = floor, tuning
+        self._robot_radius = checked_size("robot_radius", robot_radius)
+        if floor is not None:
+            floor.clearance((0.0, 0.0))  # It builds the tree of walls, so that no step has to.
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget everything."""
+        self._marks, self._seen = np.empty((0, 5)), SeenSpace()
+        self._poses, self._now = np.empty((0, 4)), -math.inf  # rows of seconds, x, y and heading
+        self.newest_measurement, self.people = -math.inf, np.empty((0, 3))
+
+    def update(
+        self, seconds: float, pose: ArrayLike, scans: Sequence[LaserScan], people: ArrayLike
+    ) -> None:
+        """Take in a control period's measurements. Call it in every one, with or without scans.
+
+        Args:
+            seconds: now, on the clock of `LaserScan.measured_at`. If it goes back, as when a
+                recording starts again, everything is forgotten.
+            pose: the robot's x, y and heading now.
+            scans: each is placed where the robot was at its stamp.
+            people: (k, 3) x, y and radius of those who are tracked.
+
+        Raises:
+            ValueError: if an argument is malformed.
+        """
+        seconds = float(checked_array("seconds", seconds, ()))
+        x, y, heading = checked_array("pose", pose, (3,)).tolist()
+        people = checked_array("people", people, (-1, 3))
+        if not (isinstance(scans, Sequence) and all(isinstance(s, LaserScan) for s in scans)):
+            raise ValueError("scans must be a list of LaserScan")
+        if seconds < self._now:
+            self.reset()
+        self._now, self.people = seconds, people
+        self._add_pose(x, y, heading)
+        self._seen.stand(complex(x, y), self._robot_radius, seconds)
+        marks = self._marks[self._distances(x, y) >= self._robot_radius]  # Nothing is where it is.
+        new = []
+        for scan in scans:
+            stamp = seconds if scan.measured_at is None else min(scan.measured_at, seconds)
+            if not scan.is_blind:
+                self.newest_measurement = max(self.newest_measurement, stamp)
+            if stamp >= seconds - OLDEST_SCAN:
+                rays = Rays(scan, stamp, self._pose_at(stamp), self._robot_radius)
+                marks = rays.clear(marks, self._tuning) if len(marks) else marks
+                new.append(rays.mark(self._floor, people, self._tuning))
+                self._seen.sweep(rays)
+        self._marks = np.concatenate([marks, *new])[-MOST_MARKS:]
+
+    def discs_near(self, position: ArrayLike, reach: float) -> FloatArray:
+        """(k, 3) x, y and radius of the marks that come within `reach` metres of (x, y).
+
+        A robot whose disc keeps off them keeps off the unmapped obstacles that have been seen.
+        """
+        x, y = checked_array("position", position, (2,))
+        is_near = self._distances(x, y) - self._marks[:, RADIUS] <= reach
+        return self._marks[is_near & self._is_fresh(self._marks[:, SEEN_AT]), :3]
+
+    def is_seen(self, points: ArrayLike) -> BoolArray:
+        """Whether a ray has lately crossed each of points (..., 2), or the robot has stood there.
+
+        It is told to about 0.1 m, and up to 5.5 m from the laser.
+        """
+        places = np.asarray(points, np.float64)
+        if places.shape[-1:] != (2,):
+            raise ValueError(f"points must have shape (..., 2), not {places.shape}")
+        return self._is_fresh(self._seen.times_at(places))
+
+    @property
+    def points(self) -> FloatArray:
+        """(k, 2) the places of all marks, with those that have faded."""
+        return self._marks[:, :2]
+
+    def forget_faded(self) -> bool:
+        """Drop the marks that have faded, and say whether there were any."""
+        is_fresh = self._is_fresh(self._marks[:, SEEN_AT])
+        self._marks = self._marks[is_fresh]
+        return not is_fresh.all()
+
+    def _is_fresh(self, times: FloatArray) -> BoolArray:
+        """What the newest scan showed always is, if it could be placed."""
+        newest = max(self.newest_measurement, self._now - OLDEST_SCAN)
+        return (times >= min(self._now - self._tuning.fade_seconds, newest)) & (times > -math.inf)
+
+    def _distances(self, x: float, y: float) -> FloatArray:
+        return np.asarray(np.hypot(self._marks[:, 0] - x, self._marks[:, 1] - y))
+
+    def _add_pose(self, x: float, y: float, heading: float) -> None:
+        times = self._poses[:, 0]
+        first = max(int(times.searchsorted(self._now - OLDEST_SCAN)) - 1, 0)
+        poses = self._poses[first : times.searchsorted(self._now)]
+        if len(poses):  # Headings are unwrapped, so that they can be interpolated.
+            heading = poses[-1, 3] + math.remainder(heading - poses[-1, 3], math.tau)
+        self._poses = np.concatenate([poses, [(self._now, x, y, heading)]])
+
+    def _pose_at(self, seconds: float) -> FloatArray:
+        times, *columns = self._poses.T
+        return np.array([np.interp(seconds, times, column) for column in columns])
