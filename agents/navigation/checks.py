@@ -18,7 +18,7 @@ def checked_array(name: str, values: ArrayLike, shape: tuple[int, ...]) -> Float
         array = array.reshape(shape)
     elif array.shape != shape:
         raise ValueError(f"{name} must have shape {shape}, not {array.shape}".replace("-1", "k"))
-    if not np.isfinite(array).all():
+    if not all(map(math.isfinite, array.ravel().tolist())):  # For so few, quicker than NumPy.
         raise ValueError(f"{name} must be finite")
     return array
 

@@ -54,26 +54,26 @@ def _value(
     to_x, to_y = goal[0] - x, goal[1] - y
     cost = straight = math.sqrt(to_x * to_x + to_y * to_y)
     if rows and straight < math.inf:
-        across, up = (x - left) / cell, (y - bottom) / cell
+        across, up = (x - left) * (1 / cell), (y - bottom) * (1 / cell)
         u, v = min(max(across, 0.0), columns - 1.0), min(max(up, 0.0), rows - 1.0)
         column, row = min(int(u), columns - 2), min(int(v), rows - 2)
         a, b = costs[row, column], costs[row, column + 1]
         c, d = costs[row + 1, column], costs[row + 1, column + 1]
         below, above = a + (u - column) * (b - a), c + (u - column) * (d - c)
         cost = below + (v - row) * (above - below)
-        fall_x, fall_y = ((a - b) + (v - row) * (c - d + b - a)) / cell, (below - above) / cell
+        fall_x, fall_y = (a - b) + (v - row) * (c - d + b - a), below - above  # over a cell
         if u != across or v != up:  # As at the grid's edge, plus the change in straight distance.
             edge_x, edge_y = goal[0] - left - cell * u, goal[1] - bottom - cell * v
             edge = math.sqrt(edge_x * edge_x + edge_y * edge_y) + 1e-12
             cost += straight - edge
-            to_x += straight * (fall_x - edge_x / edge) * (u == across)
-            to_y += straight * (fall_y - edge_y / edge) * (v == up)
+            to_x += straight * (fall_x / cell - edge_x / edge) * (u == across)
+            to_y += straight * (fall_y / cell - edge_y / edge) * (v == up)
         elif straight < 2 * cell:  # The lowest point is to be the goal, and not a cell's centre.
             cost += (straight - cost) * min(2 - straight / cell, 1.0)
         else:
             to_x, to_y = fall_x, fall_y
     size = math.sqrt(to_x * to_x + to_y * to_y)
-    return (cost, to_x / size, to_y / size) if size > 0.0 else (cost, 1.0, 0.0)
+    return (cost, to_x * (1 / size), to_y * (1 / size)) if size > 0.0 else (cost, 1.0, 0.0)
 
 
 @kernel

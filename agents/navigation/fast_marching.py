@@ -1,14 +1,17 @@
 """The fast marching method (Sethian 1996): the cheapest cost from every cell to a goal.
 
-Unlike a search along a grid's edges, it has no preferred directions.
+Unlike a search along a grid's edges, it has no preferred directions. Cells wait in narrow buckets
+of cost and not in a heap, which is several times quicker and hardly less exact.
 """
 
 import math
 
 import numpy as np
 
-from crowdmpc.common.arrays import FloatArray, IntArray
+from crowdmpc.common.arrays import FloatArray
 from crowdmpc.common.jit import inlined, kernel
+
+BUCKETS_PER_CELL, MOST_BUCKETS = 4, 50_000
 
 
 @kernel
@@ -16,37 +19,51 @@ def march(crossings: FloatArray, costs: FloatArray, row: int, column: int, beyon
     """Spread `costs` from the cells in which they are finite, in place.
 
     Args:
-        crossings: (rows, columns) the cost of crossing each cell; infinite if it is blocked, as those
+        crossings: (rows, columns) the cost of crossing each cell; infinite if it is shut, as those
             on the border must be.
         costs: (rows, columns), infinite but for the goal's cells. Unreached cells stay so.
         row, column: marching ends once it has reached this cell,
         beyond: and has gone on for this much more.
     """
-    columns = costs.shape[1]
-    crossing, trial = crossings.ravel(), costs.ravel().copy()
-    final = costs.reshape(-1)
-    final[:] = math.inf
-    keys, cells, size = np.empty(4 * len(crossing)), np.empty(4 * len(crossing), np.int64), 0
-    for cell in range(len(crossing)):
-        if trial[cell] < math.inf:
-            size = _push(keys, cells, size, trial[cell], cell)
-    last_cost = math.inf
-    while size and keys[0] <= last_cost:
-        cost, cell = keys[0], cells[0]
-        size = _pop(keys, cells, size)
-        if final[cell] < math.inf:
-            continue  # It was offered again at a lower cost.
-        final[cell] = cost
-        if cell == row * columns + column:
-            last_cost = cost + beyond
+    columns, crossing, cost = costs.shape[1], crossings.ravel(), costs.reshape(-1)
+    sources, is_waiting = np.flatnonzero(cost < math.inf), crossing < math.inf
+    if not len(sources):
+        return
+    cheapest, dearest, base = math.inf, 0.0, cost[sources].min()
+    for cell in range(len(cost)):
+        if is_waiting[cell]:
+            cheapest, dearest = min(cheapest, crossing[cell]), max(dearest, crossing[cell])
+    # The buckets are a ring, wide enough for all costs that can wait at once. Each is a linked
+    # list of offers, and a cell gets at most one from each neighbour.
+    spread = cost[sources].max() - base + dearest
+    per_cost = min(BUCKETS_PER_CELL / cheapest, MOST_BUCKETS / spread)
+    ring = (1 << math.ceil(math.log2(spread * per_cost + 2))) - 1
+    firsts, offers = np.full(ring + 1, -1, np.int32), np.empty((5 * len(cost), 2), np.int32)
+    made = taken = bucket = 0
+    for cell in sources:
+        slot = int((cost[cell] - base) * per_cost) & ring
+        offers[made, 0], offers[made, 1], firsts[slot], made = cell, firsts[slot], made, made + 1
+    while taken < made and base + bucket / per_cost <= cost[row * columns + column] + beyond:
+        offer = firsts[bucket & ring]
+        if offer < 0:
+            bucket += 1
+            continue
+        cell, firsts[bucket & ring], taken = offers[offer, 0], offers[offer, 1], taken + 1
+        if not is_waiting[cell]:
+            continue  # It has had a better offer.
+        is_waiting[cell] = False
         for other in (cell - 1, cell + 1, cell - columns, cell + columns):
-            if final[other] == math.inf and crossing[other] < math.inf:
-                across = min(final[other - 1], final[other + 1])
-                along = min(final[other - columns], final[other + columns])
-                offer = _arrival(across, along, crossing[other])
-                if offer < trial[other]:
-                    trial[other] = offer
-                    size = _push(keys, cells, size, offer, other)
+            if is_waiting[other]:
+                across = min(cost[other - 1], cost[other + 1])
+                along = min(cost[other - columns], cost[other + columns])
+                arrival = _arrival(across, along, crossing[other])
+                if arrival < cost[other]:
+                    cost[other], slot = (
+                        arrival,
+                        max(int((arrival - base) * per_cost), bucket) & ring,
+                    )
+                    offers[made, 0], offers[made, 1] = other, firsts[slot]
+                    firsts[slot], made = made, made + 1
 
 
 @kernel
@@ -81,34 +98,8 @@ def extend(costs: FloatArray, rise: float) -> None:
 
 @inlined
 def _arrival(first: float, second: float, crossing: float) -> float:
-    """When a straight front reaches a cell, from when it reached two neighbours at right angles."""
+    """When a straight front reaches a cell, from when it reached two neighbours."""
     gap = abs(first - second)
     if gap >= crossing:
         return min(first, second) + crossing
     return (first + second + math.sqrt(2 * crossing * crossing - gap * gap)) / 2
-
-
-# A binary heap in two arrays, which is several times quicker in a kernel than `heapq`.
-
-
-@inlined
-def _push(keys: FloatArray, cells: IntArray, size: int, key: float, cell: int) -> int:
-    place = size
-    while place and keys[(place - 1) // 2] > key:
-        parent = (place - 1) // 2
-        keys[place], cells[place], place = keys[parent], cells[parent], parent
-    keys[place], cells[place] = key, cell
-    return size + 1
-
-
-@inlined
-def _pop(keys: FloatArray, cells: IntArray, size: int) -> int:
-    size, place = size - 1, 0
-    while 2 * place + 1 < size:
-        child = 2 * place + 1
-        child += keys[child + 1] < keys[child]
-        if keys[child] >= keys[size]:
-            break
-        keys[place], cells[place], place = keys[child], cells[child], child
-    keys[place], cells[place] = keys[size], cells[size]
-    return size

@@ -13,6 +13,7 @@ from crowdmpc.agents.navigation.seen_space import SeenSpace
 from crowdmpc.agents.navigation.tuning import DEFAULT_TUNING, RouteTuning
 from crowdmpc.common.arrays import BoolArray, FloatArray
 from crowdmpc.envs.maps.floor import FloorMap
+from crowdmpc.envs.maps.walls import wall_tree
 
 OLDEST_SCAN = 2.0  # s for which poses are kept; an older scan can't be placed, and is left out
 MOST_MARKS = 4000  # Beyond this many, the oldest are forgotten.
@@ -39,16 +40,16 @@ class ObstacleMemory:
     def __init__(
         self, floor: FloorMap | None, robot_radius: float, tuning: RouteTuning = DEFAULT_TUNING
     ) -> None:
-        self._floor, self._tuning = floor, tuning
+        self._walls = wall_tree(np.empty((0, 4))) if floor is None else floor.walls
+        self._tuning = tuning
         self._robot_radius = checked_size("robot_radius", robot_radius)
-        if floor is not None:
-            floor.clearance((0.0, 0.0))  # It builds the tree of walls, so that no step has to.
         self.reset()
 
     def reset(self) -> None:
         """Forget everything."""
         self._marks, self._seen = np.empty((0, 5)), SeenSpace()
-        self._poses, self._now = np.empty((0, 4)), -math.inf  # rows of seconds, x, y and heading
+        self._poses: list[tuple[float, float, float, float]] = []  # seconds, x, y and heading
+        self._now = -math.inf
         self.newest_measurement, self.people = -math.inf, np.empty((0, 3))
 
     def update(
@@ -84,8 +85,8 @@ class ObstacleMemory:
                 self.newest_measurement = max(self.newest_measurement, stamp)
             if stamp >= seconds - OLDEST_SCAN:
                 rays = Rays(scan, stamp, self._pose_at(stamp), self._robot_radius)
-                marks = rays.clear(marks, self._tuning) if len(marks) else marks
-                new.append(rays.mark(self._floor, people, self._tuning))
+                marks = rays.clear(marks)
+                new.append(rays.mark(self._walls, people, self._tuning))
                 self._seen.sweep(rays)
         self._marks = np.concatenate([marks, *new])[-MOST_MARKS:]
 
@@ -128,13 +129,17 @@ class ObstacleMemory:
         return np.asarray(np.hypot(self._marks[:, 0] - x, self._marks[:, 1] - y))
 
     def _add_pose(self, x: float, y: float, heading: float) -> None:
-        times = self._poses[:, 0]
-        first = max(int(times.searchsorted(self._now - OLDEST_SCAN)) - 1, 0)
-        poses = self._poses[first : times.searchsorted(self._now)]
-        if len(poses):  # Headings are unwrapped, so that they can be interpolated.
-            heading = poses[-1, 3] + math.remainder(heading - poses[-1, 3], math.tau)
-        self._poses = np.concatenate([poses, [(self._now, x, y, heading)]])
+        poses = self._poses
+        if poses and poses[-1][0] == self._now:
+            poses.pop()
+        if poses:  # Headings are unwrapped, so that they can be interpolated.
+            heading = poses[-1][3] + math.remainder(heading - poses[-1][3], math.tau)
+        poses.append((self._now, x, y, heading))
+        while len(poses) > 1 and poses[1][0] < self._now - OLDEST_SCAN:
+            del poses[0]
 
-    def _pose_at(self, seconds: float) -> FloatArray:
-        times, *columns = self._poses.T
-        return np.array([np.interp(seconds, times, column) for column in columns])
+    def _pose_at(self, seconds: float) -> Sequence[float]:
+        if seconds == self._now:
+            return self._poses[-1][1:]
+        times, *columns = np.transpose(self._poses)
+        return [float(np.interp(seconds, times, column)) for column in columns]

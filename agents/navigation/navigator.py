@@ -92,13 +92,13 @@ class Navigator:
         seconds = float(checked_array("seconds", seconds, ()))
         start, goal = checked_array("position", position, (2,)), checked_array("goal", goal, (2,))
         standing = checked_array("standing", standing, (-1, 3))
-        people = self._standing.update(seconds, start, standing, self.memory.people)
         is_new = bool((goal != self._goal).any()) or seconds < self._looked_at
         if is_new:
             self._goal = goal
             self.memory.forget_faded()
         if is_new or seconds - self._looked_at >= self._tuning.renewal_period - 1e-9:
             self._looked_at = seconds
+            people = self._standing.update(seconds, start, standing, self.memory.people)
             if is_new or self._has_news(seconds, start, people):
                 self._renewed_at = seconds
                 self._renew(start, people)
@@ -121,17 +121,15 @@ class Navigator:
             return True
         is_due = seconds - self._renewed_at >= IDLE_PERIODS * self._tuning.renewal_period - 1e-9
         if self._way is Way.NONE and is_due:  # Marks may have faded, or the robot have been moved.
-            if len(search.marks) or math.dist(start, search.start) > MOVED:
-                return True
+            return len(search.marks) > 0 or math.dist(start, search.start) > MOVED
         if np.array_equal(search.marks, self.memory.points):
             return False
-        if is_due:
-            return True
         now = self._mapped.cells_like(then)
         now.add(self.memory.points)
         gained = now.clearance - then.clearance
-        on_route = gained[then.cells_of(self._path_from(start))]
-        return bool(gained.max() > MOVED or on_route.min() < -NARROWED)
+        if gained.max() > MOVED or (is_due and np.abs(gained).max() > NARROWED):
+            return True
+        return bool(gained[then.cells_of(self._path_from(start))].min() < -NARROWED)
 
     def _renew(self, start: FloatArray, people: FloatArray) -> None:
         marks, self._way = self.memory.points, Way.OPEN

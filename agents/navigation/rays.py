@@ -6,16 +6,16 @@ allows for what may hide between two rays. A point of the plane is a complex num
 
 import cmath
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from crowdmpc.agents.navigation.scan import LaserScan
 from crowdmpc.agents.navigation.tuning import RouteTuning
-from crowdmpc.common.arrays import BoolArray, FloatArray, IntArray
-from crowdmpc.common.geometry import ComplexArray, as_complex
-from crowdmpc.common.jit import inlined, kernel
+from crowdmpc.common.arrays import BoolArray, FloatArray
+from crowdmpc.common.geometry import ComplexArray
+from crowdmpc.common.jit import inlined, kernel, part_of_kernels
 from crowdmpc.envs.bodies import Records
-from crowdmpc.envs.maps.floor import FloorMap
 from crowdmpc.envs.maps.plane import cross, squared
 from crowdmpc.envs.maps.walls import is_obstructed, signed_distance
 
@@ -26,7 +26,9 @@ PADDING = 1.5
 # Marks along a surface lie up to CHORD robot radii apart, and the hits between them stand out by
 # at most BULGE radii. The robot's disc dips about as far between two, so each grows by both.
 CHORD, BULGE = 0.4, 0.0202
-IN_FRONT, BEHIND = 0.02, 0.08  # m from a scanned surface, within which an old mark is part of it
+# A hit replaces the old marks within SAME_HIT metres, unless they stand out from the surface that
+# the scan shows by more than STANDS_OUT.
+SAME_HIT, STANDS_OUT = 0.08, 0.02
 ON_THE_MAP = 1e-3  # m; even in an exact scan, a hit this near to the map shows nothing new
 # Lasers at different heights see different things, so one can't clear what another has just seen.
 DISPUTED_SECONDS = 0.5
@@ -43,45 +45,35 @@ class Rays:
     """
 
     def __init__(
-        self, scan: LaserScan, seconds: float, pose: FloatArray, robot_radius: float
+        self, scan: LaserScan, seconds: float, pose: Sequence[float], robot_radius: float
     ) -> None:
-        (x, y, heading), mount = pose.tolist(), complex(*scan.pose[:2])
-        first, readings = heading + scan.pose[2] + scan.angle_min, scan.readings
+        (x, y, heading), readings = pose, scan.readings
+        first, increment = heading + scan.pose[2] + scan.angle_min, abs(scan.angle_increment)
         if scan.angle_increment < 0:
-            first, readings = first + (len(readings) - 1) * scan.angle_increment, readings[::-1]
-        self.fan = complex(x, y) + mount * cmath.rect(1, heading), first, abs(scan.angle_increment)
-        # What is too near to be measured may be as near as the robot's edge.
-        too_near = max(min(scan.range_min, robot_radius - abs(mount)), 0.01)
-        self.lengths = np.where(readings < 0, too_near, np.minimum(readings, scan.range_max))
-        self.seconds, self._scan, self._robot_radius = seconds, scan, robot_radius
+            first, readings = first - (len(readings) - 1) * increment, readings[::-1]
+        mount = complex(*scan.pose[:2]) * cmath.rect(1, heading)
+        self.fan, self.seconds = (complex(x, y) + mount, first, increment), seconds
+        self.lengths = np.minimum(readings, scan.range_max)
+        if len(too_near := (readings < 0).nonzero()[0]):
+            # What is too near to be measured may be as near as the robot's edge.
+            seen_along = mount * np.exp(-1j * (first + increment * too_near))
+            edge = np.sqrt(np.maximum(robot_radius**2 - seen_along.imag**2, 0)) - seen_along.real
+            self.lengths[too_near] = np.maximum(np.minimum(edge + 1e-6, scan.range_min), 1e-6)
+        self._scan, self._robot = scan, (x, y, robot_radius)
         self._laser = float(hash((scan.pose, scan.angle_min, len(readings))))
 
-    def clear(self, marks: FloatArray, tuning: RouteTuning) -> FloatArray:
+    def clear(self, marks: FloatArray) -> FloatArray:
         """The `marks` that are left, without those that the rays pass through or hit anew."""
-        age = self.seconds - marks[:, SEEN_AT]
-        may_go = age >= np.where(marks[:, LASER] == self._laser, 0.0, DISPUTED_SECONDS)
-        growth, limit = 2 * BULGE * self._robot_radius, self._limit(tuning)
-        return _cleared(marks, may_go, self.fan, self.lengths, growth, limit)
+        return _cleared(marks, self.fan, self.lengths, self._robot[2], self.seconds, self._laser)
 
-    def mark(self, floor: FloorMap | None, people: FloatArray, tuning: RouteTuning) -> FloatArray:
-        """Marks for the hits that are neither on the map nor on one of `people` (k, 3)."""
-        origin, first, increment = self.fan
-        rays = np.flatnonzero(self.lengths < self._limit(tuning))
-        hits = origin + self.lengths[rays] * np.exp(1j * (first + increment * rays))
-        if floor is not None and len(hits):
-            hits = hits[_is_unmapped(hits, origin, floor.walls, tuning.map_tolerance)]
-        if self._scan.shows_people and len(people):
-            gaps = np.abs(hits[:, None] - as_complex(people[:, :2])) - people[:, 2]
-            hits = hits[(gaps > tuning.leg_margin).all(axis=1)]
-        hits = hits[_outline(hits, self._robot_radius)]
-        marks = np.empty((len(hits), 5))
-        marks[:, 0], marks[:, 1] = hits.real, hits.imag
-        marks[:, RADIUS] = PADDING * increment * abs(hits - origin) + 2 * BULGE * self._robot_radius
-        marks[:, SEEN_AT], marks[:, LASER] = self.seconds, self._laser
-        return marks
-
-    def _limit(self, tuning: RouteTuning) -> float:
-        return min(tuning.obstacle_range, self._scan.range_max)
+    def mark(self, walls: Records, people: FloatArray, tuning: RouteTuning) -> FloatArray:
+        """Marks for the hits that are neither on a map's `walls` nor on one of `people` (k, 3)."""
+        bodies = people[:0]
+        if self._scan.shows_bodies:
+            bodies = np.concatenate([people + np.array([0, 0, tuning.leg_margin]), [self._robot]])
+        limit = min(tuning.obstacle_range, self._scan.range_max)
+        hits = _hits(self.fan, self.lengths, limit, bodies, walls, tuning.map_tolerance)
+        return _marks(hits, self.fan, self._robot[2], self.seconds, self._laser)
 
 
 @inlined
@@ -103,20 +95,28 @@ def rays_beside(fan: Fan, lengths: FloatArray, bearing: float) -> tuple[float, f
     return lengths[nearest], lengths[other], abs(place - nearest)
 
 
+@inlined
+def _disc_radius(fan: Fan, distance: float, robot_radius: float) -> float:
+    return PADDING * fan[2] * distance + 2 * BULGE * robot_radius
+
+
 @kernel
 def _cleared(
-    marks: FloatArray, may_go: BoolArray, fan: Fan, lengths: FloatArray, growth: float, limit: float
+    marks: FloatArray, fan: Fan, lengths: FloatArray, robot_radius: float, now: float, laser: float
 ) -> FloatArray:
-    """A mark that is hidden stays. So does one that may be a corner between two rays."""
+    """A mark that is hidden stays. So does one between two rays, on a wall or on a corner."""
     kept, count = np.empty_like(marks), 0
     for index in range(len(marks)):
         offset = complex(marks[index, 0], marks[index, 1]) - fan[0]
         distance = math.sqrt(squared(offset))
         nearest, other, weight = rays_beside(fan, lengths, math.atan2(offset.imag, offset.real))
-        radius = PADDING * fan[2] * distance + growth
+        radius = _disc_radius(fan, distance, robot_radius)
         surface = 1 / ((1 - weight) / nearest + weight / other)  # the line between the two hits
-        is_hit_anew = surface < limit and -IN_FRONT < distance - surface < BEHIND
-        if may_go[index] and (is_hit_anew or min(nearest, other) > distance + radius):
+        to_hit = complex(nearest - distance, weight * fan[2] * distance)
+        is_hit_anew = squared(to_hit) < SAME_HIT**2 and distance > surface - STANDS_OUT
+        is_passed = min(nearest, other) > distance + radius
+        protection = 0.0 if marks[index, LASER] == laser else DISPUTED_SECONDS
+        if (is_hit_anew or is_passed) and now >= marks[index, SEEN_AT] + protection:
             continue
         for column in range(marks.shape[1]):
             kept[count, column] = marks[index, column]
@@ -127,6 +127,23 @@ def _cleared(
 
 
 @kernel
+def _hits(
+    fan: Fan, lengths: FloatArray, limit: float, bodies: FloatArray, walls: Records, most: float
+) -> ComplexArray:
+    """Where rays end within `limit` metres, on neither the discs `bodies` nor the `walls`."""
+    hits, count = np.empty(len(lengths), np.complex128), 0
+    way, turn = cmath.rect(1.0, fan[1]), cmath.rect(1.0, fan[2])
+    for length in lengths:
+        hit, way, counts = fan[0] + length * way, way * turn, length < limit
+        for body in range(len(bodies)):
+            counts &= (
+                squared(hit - complex(bodies[body, 0], bodies[body, 1])) > bodies[body, 2] ** 2
+            )
+        hits[count], count = hit, count + counts
+    return hits[:count][_is_unmapped(hits[:count], fan[0], walls, most)]
+
+
+@part_of_kernels
 def _is_unmapped(hits: ComplexArray, origin: complex, walls: Records, most: float) -> BoolArray:
     """Hits that lie before the mapped walls, by more than the scan's own noise.
 
@@ -146,12 +163,17 @@ def _is_unmapped(hits: ComplexArray, origin: complex, walls: Records, most: floa
 
 
 @kernel
-def _outline(hits: ComplexArray, robot_radius: float) -> IntArray:
-    """Few of the anticlockwise hits, whose chords shield the others from the laser's side."""
-    kept, count, start = np.empty(len(hits), np.int64), 0, 0
+def _marks(
+    hits: ComplexArray, fan: Fan, robot_radius: float, now: float, laser: float
+) -> FloatArray:
+    """For few of the anticlockwise hits, whose chords shield the others from the laser's side."""
+    marks, count, start = np.empty((len(hits), 5)), 0, 0
     while start < len(hits):
-        kept[count], count, end = start, count + 1, start + 1
-        while end < len(hits) and abs(hits[end] - hits[start]) <= CHORD * robot_radius:
+        radius = _disc_radius(fan, abs(hits[start] - fan[0]), robot_radius)
+        for column, value in enumerate((hits[start].real, hits[start].imag, radius, now, laser)):
+            marks[count, column] = value
+        count, end = count + 1, start + 1
+        while end < len(hits) and squared(hits[end] - hits[start]) <= (CHORD * robot_radius) ** 2:
             end += 1
         end = max(end - 1, start + 1)
         between = start + 1
@@ -161,4 +183,4 @@ def _outline(hits: ComplexArray, robot_radius: float) -> IntArray:
                 end, between = end - 1, start
             between += 1
         start = end
-    return kept[:count]
+    return marks[:count]

@@ -31,7 +31,8 @@ class LaserScan:
         range_max: the greatest.
         pose: x, y and heading of the laser in the robot's frame, in which x points ahead.
         measured_at: when the scan was taken, in seconds. None means now.
-        shows_people: whether rays stop at people. If so, hits on tracked people are left out.
+        shows_bodies: whether rays stop at people and at parts of the robot, as real ones do. If
+            so, hits on someone tracked and within the robot's disc are no obstacles.
 
     Raises:
         ValueError: if a field makes no sense.
@@ -51,7 +52,7 @@ class LaserScan:
     range_max: float
     pose: tuple[float, float, float] = (0.0, 0.0, 0.0)
     measured_at: float | None = None
-    shows_people: bool = True
+    shows_bodies: bool = True
 
     def __post_init__(self) -> None:
         ranges = _numbers(self.ranges, "ranges must be an array of metres")
@@ -91,7 +92,7 @@ class LaserScan:
             angle_increment=math.tau / len(metres),
             range_min=0.0,
             range_max=scan_range,
-            shows_people=False,
+            shows_bodies=False,
         )
 
     @cached_property

@@ -56,17 +56,20 @@ def _sweep(times: FloatArray, corner: complex, fan: Fan, lengths: FloatArray, no
     for length in lengths:
         if length > farthest:
             farthest = min(length, SIGHT)
-    for bearing in np.arange(0.0, math.tau, min(STRIDE / farthest, 0.1)):
-        nearest, other, _ = rays_beside(fan, lengths, bearing)
+    angle = STRIDE / farthest
+    way, turn = STRIDE + 0j, cmath.rect(1.0, angle)
+    for line in range(1, int(math.tau / angle) + 2):
+        way *= turn
+        nearest, other, _ = rays_beside(fan, lengths, line * angle)
         if nearest > 0:
-            length = min(nearest, other, SIGHT)
-            stride = cmath.rect(STRIDE, bearing)
-            offset = fan[0] - corner + cmath.rect(length, bearing)
-            for _ in range(int(length / STRIDE) + 1):
+            # Lines crowd towards the laser, so every second one ends half way in, and so on.
+            outer, inner = min(nearest, other, SIGHT), farthest / (2 * (line & -line)) - STRIDE
+            offset = fan[0] - corner + way * (outer / STRIDE)
+            for _ in range(int((outer - max(inner, 0.0)) / STRIDE + 1)):
                 row, column = _cell_of(offset)
                 if row >= 0:
                     times[row, column] = max(times[row, column], now)
-                offset -= stride
+                offset -= way
 
 
 @kernel

@@ -8,7 +8,7 @@ from crowdmpc.common.geometry import length
 WINDOW, LEAST_WINDOW = 1.5, 0.5  # s of a track that are looked at, and that must have been seen
 STANDING_SPEED, NOISY_STANDING_SPEED = 0.2, 0.3  # m/s; the second is for a short track
 NOISE = 0.15  # m; three standard deviations of a tracker's error
-SAME_PLACE, WALKED_OFF = 0.3, 0.9  # m from where someone stood
+SAME_PLACE, WALKED_OFF = 0.3, 1.0  # m from where someone stood
 IN_PLAIN_SIGHT = 2.0  # m; if nobody is tracked at a place this near, it is empty
 
 

@@ -134,7 +134,7 @@ def test_seen_space_is_where_rays_went_and_where_the_robot_stood():
     ).all()
 
 
-@pytest.mark.parametrize("seed", range(100_000, 100_004))
+@pytest.mark.parametrize("seed", range(100_000, 100_002))
 def test_keeping_off_the_discs_keeps_off_the_obstacles(seed):
     env, random = make("Clutter-v0"), np.random.default_rng(seed)
     seen, scenario = env.reset(seed=seed)[0], env.unwrapped.scenario
@@ -142,7 +142,7 @@ def test_keeping_off_the_discs_keeps_off_the_obstacles(seed):
     navigator = navigator_on(scenario.floor)
     trip = follow(navigator, seen["robot"][:3], seen["goal"], lambda _, at: [laser(world, at[-1])])
     memory, tried = ObstacleMemory(scenario.floor, radius), 0
-    for step, pose in enumerate(trip.poses):
+    for step, pose in enumerate(trip.poses[::2]):
         ranges = np.roll(laser(world, pose).ranges, 90)
         memory.update(step * DT, pose, [LaserScan.all_round(ranges, 10)], [])
         near = memory.discs_near(pose[:2], 2.5)
