@@ -26,9 +26,9 @@ PADDING = 1.5
 # Marks along a surface lie up to CHORD robot radii apart, and the hits between them stand out by
 # at most BULGE radii. The robot's disc dips about as far between two, so each grows by both.
 CHORD, BULGE = 0.4, 0.0202
-# A hit replaces the old marks within SAME_HIT metres, unless they stand out from the surface that
-# the scan shows by more than STANDS_OUT.
-SAME_HIT, STANDS_OUT = 0.08, 0.02
+# Neighbouring hits up to JOINED metres apart show a surface. It replaces the old marks that lie at
+# most IN_FRONT of it or BEHIND it. Other old marks in view are thinned to one in a SQUARE.
+JOINED, IN_FRONT, BEHIND, SQUARE = 0.16, 0.02, 0.08, 0.06
 ON_THE_MAP = 1e-3  # m; even in an exact scan, a hit this near to the map shows nothing new
 # Lasers at different heights see different things, so one can't clear what another has just seen.
 DISPUTED_SECONDS = 0.5
@@ -104,19 +104,24 @@ def _disc_radius(fan: Fan, distance: float, robot_radius: float) -> float:
 def _cleared(
     marks: FloatArray, fan: Fan, lengths: FloatArray, robot_radius: float, now: float, laser: float
 ) -> FloatArray:
-    """A mark that is hidden stays. So does one between two rays, on a wall or on a corner."""
-    kept, count = np.empty_like(marks), 0
+    """A mark that is hidden stays. So does one between two rays, on a corner or a slanted wall."""
+    kept, count, squares = np.empty_like(marks), 0, set()
     for index in range(len(marks)):
-        offset = complex(marks[index, 0], marks[index, 1]) - fan[0]
+        x, y = marks[index, 0], marks[index, 1]
+        offset = complex(x, y) - fan[0]
         distance = math.sqrt(squared(offset))
         nearest, other, weight = rays_beside(fan, lengths, math.atan2(offset.imag, offset.real))
         radius = _disc_radius(fan, distance, robot_radius)
-        surface = 1 / ((1 - weight) / nearest + weight / other)  # the line between the two hits
-        to_hit = complex(nearest - distance, weight * fan[2] * distance)
-        is_hit_anew = squared(to_hit) < SAME_HIT**2 and distance > surface - STANDS_OUT
-        is_passed = min(nearest, other) > distance + radius
-        protection = 0.0 if marks[index, LASER] == laser else DISPUTED_SECONDS
-        if (is_hit_anew or is_passed) and now >= marks[index, SEEN_AT] + protection:
+        depth = distance - 1 / ((1 - weight) / nearest + weight / other)  # behind the two hits
+        is_joined = squared(complex(nearest - other, fan[2] * nearest)) < JOINED**2
+        goes = (is_joined and -IN_FRONT < depth < BEHIND) or min(nearest, other) > distance + radius
+        if depth > -IN_FRONT and not goes:
+            square = math.floor(x / SQUARE) * 1_000_003 + math.floor(y / SQUARE)
+            goes = square in squares
+            squares.add(square)
+        age, is_own = now - marks[index, SEEN_AT], marks[index, LASER] == laser
+        is_repeated = is_own and age == 0 and nearest > 0  # The same scan was given again.
+        if is_repeated or (goes and age >= (0.0 if is_own else DISPUTED_SECONDS)):
             continue
         for column in range(marks.shape[1]):
             kept[count, column] = marks[index, column]

@@ -1,4 +1,4 @@
-"""Recordings of real lasers, replayed to a robot that stands."""
+"""Recordings of real lasers, replayed to a robot that is taken to stand."""
 
 import math
 
@@ -44,7 +44,7 @@ def hits_of(scan):
 )
 def test_a_bag_replays_without_a_freeze_or_a_phantom(name, radius):
     navigator, newest, now = Navigator(None, radius, 1.0, 0.3), {}, -math.inf
-    counts, phantoms, missed, can_go = [], [], [], []
+    phantoms, missed, can_go = [], [], []
     for index, scan in enumerate(scans_of(name)):
         now, newest[scan.pose] = max(now, scan.measured_at), scan
         navigator.memory.update(now, (0, 0, 0), [scan], [])
@@ -62,16 +62,8 @@ def test_a_bag_replays_without_a_freeze_or_a_phantom(name, radius):
         rays = np.angle((marks - origin) * np.exp(-1j * scan.pose[2])) - scan.angle_min
         rays = np.rint(rays / scan.angle_increment).astype(int)
         beyond = np.pad(scan.readings, 1).take(rays + 1, mode="clip") - abs(marks - origin)
-        phantoms.append(((beyond > 0.3) & (distances.min(axis=1) > 0.2)).sum())
+        phantoms.append(set(marks[(beyond > 0.3) & (distances.min(axis=1) > 0.2)]))
         missed.append((distances.min(axis=0, initial=9)[abs(hits) < 2.3] > 0.15).sum())
-        counts.append(len(discs))
-    print(
-        np.mean(counts),
-        max(counts),
-        np.mean(phantoms),
-        max(phantoms),
-        np.mean(missed),
-        max(missed),
-        np.mean(can_go),
-        len(navigator.memory.points),
-    )
+    assert not any(now & later for now, later in zip(phantoms, phantoms[3:], strict=False))
+    assert len(missed) > 100 and max(missed) == 0
+    assert np.mean(can_go) > 0.9
