@@ -12,9 +12,9 @@ import gymnasium as gym
 import numpy as np
 
 from crowdmpc.agents.adapters import as_agent
+from crowdmpc.agents.baselines.orca import OrcaAgent
 from crowdmpc.agents.interface import Agent
 from crowdmpc.agents.mpc_options import MPC_AGENTS, MpcOptions
-from crowdmpc.agents.orca import OrcaAgent
 from crowdmpc.agents.shipped import shipped_file
 from crowdmpc.common.arrays import Action, Observation
 from crowdmpc.common.interrupts import interruptible

@@ -5,9 +5,12 @@ import math
 
 import numpy as np
 
+from crowdmpc.agents.baselines.orca_walls import comes_within, scanned_walls
+from crowdmpc.agents.baselines.routing import navigator_for, observe, route_for
 from crowdmpc.agents.interface import checked
-from crowdmpc.agents.waypoints import LOOKAHEAD, Waypoints, comes_within, scanned_walls
+from crowdmpc.agents.navigation import Route, RouteTuning
 from crowdmpc.common.arrays import Action, FloatArray, Observation
+from crowdmpc.common.geometry import as_complex
 from crowdmpc.envs.bodies import BODY, Records
 from crowdmpc.envs.crowds.orca import velocity_of_first
 from crowdmpc.envs.crowds.orca_walls import velocity_among_obstacles
@@ -24,6 +27,9 @@ BOLD = {"orca_margin": 0.02, "orca_time_horizon": 1.0, "orca_obstacle_horizon": 
 WARY = {"orca_margin": 0.05, "orca_time_horizon": 3.0, "orca_obstacle_horizon": 1.0}
 LAG_MARGIN = 0.15  # m added to those others' radii, for a differential drive's lag behind ORCA
 _BRAKING_MARGIN = 0.03  # m
+LOOKAHEAD = 1.0  # m along the route to the point that the robot aims at
+# ORCA itself gets round people, or has them give way. A route round them too made it fail more.
+ROUTE_TUNING = RouteTuning(standing_penalty=0)
 
 
 class OrcaAgent:
@@ -34,8 +40,8 @@ class OrcaAgent:
     gives way to the right when it is held up.
 
     Where there are obstacles, it heeds the fixed map and what its scan shows of others, and prefers
-    the velocity along the shortest route round them. A differential drive also brakes for a wall
-    that lies within its stopping distance.
+    the velocity along the `Navigator`'s route. A differential drive also brakes for a wall that
+    lies within its stopping distance.
 
     Args:
         scenario: Gives the robot, the fixed map, and ORCA's neighbour limits. On an empty plane it
@@ -45,7 +51,7 @@ class OrcaAgent:
     def __init__(self, scenario: Scenario) -> None:
         self._scenario, floor = scenario, scenario.floor
         self._rules = scenario.rules()
-        self._waypoints = None if floor is None else Waypoints(scenario, floor)
+        self._navigator = None if floor is None else navigator_for(scenario, ROUTE_TUNING)
         all_give_way = scenario.robot_visible and scenario.reacting_share == 1
         own_settings = BOLD if all_give_way else WARY
         if floor is not None:
@@ -62,8 +68,8 @@ class OrcaAgent:
     def reset(self) -> None:
         """Forget the robot's last position, and its route."""
         self._last_position: FloatArray | None = None
-        if self._waypoints:
-            self._waypoints.reset()
+        if self._navigator:
+            self._navigator.reset()
 
     def act(self, observation: Observation) -> Action:
         """The action, (2,) in [-1, 1], that comes nearest to ORCA's velocity.
@@ -112,17 +118,34 @@ class OrcaAgent:
     def _walls_and_aim(self, seen: Observation) -> tuple[FloatArray | None, tuple[float, float]]:
         """The walls (s, 4) round the robot, unless all are out of reach, and where to head."""
         scenario, floor = self._scenario, self._scenario.floor
-        if floor is None or self._waypoints is None:
+        if floor is None or self._navigator is None:
             return None, tuple(seen["goal"])
         scanned = np.empty((0, 4))
         if scenario.draws_obstacles and scenario.scan_rays:
             scanned = scanned_walls(seen, scenario, floor)
         here = complex(*seen["robot"][:2])
-        mapped = floor.segments_near(seen["robot"][:2], 2 * LOOKAHEAD + self._reach)
+        mapped = floor.segments_near(seen["robot"][:2], LOOKAHEAD + self._reach)
         nearby = np.vstack([mapped, scanned])
-        aim = self._waypoints.aim(seen, nearby, scanned)
+        observe(self._navigator, seen, scenario)
+        aim = self._aim(route_for(self._navigator, seen, scenario), nearby)
         is_open = not comes_within(nearby, [here, here], self._reach)
         return None if is_open else nearby, (aim.real, aim.imag)
+
+    def _aim(self, route: Route, nearby: FloatArray) -> complex:
+        """Towards the farthest point within `LOOKAHEAD` that is in plain reach along the route.
+
+        The aim is as far off as the route is long, since ORCA slows down near its aim.
+        """
+        points = as_complex(route.points).tolist()
+        here, waypoint = points[0], points[:5][-1]
+        for point in points[round(LOOKAHEAD / route.SPACING) : 4 : -4]:
+            if not comes_within(nearby, [here, point], self._scenario.robot_radius):
+                waypoint = point
+                break
+        if waypoint == here:
+            return complex(here)
+        stretch = route.SPACING * (len(points) - 1) / abs(waypoint - here)
+        return complex(here + (waypoint - here) * max(stretch, 1))
 
     def _velocity(self, bodies: Records, nearby: FloatArray | None) -> tuple[float, float]:
         if nearby is None:
