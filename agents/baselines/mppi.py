@@ -48,7 +48,14 @@ class Tuning:
 
 
 # People who all give way must be driven up to, or those who stand in a door never move.
-AMONG_YIELDING = {"person_cost": 1.0, "person_scale": 0.08, "person_margin": 0.02, "foresight": 0.7}
+# Those who stay all the same are worth a long way round.
+AMONG_YIELDING: dict[str, Any] = {
+    "person_cost": 1.0,
+    "person_scale": 0.08,
+    "person_margin": 0.02,
+    "foresight": 0.7,
+    "route": RouteTuning(standing_margin=0.1, standing_penalty=40.0),
+}
 
 
 def make(env: gym.Env[Any, Any], **tuning: Any) -> "MppiAgent":
@@ -152,7 +159,8 @@ class MppiAgent:
         # but switches it off, with a weight of 0.015.
         nominal, tuning = self._mppi.U, self._tuning
         drag = (nominal * (commands[0] - nominal)).sum(dim=(1, 2)) / tuning.noise**2
-        return costs - tuning.temperature * drag
+        scores: torch.Tensor = costs - tuning.temperature * drag
+        return scores
 
     def _progress(self, paths: FloatArray) -> tuple[FloatArray, BoolArray]:
         """The seconds still to go (samples,), and the steps (samples, steps) up to the arrival."""
@@ -173,12 +181,15 @@ class MppiAgent:
         gaps = self._clearance(paths) - self._scenario.robot_radius
         nearness = np.exp(-gaps.clip(min=0.0) / tuning.obstacle_scale)
         depth = (1 - gaps / tuning.obstacle_margin).clip(0.0, 2.0)
-        return tuning.obstacle_cost * self._model.dt * nearness + tuning.collision_cost * depth
+        costs = tuning.obstacle_cost * self._model.dt * nearness + tuning.collision_cost * depth
+        return np.asarray(costs)
 
     def _clearance(self, paths: FloatArray) -> FloatArray:
         """The metres (samples, steps) to the nearest obstacle, from a local costmap."""
         x, y = paths[..., 0], paths[..., 1]
-        costmap = self._navigator.costmap(np.array([x.min(), y.min()]), np.array([x.max(), y.max()]))
+        costmap = self._navigator.costmap(
+            np.array([x.min(), y.min()]), np.array([x.max(), y.max()])
+        )
         left, bottom, cell = costmap.frame
         cells = np.array([y - bottom, x - left]) / cell
         return map_coordinates(costmap.clearance, cells, np.float64, order=1, mode="nearest")
@@ -198,10 +209,10 @@ class MppiAgent:
         nearness = np.exp(-gaps.clip(min=0.0) / tuning.person_scale)
         depth = (1 - gaps / tuning.person_margin).clip(0.0, 2.0)
         costs = tuning.person_cost * nearness + tuning.collision_cost * depth
-        return costs * self._model.dt * np.exp(-times / tuning.foresight)
+        return np.asarray(costs * self._model.dt * np.exp(-times / tuning.foresight))
 
 
-class _Manoeuvres(SpecificActionSampler):
+class _Manoeuvres(SpecificActionSampler):  # type: ignore[misc]
     """Samples that hold their course. White noise averages out in a robot with inertia."""
 
     def __init__(self, count: int) -> None:

@@ -28,8 +28,6 @@ WARY = {"orca_margin": 0.05, "orca_time_horizon": 3.0, "orca_obstacle_horizon": 
 LAG_MARGIN = 0.15  # m added to those others' radii, for a differential drive's lag behind ORCA
 _BRAKING_MARGIN = 0.03  # m
 LOOKAHEAD = 1.0  # m along the route to the point that the robot aims at
-# ORCA itself gets round people, or has them give way. A route round them too made it fail more.
-ROUTE_TUNING = RouteTuning(standing_penalty=0)
 
 
 class OrcaAgent:
@@ -51,8 +49,9 @@ class OrcaAgent:
     def __init__(self, scenario: Scenario) -> None:
         self._scenario, floor = scenario, scenario.floor
         self._rules = scenario.rules()
-        self._navigator = None if floor is None else navigator_for(scenario, ROUTE_TUNING)
         all_give_way = scenario.robot_visible and scenario.reacting_share == 1
+        tuning = RouteTuning(standing_penalty=0) if all_give_way else RouteTuning()
+        self._navigator = None if floor is None else navigator_for(scenario, tuning)
         own_settings = BOLD if all_give_way else WARY
         if floor is not None:
             for name, value in own_settings.items():

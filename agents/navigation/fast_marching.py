@@ -40,9 +40,10 @@ def march(crossings: FloatArray, costs: FloatArray, row: int, column: int, beyon
     ring = (1 << math.ceil(math.log2(spread * per_cost + 2))) - 1
     firsts, offers = np.full(ring + 1, -1, np.int32), np.empty((5 * len(cost), 2), np.int32)
     made = taken = bucket = 0
-    for cell in sources:
-        slot = int((cost[cell] - base) * per_cost) & ring
-        offers[made, 0], offers[made, 1], firsts[slot], made = cell, firsts[slot], made, made + 1
+    for source in sources:
+        slot = int((cost[source] - base) * per_cost) & ring
+        offers[made, 0], offers[made, 1] = source, firsts[slot]
+        firsts[slot], made = made, made + 1
     while taken < made and base + bucket / per_cost <= cost[row * columns + column] + beyond:
         offer = firsts[bucket & ring]
         if offer < 0:

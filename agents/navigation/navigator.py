@@ -1,6 +1,7 @@
 """Keeping a route up to date as the robot learns of obstacles and of people who stand."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -112,10 +113,13 @@ class Navigator:
         return costmap
 
     def _has_news(self, seconds: float, start: FloatArray, people: FloatArray) -> bool:
+        """Whether a new search could find a route that is worth its cost."""
         if self._searched is None:
             return True
         search, then = self._searched
         if self._cost_to_go.cost_from(start) > self._cost_to_go.cost_from(search.start) + STRAYED:
+            return True
+        if not replace(search, marks=self.memory.points, start=start).fits(self._goal, then):
             return True
         if self._tuning.standing_penalty and _have_moved(search.people, people):
             return True
@@ -132,6 +136,7 @@ class Navigator:
         return bool(gained[then.cells_of(self._path_from(start))].min() < -NARROWED)
 
     def _renew(self, start: FloatArray, people: FloatArray) -> None:
+        """With no way, first forget what has faded, and then go and look at what is left."""
         marks, self._way = self.memory.points, Way.OPEN
         self._cost_to_go, self._searched = _straight_to(self._goal), None
         if self._floor is None and not len(marks) and not self._is_in_the_way(people, start):

@@ -162,8 +162,10 @@ def _is_unmapped(hits: ComplexArray, origin: complex, walls: Records, most: floa
             jitter[count], count = abs(clearances[index] - clearances[index - 1]), count + 1
     noise = np.median(jitter[:count]) if count >= 8 else 0.0
     is_unmapped = clearances > max(min(6 * noise, most), ON_THE_MAP)
-    for index in np.flatnonzero(is_unmapped):
-        is_unmapped[index] = not is_obstructed(walls, origin, hits[index], 0.0)
+    for index in range(len(hits)):
+        is_unmapped[index] = is_unmapped[index] and not is_obstructed(
+            walls, origin, hits[index], 0.0
+        )
     return is_unmapped
 
 

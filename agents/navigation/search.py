@@ -48,10 +48,9 @@ class Search:
         It marches over a box round the start and the goal, and over a wider one only if that might
         pay. So the work depends on the trip, and not on the size of the map.
         """
-        (least, most), surroundings = self._world(), SURROUNDINGS
+        surroundings = SURROUNDINGS
         while True:
-            low = np.maximum(np.minimum(self.start, goal) - surroundings, least)
-            high = np.minimum(np.maximum(self.start, goal) + surroundings, most)
+            low, high = corners = self._corners(goal, surroundings)
             costmap = self.mapped.box(low, high)
             is_off_the_walls = costmap.is_open
             costmap.add(self.marks)
@@ -60,26 +59,34 @@ class Search:
                 crossings[is_off_the_walls & ~costmap.is_open] = THROUGH_MARKS * costmap.cell
             found = self._march(costmap, crossings, goal, tolerance)
             shortest_outside = math.dist(self.start, goal) + 2 * surroundings
-            is_whole = (low == least).all() and (high == most).all()
+            is_whole = np.array_equal(corners, self._corners(goal, math.inf))
             if is_whole or (found and found.cost_from(self.start) <= shortest_outside):
                 return found, costmap
             surroundings *= 2
 
-    def _world(self) -> tuple[FloatArray, FloatArray]:
-        """The corners of a box outside which no route needs a grid."""
+    def fits(self, goal: FloatArray, costmap: Costmap) -> bool:
+        """Whether an earlier search's costmap still takes in this one's robot and obstacles."""
+        low, high = self._corners(goal, SURROUNDINGS) / costmap.cell - costmap.first
+        excess = max(-low.min(), (high - costmap.taken.shape[::-1]).max())
+        return bool(excess * costmap.cell < SURROUNDINGS / 2)
+
+    def _corners(self, goal: FloatArray, surroundings: float) -> FloatArray:
+        """(2, 2) of a box round the trip, without the empty plane beyond all obstacles."""
         walls = np.reshape(self.floor.bounds if self.floor else (), (-1, 2))
         if self.floor and self.floor.is_enclosed:
             places, border = np.vstack([walls, self.start]), 3 * self.mapped.cell
         else:
             places = np.vstack([walls, self.start, self.marks, self.people[:, :2]])
             border = self.mapped.farthest + self.people[:, 2].max(initial=0.0) + SURROUNDINGS / 2
-        return places.min(axis=0) - border, places.max(axis=0) + border
+        low = np.maximum(np.minimum(self.start, goal) - surroundings, places.min(axis=0) - border)
+        high = np.minimum(np.maximum(self.start, goal) + surroundings, places.max(axis=0) + border)
+        return np.array([low, high])
 
     def _crossings(self, costmap: Costmap) -> FloatArray:
         """(rows, columns) what it costs to cross each cell; infinite if it is shut."""
         tuning, radius = self.tuning, costmap.robot_radius
-        nearness = _nearness(costmap.clearance - np.float32(radius), tuning.wall_margin)
-        crossings = (1 + tuning.wall_penalty * nearness).astype(np.float64)
+        nearness = _nearness(costmap.clearance.astype(np.float64) - radius, tuning.wall_margin)
+        crossings = 1 + tuning.wall_penalty * nearness
         for x, y, own_radius in self.people:
             reach = max(own_radius + radius, costmap.cell)
             cells, distances = costmap.around(x, y, reach + tuning.standing_margin)
@@ -92,7 +99,8 @@ class Search:
         self, costmap: Costmap, crossings: FloatArray, goal: FloatArray, tolerance: float
     ) -> CostToGo | None:
         # A robot within a margin sets out from the nearest open cell.
-        cells, distances = costmap.around(*self.start, costmap.robot_radius + costmap.cell)
+        x, y = self.start
+        cells, distances = costmap.around(x, y, costmap.robot_radius + costmap.cell)
         distances[crossings[cells] == math.inf] = math.inf
         if distances.min() == math.inf:
             return None

@@ -234,3 +234,11 @@ def test_a_wall_that_is_seen_at_a_slant_gets_no_holes():
     world = floor_of(box(0, -3, 0.3, -0.25), box(0, 0.25, 0.3, 7), room=box(-5, -3, 5, 8))
     navigator = navigator_on(floor_of(room=box(-5, -3, 5, 8)))
     assert follow(navigator, (-4, 0, 0), (2, 0), lambda _, at: [laser(world, at[-1])]).seconds < 25
+
+
+def test_with_no_map_obstacles_far_along_a_long_trip_are_gone_round():
+    world = floor_of(box(3, -1, 4, 1), box(25, -3, 26, 3))
+    trip = follow(
+        navigator_on(None), (0, 0, 0), (400, 0), lambda _, at: [laser(world, at[-1])], seconds=35
+    )
+    assert trip.poses[-1, 0] > 30 and world.clearance(trip.poses[:, :2]).min() > RADIUS
