@@ -42,6 +42,7 @@ results: speed
 	$(BIN)/python benchmarks/clutter.py
 	PATH=$(abspath $(BIN)):$$PATH benchmarks/results.sh $(DATA)
 	$(BIN)/python benchmarks/comfort.py
+	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/ablation.py
 
 # Trains and calibrates whatever agents/pretrained lacks.
 SIMULATED := Mission-v0 CircleCrossing-v0 SquareCrossing-v0 DenseCrowd-v0

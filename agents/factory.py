@@ -14,7 +14,7 @@ import numpy as np
 from crowdmpc.agents.adapters import as_agent
 from crowdmpc.agents.baselines.orca import OrcaAgent
 from crowdmpc.agents.interface import Agent
-from crowdmpc.agents.mpc_options import MPC_AGENTS, MpcOptions
+from crowdmpc.agents.mpc_agent.options import MPC_AGENTS, MpcOptions
 from crowdmpc.agents.shipped import shipped_file
 from crowdmpc.common.arrays import Action, Observation
 from crowdmpc.common.interrupts import interruptible
@@ -22,7 +22,7 @@ from crowdmpc.conformal.quantile import check_delta
 from crowdmpc.envs.env import scenario_of
 
 if TYPE_CHECKING:
-    from crowdmpc.agents.mpc_agent import MpcAgent
+    from crowdmpc.agents.mpc_agent.agent import MpcAgent
     from crowdmpc.agents.shield import Shield
 
 MpcName = Literal[
@@ -66,8 +66,8 @@ def make_agent(name: str | Path, env: gym.Env[Any, Any], **options: Any) -> Agen
     """
     name, scenario = str(name), scenario_of(env)
     if name in MPC_AGENTS:
-        from crowdmpc.agents.mpc_agent import MpcAgent
-        from crowdmpc.agents.mpc_setup import set_up
+        from crowdmpc.agents.mpc_agent.agent import MpcAgent
+        from crowdmpc.agents.mpc_agent.setup import set_up
 
         return MpcAgent(set_up(name, env, MpcOptions.of(options)))
     if is_shielded(name):

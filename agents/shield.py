@@ -7,9 +7,9 @@ import numpy as np
 
 from crowdmpc.agents.adapters import as_agent
 from crowdmpc.agents.interface import checked
-from crowdmpc.agents.mpc_agent import MpcAgent
-from crowdmpc.agents.mpc_options import MpcOptions
-from crowdmpc.agents.mpc_setup import set_up, shield_task
+from crowdmpc.agents.mpc_agent.agent import MpcAgent
+from crowdmpc.agents.mpc_agent.options import MpcOptions
+from crowdmpc.agents.mpc_agent.setup import set_up, shield_task
 from crowdmpc.common.arrays import Action, Observation
 from crowdmpc.envs.simulation.simulator import as_actions
 

@@ -14,7 +14,7 @@ MEASURES = {
     "acceleration": "mean acceleration (m/s²)",
 }
 
-agents = json.loads((ROOT / "results" / "dense" / "summary.json").read_text())["agents"]
+agents = json.loads((ROOT / "results" / "comfort" / "summary.json").read_text())["agents"]
 figure = Figure((9, 3.4), layout="constrained")
 for axes, (measure, label) in zip(figure.subplots(1, 2), MEASURES.items(), strict=True):
     points = {name: (agent["time"], agent[measure]) for name, agent in agents.items()}

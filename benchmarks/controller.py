@@ -49,7 +49,7 @@ def compare_solvers(episodes: int) -> None:
     for name, seconds in solves.items():
         agents[name] = make_agent("conformal-mpc", env, solver=name)
         evaluate(agents[name], env, 3, episodes)
-        solver = agents[name].controller.planner.refiner.solver
+        solver = agents[name].controller.planner.solver
         solver.solve = timed(solver.solve, seconds)
     for seed in range(episodes):
         for agent in agents.values():

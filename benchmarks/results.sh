@@ -24,19 +24,20 @@ depot=(--map "$data/maps/depot.yaml" --set num_pedestrians=20)
 mppi=mppi=benchmarks.mppi:make
 
 run reproduce paper paper
-run benchmark mission-rl --episodes 1000 --agents ppo,sac,shielded-ppo
+run benchmark mission --episodes 500 --agents $ours,paper-mpc,union-mpc,nominal-mpc,oracle-mpc,ppo,sac,shielded-ppo
 run benchmark circle --env CircleCrossing-v0 --episodes 500 --agents "$ours,$hasty,orca,ppo,sac"
 run benchmark square --env SquareCrossing-v0 --episodes 500 --agents $ours,orca,ppo
-run benchmark dense "${dense[@]}" --agents "$ours,$hasty,comfort-0.4=conformal-mpc[comfort=0.4],comfort-2=conformal-mpc[comfort=2],adaptive-mpc,oracle-mpc,orca,ppo,shielded-ppo"
+run benchmark dense "${dense[@]}" --agents "$ours,nominal-mpc,$mppi,orca,ppo,shielded-ppo"
+run benchmark comfort "${dense[@]}" --agents "$ours,$hasty,comfort-0.4=conformal-mpc[comfort=0.4],comfort-2=conformal-mpc[comfort=2],adaptive-mpc,oracle-mpc,ppo"
 
 run benchmark standing --env SquareCrossing-v0 --episodes 100 --agents $ours \
   --set num_pedestrians=50 --set square_width=16 --set time_limit=60
 run benchmark bicycle "${dense[@]}" --agents $ours,oracle-mpc --set robot=bicycle --set max_acceleration=1
 
-run benchmark clutter --env Clutter-v0 --episodes 500 --agents "$ours,$hasty"
+run benchmark clutter --env Clutter-v0 --episodes 500 --agents $ours
 run benchmark crowded --env Clutter-v0 --episodes 500 "${crowded[@]}" --agents $ours
 run benchmark cluttered --env Clutter-v0 --episodes 500 "${cluttered[@]}" --agents $ours
-run benchmark doorway --env Doorway-v0 --episodes 500 --agents $ours,oracle-mpc
+run benchmark doorway --env Doorway-v0 --episodes 500 --agents $ours
 run benchmark office --env Map-v0 --episodes 200 --agents $ours
 run benchmark depot "${depot[@]}" --episodes 200 --agents $ours
 run benchmark office-oracle --env Map-v0 --episodes 100 --agents oracle-mpc
@@ -67,6 +68,7 @@ run benchmark mission-noise --episodes 1000 --agents $ours --set sensor_noise=0.
 run benchmark dense-noise "${dense[@]}" --agents $ours --set sensor_noise=0.05
 run benchmark dense-faults "${dense[@]}" --agents $ours --set sensor_noise=0.05 \
   --set missed_detections=0.1 --set action_delay=1
+run benchmark packed --recording "$data/students003.txt" --set dt=0.4 --episodes 200 --agents adaptive-mpc,oracle-mpc
 run reproduce recordings recordings --data "$data"
 run reproduce ecp-mpc ecp-mpc --data "$data"
 run reproduce predictor predictor --data "$data"

@@ -25,7 +25,7 @@ def replay(
 ) -> None:
     """Show or record an episode of a benchmark, from its stored actions."""
     from crowdmpc.agents.factory import BASELINES, SHIELDED
-    from crowdmpc.agents.mpc_options import MPC_AGENTS
+    from crowdmpc.agents.mpc_agent.options import MPC_AGENTS
     from crowdmpc.common.names import check_name
     from crowdmpc.envs import NoEffectWarning
     from crowdmpc.scripts.benchmark.folder import ResultFolder

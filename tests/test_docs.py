@@ -22,6 +22,7 @@ PRINTS = {
     "robot.md": "arrived after",
     "own_predictor.py": "of 5 arrive",
     "own_calibrator.py": "≤ 0.1 per mission",
+    "own_do_mpc_model.py": "do-mpc collides, and ends 0.0 m from its goal\nwith crowdmpc it keeps",
     "follow_a_person.py": "16 of 16 steps certified",
     "real_robot.py": "arrived",
     "real_tracker.py": "arrived",

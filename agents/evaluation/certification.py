@@ -91,7 +91,7 @@ def check_agent_independent(name: str, agent: object) -> None:
     """Raise ValueError for an MPC agent or shield that depends on more than the episode."""
     if not hasattr(agent, "controller"):
         return
-    from crowdmpc.agents.mpc_agent import MpcAgent  # It loads CasADi.
+    from crowdmpc.agents.mpc_agent.agent import MpcAgent  # It loads CasADi.
 
     if not isinstance(agent, MpcAgent):
         return

@@ -2,45 +2,39 @@
 
 import dataclasses
 import math
+import warnings
 from time import perf_counter
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from crowdmpc.agents.calibration.record import Calibration
-from crowdmpc.agents.mpc.assumptions import Assumptions
-from crowdmpc.agents.mpc.backups import Fallback, stopping_steps
-from crowdmpc.agents.mpc.decision import Decision, Reason, Status, Way
-from crowdmpc.agents.mpc.forecast import Forecast, Forecaster
-from crowdmpc.agents.mpc.guides import shifted
+from crowdmpc.agents.mpc.decision import Decision, Reason, Status
+from crowdmpc.agents.mpc.forecast.assumptions import Assumptions
+from crowdmpc.agents.mpc.forecast.forecaster import Forecaster
+from crowdmpc.agents.mpc.forecast.prediction import COASTING_STEPS, TrackPredictor
 from crowdmpc.agents.mpc.model import Solver
-from crowdmpc.agents.mpc.plan import Plan, Situation
-from crowdmpc.agents.mpc.planner import Planner
-from crowdmpc.agents.mpc.prediction import COASTING_STEPS, TrackPredictor
+from crowdmpc.agents.mpc.model.instance import Instance
+from crowdmpc.agents.mpc.planning.backups import Fallback, stopping_steps
+from crowdmpc.agents.mpc.planning.plan import Plan, Rest, Tier
+from crowdmpc.agents.mpc.planning.planner import Planner
+from crowdmpc.agents.mpc.planning.posing import Poser, Rules
+from crowdmpc.agents.mpc.planning.ranking import Ranked
+from crowdmpc.agents.mpc.planning.sequence import Sequence
+from crowdmpc.agents.mpc.planning.warm_up import Preparing, made_up_steps
 from crowdmpc.agents.mpc.problem import Problem
-from crowdmpc.agents.mpc.rehearsal import rehearse
-from crowdmpc.agents.mpc.report import PerPerson, Positions, checked_report
-from crowdmpc.agents.mpc.scan import checked_ranges
-from crowdmpc.agents.mpc.scoring import Scorer
-from crowdmpc.agents.mpc.situations import Carried, Measurement, Situations
+from crowdmpc.agents.mpc.sensing.measurement import Measurement, Scans, as_scans
+from crowdmpc.agents.mpc.sensing.report import PerPerson, Positions, checked_report
+from crowdmpc.agents.mpc.sensing.tracker import TrackHistory, delay_in_steps, period_of
 from crowdmpc.agents.mpc.solvers.choice import find_solver
 from crowdmpc.agents.mpc.tasks import Task
-from crowdmpc.agents.mpc.tracker import TrackHistory, delay_in_steps, period_of, rehearse_tracking
+from crowdmpc.agents.mpc.tuning import Search
+from crowdmpc.agents.navigation import LaserScan, Navigator, Way
 from crowdmpc.common.arrays import BoolArray, FloatArray
 from crowdmpc.common.interrupts import interruptible
 from crowdmpc.conformal import Regions
 from crowdmpc.predictors.association import Associator
 from crowdmpc.predictors.interface import as_predictor, check_period
-
-
-class _Outset(NamedTuple):
-    """What a step starts from. It is kept, so that the same step can be asked for again."""
-
-    measured: Measurement
-    forecast: Forecast
-    doubt: Reason | None  # an assumption about the pedestrians that doesn't hold
-    carried: Carried
 
 
 class Controller:
@@ -55,6 +49,8 @@ class Controller:
         best_effort: stay safe while arrival is impossible, and drop regions that failed.
             Without it this is Algorithm 1 as published.
         solver: `"sqp"`, the reference `"do-mpc"`, or an object with `solve(program)`.
+        search: how many initial guesses and solves a step has.
+        navigator: remembers the obstacles, and gives a trip its route. By default a new one.
         time_budget: seconds for a step. When they run out, the best checked plan is used. All that
             a step needs is then built beforehand, so the controller takes longer to make.
         fallback: what the robot does when no input that makes progress has a backup. With
@@ -62,7 +58,8 @@ class Controller:
         delay: the control periods after which an input takes effect.
         delay_seconds: the same in seconds, which must make a whole number of periods.
         period: the control period in seconds, for time stamps. A task knows its own.
-        coasting_steps: someone who is missed is still avoided for so many steps.
+        coasting_steps: someone who is missed is still avoided for so many steps. By default that
+            is 4, or the `history` less 2 if that is fewer.
         least_history: for bare regions, the fewest observations of a pedestrian that they are
             valid for.
         sensor_error: for bare regions, the metres by which a measured position may be off.
@@ -89,12 +86,14 @@ class Controller:
         history: int | None = None,
         best_effort: bool = True,
         solver: str | Solver = "sqp",
+        search: Search | None = None,
+        navigator: Navigator | None = None,
         time_budget: float | None = None,
         fallback: Fallback = "evade",
         delay: int = 0,
         delay_seconds: float | None = None,
         period: float | None = None,
-        coasting_steps: int = COASTING_STEPS,
+        coasting_steps: int | None = None,
         least_history: int = 1,
         sensor_error: float = 0.0,
     ) -> None:
@@ -107,7 +106,7 @@ class Controller:
             delay = delay_in_steps(delay_seconds, dt)
         if not isinstance(delay, int | np.integer) or not 0 <= delay < problem.steps:
             raise ValueError(f"delay must be a whole number of steps, under a plan's, not {delay}")
-        if not (coasting_steps >= 0 and 0 <= sensor_error < math.inf):
+        if not ((coasting_steps or 0) >= 0 and 0 <= sensor_error < math.inf):
             raise ValueError("coasting_steps and sensor_error must not be negative")
         predictor, horizon = as_predictor(predictor), problem.horizon
         self._mending_period = dt
@@ -127,43 +126,84 @@ class Controller:
                 raise ValueError(f"regions must be a Calibration or Regions, not {regions!r}")
             horizon = horizon.with_regions(regions)
 
+        if coasting_steps is None:
+            coasting_steps = min(COASTING_STEPS, max(self._history - 2, 0))
+        self._coasting_steps = int(coasting_steps)
+        # It takes two observations to be remembered, and they must not fall out of the histories.
+        self._kept_steps = max(self._history, self._coasting_steps + 2 * (coasting_steps > 0))
+
         self.problem, self.regions, self._horizon = problem, regions, horizon
         self._best_effort, self._time_budget = best_effort, time_budget or math.inf
         self._fallback, self._delay = fallback, delay
-        stopping = stopping_steps(problem, regions, fallback, delay)
-        safety_weight = problem.safety_weight if best_effort else math.inf
-        self._situations = Situations(
-            problem, horizon, delay, stopping, safety_weight, sensor_error, stops=fallback == "stop"
-        )
-        scorer = Scorer(problem, needs_backup=fallback == "stop")
-        self.planner = Planner(problem, find_solver(solver), scorer)
-        self._coasting_steps = int(coasting_steps)
-        self._predictor = tracks = TrackPredictor(predictor, self._coasting_steps)
+        self._predictor = TrackPredictor(predictor, self._coasting_steps, self._history)
         self.forecaster = Forecaster(
-            tracks, regions, problem.norm, horizon, best_effort, sensor_error
+            self._predictor, regions, problem.norm, horizon, best_effort, sensor_error
         )
-        self._assumptions = Assumptions(
+        assumptions = Assumptions(
             horizon,
             has_regions=regions is not None,
             least_history=least_history,
             all_must_stay=least_history > 1 or not problem.only_avoids,
         )
+        at_rest = Rest.at_rest(problem.input_size, delay)
+        self._sequence = Sequence(self.forecaster, assumptions, at_rest)
+        stopping = stopping_steps(problem, regions, fallback, delay)
+        safety_weight = problem.safety_weight if best_effort else math.inf
+        rules = Rules(horizon, delay, stopping, safety_weight, sensor_error)
+        self.navigator = navigator or problem.navigator()
+        self._poser = Poser(problem, rules, self.navigator)
+        self.planner = Planner(
+            problem,
+            find_solver(solver),
+            search or Search(),
+            stopping - delay - 1,
+            fallback == "stop",
+        )
+        self.reset(at_rest=True)
         if time_budget is not None:
-            rehearse(self.forecaster, self._situations, self.planner, self._history, delay)
-            rehearse_tracking()
-        self.reset()
+            self.warm_up()
 
-    def reset(self, keep_levels: bool = False) -> None:
-        """Begin a new task. With `keep_levels`, adaptive regions keep what they have learned."""
-        self.time = 0
-        self.forecaster.reset(keep_levels)
-        self._assumptions.reset()
-        self._tracks = TrackHistory(self._history, self._period, self._coasting_steps)
+    @property
+    def time(self) -> int:
+        """The number of the next step, from 0."""
+        return self._sequence.time
+
+    @time.setter
+    def time(self, time: int) -> None:
+        self._sequence.time = time
+
+    def warm_up(self, people: int = 2) -> None:
+        """Build and load now all that a step needs, and begin a new task.
+
+        Args:
+            people: how many the predictor is asked about, in case it needs a certain number.
+        """
+        solver, self.planner.solver = self.planner.solver, Preparing(self.planner.solver)
+        # A solver may build anew for each length of plan.
+        is_urgent = self._time_budget < math.inf and self._horizon.has_deadline
+        steps = self.problem.steps if is_urgent else 1
+        try:
+            self.reset(at_rest=True)
+            for measured in made_up_steps(self.problem, self._kept_steps, people, steps):
+                self._decide(measured, math.inf)
+        finally:
+            self.planner.solver = solver
+            self.reset(at_rest=True)
+
+    def reset(self, keep_levels: bool = False, *, at_rest: bool = False) -> None:
+        """Begin a new task.
+
+        With a `delay`, the last inputs are still on their way, and the next plan begins with them.
+        Those that the next measured state shows to have taken effect are left out.
+
+        Args:
+            keep_levels: adaptive regions keep what they have learned.
+            at_rest: no input is on its way, as in a simulator that is reset too.
+        """
+        self._sequence.reset(keep_levels, at_rest)
+        self._tracks = TrackHistory(self._kept_steps, self._period, self._coasting_steps)
         self._associator = Associator(self._mending_period)
-        self._situations.reset()
-        self._outset: _Outset | None = None
-        self._forecast_broke_off = False
-        self._carried = Carried.at_rest(self.problem.input_size, self._delay)
+        self._poser.reset()
 
     def observe(
         self,
@@ -198,7 +238,7 @@ class Controller:
         goal: ArrayLike = (),
         radius: PerPerson = 0.3,
         *,
-        scan: ArrayLike | None = None,
+        scan: Scans | None = None,
         now: float | None = None,
         measured_at: PerPerson | None = None,
     ) -> Decision:
@@ -209,8 +249,9 @@ class Controller:
             pedestrians: `{id: (x, y)}`, or an array (N, 2) whose rows keep their people; metres.
             goal: (goal_size,) numbers for the problem's costs and terminal set.
             radius: metres; one for all, `{id: radius}`, or an array in the order of `pedestrians`.
-            scan: (rays,) metres to the nearest obstacle, anticlockwise all round from the heading.
-                NaN or infinity is no hit. Leave the people out of it.
+            scan: a `LaserScan`, or a list of them. Or (rays,) metres to the nearest obstacle,
+                anticlockwise all round from the heading, with NaN or infinity for no hit, and
+                with the people left out.
             now: when the state was measured, in seconds on any clock. Give it at every call of a
                 task, or at none. If periods were skipped since the last step, the plan and the
                 regions are dropped, and the status says so.
@@ -224,11 +265,13 @@ class Controller:
         state = _vector("state", state, self.problem.state_size)
         goal = _vector("goal", goal, self.problem.goal_size)
         report = checked_report(pedestrians, radius, now, measured_at, self._period)
-        ranges = None if scan is None else checked_ranges(scan)
+        scans = self._scans(scan)
         time = max(self.time - 1 + self._tracks.periods_until(report), 0)
-        self._check_possible(time, ranges)
+        self._horizon.plan_steps(time)
         positions, visible, radii, is_stale = self._tracks.append(report, is_step=True)
-        decision = self.decide(state, goal, positions, visible, radii, time=time, scan=ranges)
+        decision = self.decide(
+            state, goal, positions, visible, radii, time=time, scan=scans, now=now
+        )
         if is_stale and decision.status in ("certified", "safe"):
             return dataclasses.replace(
                 decision, status="uncertified", reason=Reason.STALE_MEASUREMENT
@@ -246,7 +289,8 @@ class Controller:
         wish: FloatArray | None = None,
         *,
         time: int | None = None,
-        scan: FloatArray | None = None,
+        scan: Scans | None = None,
+        now: float | None = None,
     ) -> Decision:
         """`step` for a caller who keeps the pedestrians' histories, as an env's observation does.
 
@@ -260,43 +304,46 @@ class Controller:
             time: the step, if it isn't simply the next. The last step may be asked for again. Any
                 other drops the plan and the regions, and the status says so.
             scan: as for `step`.
+            now: the seconds on the clock of the scans' stamps, if they have any.
         """
         deadline = perf_counter() + self._time_budget
         time = self.time if time is None else time
-        self._check_possible(time, scan)
+        self._horizon.plan_steps(time)
+        scans, seconds = self._scans(scan), time * (self._period or 1.0) if now is None else now
+        if len(visible) < self._kept_steps and self._coasting_steps > max(len(visible) - 2, 0):
+            warnings.warn(
+                f"coasting_steps={self._coasting_steps} needs histories of "
+                f"{self._coasting_steps + 2} steps, so those of {len(visible)} cut it short",
+                stacklevel=2,
+            )
         people = self._associator.update(time, positions, visible)
         self._predictor.note_starts(people.starts)
-        measured = Measurement(
-            time, state, goal, people.positions, people.visible, radii[people.slots], scan, wish
-        )
+        tracks = people.positions, people.visible, radii[people.slots]
+        return self._decide(Measurement(time, seconds, state, goal, *tracks, scans, wish), deadline)
 
-        # Predict, and wrap the predictions in the conformal regions of Lemma 1.
-        _, forecast, doubt, carried = self._set_out(measured)
+    def _decide(self, measured: Measurement, deadline: float) -> Decision:
+        """One step of Algorithm 1."""
+        # Predict, and widen the predictions to the conformal regions of Lemma 1.
+        clearances = self.problem.constraints[0].clearances(measured.radii)
+        forecast, violated, last = self._sequence.begin(measured, clearances)
 
-        # Solve the MPC problem under the tightened constraint, from the rest of the last plan.
-        situation = self._situations.pose(measured, forecast, carried, deadline)
-        previous = shifted(carried.plan, situation.steps)
-        self.planner.refiner.error = None
-        if wish is None:
-            plan = self.planner.plan(situation, previous, self._best_effort)
-        else:
-            plan = self.planner.plan_from_nominal(situation, previous)
+        # Pose the MPC problem, with the tightened constraint and the route.
+        instance = self._poser.pose(measured, forecast, last, deadline)
 
-        # Without a plan that may be used, brake: the backup of the last step is still valid.
-        is_feasible = plan.is_safe and plan.arrives == self.planner.scorer.must_arrive
-        is_infeasible = not (is_feasible or self._best_effort)
-        stops_mission = self._fallback == "stop" and plan.backup is None and not plan.is_safe
-        if is_infeasible or stops_mission or not plan.is_allowed:
-            braking = self.planner.braking_plan(situation, carried.backup)
-            # A mission has no backups, so nothing has made sure that there is room to brake.
-            if plan.backup is not None or braking.clears_obstacles or not plan.clears_obstacles:
-                plan = braking
+        # Rank the rest of the last plan and a few other starts, solve from the best of them, and
+        # check the guesses and the solutions exactly.
+        checked = self.planner.plan(instance, last)
 
-        # Apply the plan's first input. Its rest is what keeps the next problem feasible.
-        navigator = self._situations.navigator
-        way = None if navigator is None else navigator.way
-        status, reason = self._status(plan, is_infeasible, doubt, measured, situation)
-        self.time, self._carried = time + 1, Carried.after(plan, situation)
+        # Take the best of those, or else the backup.
+        plan = checked.best
+        if not self._may_use(plan):
+            plan = self.planner.backup(instance, last, instead_of=plan)
+
+        # Its first input is applied. The rest is what keeps the next problem feasible.
+        commands = self.problem.commands_of(plan.inputs, plan.states, instance.low, instance.high)
+        self._sequence.end(measured.time, Rest.of(plan, commands, self._delay))
+        status, reason = self._status(plan, checked, violated, measured, instance)
+        way, route = (instance.route.way, instance.route.points) if instance.route else (None, None)
         return Decision(
             status=status,
             reason=reason or (Reason.NO_WAY if way is Way.NONE else None),
@@ -304,68 +351,47 @@ class Controller:
             states=plan.states,
             keep_out=forecast.keep_out,
             unbounded=forecast.unbounded,
-            solver_error=self.planner.refiner.error,
+            solver_error=self.planner.error,
             backup=plan.backup,
             way=way,
-            route=None if situation.route is None else situation.route.points,
+            route=route,
             delay=self._delay,
             fallback=self._fallback,
         )
 
-    def _check_possible(self, time: int, scan: FloatArray | None) -> None:
-        self._horizon.plan_steps(time)
-        if scan is None and isinstance(self.problem, Task) and self.problem.needs_scan:
-            raise ValueError("this scenario has obstacles that are not on its map: give `scan`")
-
-    def _set_out(self, measured: Measurement) -> _Outset:
-        last, (time, positions, visible) = (
-            self._outset,
-            (measured.time, measured.positions, measured.visible),
-        )
-        if last is not None and last.measured.time == time:
-            before = last.measured.positions, last.measured.visible, last.measured.radii
-            if all(map(np.array_equal, before, (positions, visible, measured.radii))):
-                return last
-        # A step that ended in an exception counts as skipped. One in the planner has left
-        # `self.time` behind.
-        in_order = last is None or (
-            time == last.measured.time + 1 == self.time and not self._forecast_broke_off
-        )
-        carried = self._carried
-        if last is not None and not in_order:
-            self.forecaster.drop_regions()
-            carried = carried._replace(plan=carried.plan[:0], backup=carried.backup[:0])
-            # A repeated step replaces the last input. Through skipped periods that one is held.
-            if time == last.measured.time:
-                carried = carried._replace(sent=last.carried.sent)
-            elif time > self.time and len(sent := carried.sent):
-                rest = sent[min(time - self.time, len(sent) - 1) :]
-                carried = carried._replace(sent=shifted(rest, len(sent)))
-        clearances = self.problem.constraints[0].clearances(measured.radii)
-        self._forecast_broke_off = True
-        forecast = self.forecaster.update(time, positions, visible, clearances)
-        self._forecast_broke_off = False
-        doubt = self._assumptions.broken(time, forecast, visible, in_order)
-        self._outset = _Outset(measured, forecast, doubt, carried)
-        return self._outset
+    def _may_use(self, plan: Plan) -> bool:
+        if not self._best_effort:
+            return plan.tier is Tier.FEASIBLE
+        if self._fallback == "stop" and plan.backup is None:
+            return plan.is_safe
+        return plan.tier < Tier.WITHOUT_BACKUP
 
     def _status(
         self,
         plan: Plan,
-        is_infeasible: bool,
-        doubt: Reason | None,
+        checked: Ranked,
+        violated: Reason | None,
         measured: Measurement,
-        situation: Situation,
+        instance: Instance,
     ) -> tuple[Status, Reason | None]:
-        if is_infeasible:
+        if not (self._best_effort or checked.tiers.min() == Tier.FEASIBLE):
             return "infeasible", Reason.NO_PLAN
-        if doubt is not None:
-            return "uncertified", doubt
+        if violated is not None:
+            return "uncertified", violated
         if not plan.is_safe:
-            return "uncertified", Reason.NO_SAFE_PLAN
-        if self._situations.is_violated_now(measured, situation):
+            had_one = checked.verdicts.is_safe.any()
+            return "uncertified", Reason.SAFE_PLAN_PASSED_OVER if had_one else Reason.NO_SAFE_PLAN
+        if self._poser.is_violated_now(measured, instance):
             return "uncertified", Reason.VIOLATED_NOW
+        if plan.backup is None and not self._horizon.has_deadline:
+            return "uncertified", Reason.NO_BACKUP
         return "certified" if plan.arrives else "safe", None
+
+    def _scans(self, scan: Scans | None) -> tuple[LaserScan, ...]:
+        scans = as_scans(scan, self.problem.scan_range)
+        if not scans and isinstance(self.problem, Task) and self.problem.needs_scan:
+            raise ValueError("this scenario has obstacles that are not on its map: give `scan`")
+        return scans
 
 
 def _vector(name: str, values: ArrayLike, size: int) -> FloatArray:

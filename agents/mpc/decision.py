@@ -6,8 +6,9 @@ from typing import Literal
 
 import numpy as np
 
-from crowdmpc.agents.mpc.keep_out import KeepOut
-from crowdmpc.agents.mpc.plan import Backup
+from crowdmpc.agents.mpc.forecast.keep_out import KeepOut
+from crowdmpc.agents.mpc.planning.plan import Backup
+from crowdmpc.agents.navigation import Way
 from crowdmpc.common.arrays import BoolArray, FloatArray
 
 Status = Literal["certified", "safe", "uncertified", "infeasible"]
@@ -24,18 +25,12 @@ class Reason(StrEnum):
     LOST_FROM_VIEW = "someone was lost from view"
     STALE_MEASUREMENT = "a measurement is too old"
     NO_SAFE_PLAN = "no safe plan was found"
+    SAFE_PLAN_PASSED_OVER = "a safe plan was passed over for one that costs less"
+    NO_BACKUP = "there is no backup: the problem has no brake, or its plans are shorter than a stop"
     VIOLATED_NOW = "the constraint is violated now"
     NO_PLAN = "no plan was found"
     TRIP_TOO_LONG = "the trip is longer than those of the calibration"
     NO_WAY = "there is no way to the goal"
-
-
-class Way(StrEnum):
-    """What lies between the robot and its goal, as far as it knows."""
-
-    OPEN = "open"
-    BLOCKED = "blocked"  # by people who stand; the robot waits, or asks for way
-    NONE = "none"  # Obstacles shut the goal off. The robot stays where it is.
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crowdmpc.agents.mpc.plan import Situation
-from crowdmpc.agents.mpc.rollout import Backups, Dynamics, Rollouts
+from crowdmpc.agents.mpc.model.instance import Instance
+from crowdmpc.agents.mpc.model.rollout import Rollouts
 from crowdmpc.common.arrays import BoolArray, FloatArray
 from crowdmpc.common.jit import kernel
 
@@ -16,47 +16,53 @@ AT_REST = 5e-7  # m in a step; braking by float32 actions leaves less than a fif
 
 
 class Verdicts(NamedTuple):
-    """(plans,) each. Every one implies those above it."""
+    """What the check finds, (plans,) each.
 
-    clears_obstacles: BoolArray  # and can go on doing so, if there are backups
-    has_backup: BoolArray  # which ends at rest, and is clear of everything while it moves
-    is_safe: BoolArray  # within all limits, and clear of everything over the guarded steps
+    Attributes:
+        clears_obstacles: the plan does, and can go on doing so if there are backups.
+        has_backup: which ends at rest, and is clear of everything while it moves. True if the
+            problem has no backups.
+        is_within_limits: the plan keeps the input and state sets.
+        is_safe: all of those hold, and it is clear of everything over the guarded steps.
+        shortfall: by how much it misses the limits and the constraints, summed over those steps.
+    """
+
+    clears_obstacles: BoolArray
+    has_backup: BoolArray
+    is_within_limits: BoolArray
+    is_safe: BoolArray
+    shortfall: FloatArray
 
 
-def as_applied(inputs: FloatArray, situation: Situation, dynamics: Dynamics) -> Rollouts:
-    """Round one plan's inputs (steps, m) as the robot will, and roll them through its dynamics."""
-    steps = len(inputs)
-    bounded = np.minimum(np.maximum(inputs, situation.low[:steps]), situation.high[:steps])
-    return dynamics.under_inputs(dynamics.problem.received(bounded)[..., None], situation)
-
-
-def check_exactly(
-    plans: Rollouts, backups: Backups | Rollouts | None, situation: Situation
-) -> Verdicts:
+def check_exactly(plans: Rollouts, backups: Rollouts | None, instance: Instance) -> Verdicts:
     """Test every constraint on the plans, and on the backups that begin as they do."""
-    is_safe = _is_within_limits(plans.states, plans.limit_violations)
+    is_within_limits = _is_within_limits(plans.states, plans.limit_violations)
+    is_safe, shortfall = is_within_limits.copy(), plans.limit_violations.sum(axis=0)
     clears_obstacles, has_backup = np.ones((2, len(is_safe)), bool)
     if backups is not None:
         has_backup = _is_within_limits(backups.states, backups.limit_violations)
 
-    for constraint in situation.constraints:
-        holds = _are_clear(constraint.margins(plans.states, constraint.guarded))
+    for constraint in instance.constraints:
+        holds = _are_clear(constraint.margins(plans.states, constraint.guarded), shortfall)
         is_safe &= holds
         if backups is not None:
-            margins = constraint.margins(backups.states, situation.stopping_steps)
+            margins = constraint.margins(backups.states, instance.stopping_steps)
             holds = _stops_clear(margins, backups.states)
             has_backup &= holds
         if constraint.is_obstacle:
             clears_obstacles &= holds
-    return Verdicts(clears_obstacles, has_backup, is_safe & has_backup)
+    return Verdicts(clears_obstacles, has_backup, is_within_limits, is_safe & has_backup, shortfall)
 
 
 @kernel
-def _are_clear(margins: FloatArray) -> BoolArray:
+def _are_clear(margins: FloatArray, shortfall: FloatArray) -> BoolArray:
+    """Whether no margin (steps, plans) is under 0. Those that are, add to the `shortfall`."""
     holds = np.ones(margins.shape[1], np.bool_)
     for step in range(len(margins)):
         for plan in range(len(holds)):
-            holds[plan] &= margins[step, plan] >= 0.0
+            if not margins[step, plan] >= 0.0:
+                holds[plan] = False
+                shortfall[plan] -= margins[step, plan]
     return holds
 
 

@@ -1,20 +1,34 @@
 """The optimal control problem of the paper's section 2."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any
 
+import casadi as ca
+import cloudpickle
 import numpy as np
 from numpy.typing import ArrayLike
 
 from crowdmpc.agents.horizon import Horizon, RecedingHorizon, ShrinkingHorizon
 from crowdmpc.agents.mpc.constraints import Avoid, Constraint
+from crowdmpc.agents.navigation import Navigator, RouteTuning
 from crowdmpc.common.arrays import FloatArray
+from crowdmpc.common.symbolic import traced
 from crowdmpc.envs.maps.floor import FloorMap
 
 Bounds = tuple[ArrayLike, ArrayLike]
+
+# Which of the state x and the input u a function's first arguments are.
+_VARIABLES_OF = {
+    "stage_cost": "xu",
+    "terminal_cost": "x",
+    "input_set": "u",
+    "state_set": "x",
+    "terminal_set": "x",
+    "brake": "x",
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,17 +51,18 @@ class Problem:
         constraint: what must hold between the robot and the pedestrians; or a list of several.
         goal_size: the length of `goal`.
         moving: plan over a receding horizon, for tasks with no fixed end.
-        cautious: among safe plans too, weigh the risk beside the cost.
+        cautious: weigh the risk of passing near people over the whole plan. Without it, a
+            moving problem weighs it only as far as the regions are calibrated, and a mission not.
         margin: by how much the solver's sets are tightened, so that its plans pass the exact check.
         arrival_weight: the cost of ending a unit outside the terminal set, while it can't be met.
         risk_weight: the cost of a step on which the constraint will surely fail.
         nominal_cost: `(u, nominal, is_first) -> cost` of a stage, for a problem that filters a
             nominal input. `is_first` is 1 at the plan's first step, and 0 after it.
-        brake: `x -> u`, the input that stops the robot soonest. With it, a moving problem can have
-            a checked backup to rest behind every input. Rest means that the position, the state's
-            first two entries, stays as it is.
+        brake: `x -> u`, the input that stops the robot soonest. With it, a moving problem has a
+            checked backup to rest behind every input. Without it, none of its steps is `safe`.
+            Rest means that the position, the state's first two entries, stays as it is.
         stopping_steps: the most steps in which the robot moves, if it takes any one input and then
-            brakes. With it, only a plan that has a backup is `safe`.
+            brakes. By default, as many as the regions span.
         safety_weight: the cost that a safe plan is worth. If it is finite, a best effort may take
             a step that isn't safe rather than be caught in a far worse place.
         floor: obstacles, which the disc of an `Avoid` constraint keeps clear of.
@@ -97,7 +112,7 @@ class Problem:
     def __post_init__(self) -> None:
         if not self.constraints or any(each.norm != self.norm for each in self.constraints):
             raise ValueError("a problem needs one constraint or more, all in the same norm")
-        least_size = 2 if any(isinstance(each, Avoid) for each in self.constraints) else 1
+        least_size = 2 if self.has_disc else 1
         for name, least in {"state_size": least_size, "steps": 1, "goal_size": 0}.items():
             value = getattr(self, name)
             if not isinstance(value, int | np.integer) or value < least:
@@ -114,6 +129,76 @@ class Problem:
             raise ValueError(f"floor must be a FloorMap, as from read_map, not {self.floor!r}")
         self.bounds(0, self.steps)
 
+    @staticmethod
+    def from_model(
+        model: Any,
+        *,
+        steps: int,
+        input_bounds: Bounds | Callable[[int], Bounds],
+        stage_cost: Any,
+        dt: float | None = None,
+        parameters: Mapping[str, ArrayLike] | None = None,
+        **others: Any,
+    ) -> "Problem":
+        """A problem with the dynamics of a do-mpc model that you already have.
+
+        The state and the input are the model's variables, in the order in which they were set.
+        The robot's position must come first. A cost, a set or the `brake` may be a function, as
+        for `Problem`, or an expression of the model's variables, as for do-mpc's `set_objective`.
+
+        Args:
+            model: a `do_mpc.model.Model`, discrete or continuous, that has been set up.
+            steps: as for `Problem`.
+            input_bounds: as for `Problem`.
+            stage_cost: do-mpc's `lterm`.
+            dt: for a continuous model, the seconds of a step: do-mpc's `t_step`. It is integrated
+                by four steps of the classical Runge-Kutta method, and plans are checked on that.
+            parameters: a constant value for each of the model's `_p` and `_tvp` variables.
+            **others: any other fields of `Problem`. `terminal_cost` is do-mpc's `mterm`.
+
+        Raises:
+            ValueError: the model isn't set up or has algebraic states, or `dt`, a parameter or
+                an input's bounds are missing.
+
+        Example:
+            >>> from crowdmpc.agents.mpc.model import do_mpc
+            >>> model = do_mpc.model.Model("continuous")
+            >>> position = model.set_variable("_x", "p", 2)
+            >>> model.set_rhs("p", model.set_variable("_u", "v", 2))
+            >>> model.setup()
+            >>> problem = Problem.from_model(
+            ...     model, steps=9, dt=0.5, input_bounds=([-1, -1], [1, 1]), stage_cost=position[0]
+            ... )
+            >>> problem.dynamics([0, 0], [1, 0])
+            DM([0.5, 0])
+        """
+        from crowdmpc.agents.mpc.model.users_model import (
+            UsersModel,
+        )  # Its package imports this file.
+
+        read, given = UsersModel(model, parameters or {}), {"stage_cost": stage_cost, **others}
+        for name, symbols in _VARIABLES_OF.items():
+            if given.get(name) is not None and not callable(given[name]):
+                given[name] = read.function(name, given[name], symbols)
+        problem = Problem(
+            state_size=read.state_size,
+            dynamics=read.dynamics(dt),
+            input_bounds=input_bounds,
+            steps=steps,
+            **given,
+        )
+        if problem.input_size != read.input_size:
+            raise ValueError(f"input_bounds must be for the model's {read.input_size} inputs")
+        return problem
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Its functions are mostly lambdas, which plain pickle refuses.
+        given = {each.name: getattr(self, each.name) for each in fields(self)}
+        return _unpickled, (cloudpickle.dumps((type(self), given)),)
+
+    def __deepcopy__(self, memo: object) -> "Problem":
+        return self  # It never changes.
+
     @property
     def can_brake(self) -> bool:
         """Whether it says how to brake: by `brake`, or by a subclass's own `braking`."""
@@ -123,6 +208,16 @@ class Problem:
     def only_avoids(self) -> bool:
         """Whether its constraints ask for nothing but to keep away from people."""
         return all(isinstance(each, Avoid) for each in self.constraints)
+
+    @property
+    def has_disc(self) -> bool:
+        """Whether one of its constraints is an `Avoid`, which makes the robot a disc."""
+        return any(isinstance(each, Avoid) for each in self.constraints)
+
+    @property
+    def robot_radius(self) -> float:
+        """Metres, of that disc or else of the default one."""
+        return (self.avoidance[1] if self.has_disc else Avoid()).robot_radius
 
     @cached_property
     def avoidance(self) -> tuple[int, Avoid]:
@@ -168,6 +263,15 @@ class Problem:
 
     # A subclass that knows its robot better overrides the rest.
 
+    def navigator(self, tuning: RouteTuning | None = None) -> Navigator:
+        """A new one for this robot and floor, to hand to a `Controller`."""
+        # With no route to find, it only remembers obstacles.
+        return Navigator(self.floor, self.robot_radius, 1.0, 1.0, tuning or RouteTuning())
+
+    def smooth_dynamics(self, x: Any, u: Any) -> tuple[Any, Any]:
+        """For the solvers, on symbols: the successor, and a set within which that is exact."""
+        return traced("dynamics", self.dynamics, x, u, size=self.state_size), ca.SX(0, 1)
+
     def received(self, inputs: FloatArray) -> FloatArray:
         """Inputs (..., m) as the robot will really get them, after any rounding."""
         return inputs
@@ -189,7 +293,7 @@ class Problem:
         return np.asarray(0.85 ** np.arange(steps))
 
     def input_of(self, state: Any, command: Any, low: Any, high: Any) -> Any:
-        """The input, within those bounds, for a guide's command in [-1, 1]; on CasADi symbols."""
+        """The input, within those bounds, for a guess's command in [-1, 1]; on CasADi symbols."""
         return (high + low) / 2 + command * (high - low) / 2
 
     def commands_of(
@@ -206,6 +310,12 @@ class Problem:
     def landing_gap(self) -> float:
         """No state of the terminal set has a margin more than this above the best sample's."""
         return 0.0
+
+
+def _unpickled(pickled: bytes) -> Problem:
+    kind, given = cloudpickle.loads(pickled)
+    problem: Problem = kind(**given)
+    return problem
 
 
 def _table(pairs: list[Any]) -> FloatArray:

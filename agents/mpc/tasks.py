@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,49 +12,80 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from crowdmpc.agents.mpc.caution import caution_of, imminence
 from crowdmpc.agents.mpc.constraints import Avoid
 from crowdmpc.agents.mpc.problem import Problem
+from crowdmpc.agents.mpc.tuning import Weights
+from crowdmpc.agents.navigation import Navigator, RouteTuning
 from crowdmpc.common.arrays import FloatArray
 from crowdmpc.envs.robots.robot import Robot
 from crowdmpc.envs.scenario import Scenario
 
 TERMINAL_SAMPLES_ACROSS = 11
 
-# Outside a mission, a cost is in metres from the goal, summed over seconds.
-EFFORT_COST, REVERSING_COST = 0.01, 0.5
+EFFORT = 0.01  # for a second of full inputs. It only makes a trip's best plan unique.
+DODGE, QUICKEST_DODGE = 0.6, 0.75  # A dodge is a move of so many metres, in at least so many s.
+# A car can't turn without driving on, so it must keep out of trouble sooner.
+CAR_WEIGHTS = Weights(risk=700.0, spread=1.0, foresight=2.0, safety=3.0)
+
+
+@dataclass(frozen=True)
+class RobotDynamics:
+    """A robot's true dynamics, as `Problem.dynamics`."""
+
+    robot: Robot
+
+    def __call__(self, x: Any, u: Any) -> list[Any]:
+        return self.robot.successor(x, u, ca)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Task(Problem):
     """A problem for one of our robots, whose rounding, reach and brakes are known.
 
+    On a trip, its `stage_cost` is added to the cost-to-go, the risk and the comfort, which are in
+    `model/objective.py`. So you can replace that cost, or add constraints, and keep the route.
+
     Attributes:
-        routed_cost: a stage cost whose distance to the goal is to be measured along a route. If
-            you replace `stage_cost` and want to keep the route, replace this too.
-        comfort: the weight of keeping out of people's paths and of driving smoothly.
+        robot: its model.
+        goal_tolerance: the metres within which it has arrived.
+        weights: of a trip's objective; None for a mission, whose cost is the paper's.
+        comfort: a factor on the weights of keeping out of people's paths and of driving smoothly.
         needs_scan: some obstacles are not on the `floor`.
+        routed_cost: has no effect.
     """
 
     robot: Robot
     goal_tolerance: float
-    routed_cost: Callable[..., Any] | None = None
+    weights: Weights | None = None
     comfort: float = 0.0
     needs_scan: bool = False
+    routed_cost: Callable[..., Any] | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if not isinstance(self.comfort, Real) or not 0 <= self.comfort < math.inf:
             raise ValueError(f"comfort must be finite and not negative, not {self.comfort!r}")
+        if self.routed_cost is not None:
+            warnings.warn("routed_cost has no effect: any stage_cost keeps the route", stacklevel=3)
 
     @property
     def follows_route(self) -> bool:
         """Routes are for getting to a goal past people and walls, in no set time."""
-        return self.stage_cost is self.routed_cost and self.moving and self.only_avoids
+        return self.moving and self.weights is not None and self.weights.progress > 0
+
+    def navigator(self, tuning: RouteTuning | None = None) -> Navigator:
+        speed, tuning = self.robot.max_speed, tuning or RouteTuning()
+        return Navigator(self.floor, self.robot_radius, speed, self.goal_tolerance, tuning)
 
     @property
-    def robot_radius(self) -> float:
-        return self.avoidance[1].robot_radius
+    def _has_robots_dynamics(self) -> bool:
+        return self.dynamics == RobotDynamics(self.robot)
+
+    def smooth_dynamics(self, x: Any, u: Any) -> tuple[Any, Any]:
+        if not self._has_robots_dynamics:
+            return super().smooth_dynamics(x, u)
+        successor, limits = self.robot.unsaturated(x, u, ca)
+        return ca.vertcat(*successor), ca.vertcat(*limits)
 
     def received(self, inputs: FloatArray) -> FloatArray:
         return self.robot.received(inputs)
@@ -68,14 +100,18 @@ class Task(Problem):
         return float(state[2]) if self.robot.has_heading else 0.0
 
     def imminence(self, steps: int) -> FloatArray:
-        if not self.moving:
+        if self.weights is None:
             return super().imminence(steps)
-        return imminence(self.robot, steps)
+        robot, weights = self.robot, self.weights
+        reach, seconds = robot.reach(np.zeros(robot.state_size), 1000), robot.dt * np.arange(steps)
+        dodging = max(robot.dt * (1 + np.searchsorted(reach, DODGE)), QUICKEST_DODGE)
+        return np.asarray(robot.dt * np.exp(-seconds / (weights.foresight * dodging)))
 
     def input_of(self, state: Any, command: Any, low: Any, high: Any) -> Any:
-        if self._searches_speeds:
-            return self.robot.input_of(ca.fmin(ca.fmax(command, -1), 1), state, ca)
-        return super().input_of(state, command, low, high)
+        if not self._searches_speeds:
+            return super().input_of(state, command, low, high)
+        asked = self.robot.input_of(ca.fmin(ca.fmax(command, -1), 1), state, ca)
+        return self.robot.attainable(state, ca.fmin(ca.fmax(ca.vertcat(*asked), low), high), ca)
 
     def commands_of(
         self, inputs: FloatArray, states: FloatArray, low: FloatArray, high: FloatArray
@@ -107,31 +143,34 @@ class Task(Problem):
         return float(np.linalg.norm([half_spacing] * 2, self.norm))
 
 
-def task_of(scenario: Scenario, horizon: int, comfort: float = 1.0) -> Task:
+def task_of(
+    scenario: Scenario, horizon: int, comfort: float = 1.0, weights: Weights | None = None
+) -> Task:
     """The problem that a scenario poses to a `Controller`. Its `goal` is the place (x, y) to reach.
 
     Args:
         scenario: gives the robot, the clock, the map, and the rules of collision and arrival.
-        horizon: the steps of each plan. A mission's plans always run to its end.
+        horizon: the steps of each plan, or more if the robot needs them to stop. A mission's plans
+            always run to its end.
         comfort: outside a mission, how much time to give for keeping out of people's paths, and
             for driving smoothly and forwards. 0 turns that off.
+        weights: of a trip's objective. By default they suit the kind of robot.
     """
     robot, limits = scenario.dynamics, np.array(scenario.dynamics.limits)
-    closing = scenario.dt * (scenario.max_speed + scenario.speed_range[1])
     mission = Task(
         robot=robot,
         goal_tolerance=scenario.goal_tolerance,
         state_size=robot.state_size,
         goal_size=2,
-        dynamics=lambda x, u: robot.successor(x, u, ca),
+        dynamics=RobotDynamics(robot),
         input_bounds=(-limits, limits),
         input_set=lambda u, t: robot.input_set(u),
-        # Clearing people between steps takes a top speed, which the paper's bicycle lacks.
+        # The paper's bicycle has no top speed.
         state_set=lambda x, t: robot.speed_limit(x) if scenario.swept else [],
         stage_cost=lambda x, u, t, goal: _squared_distance(x, goal),
         terminal_cost=_squared_distance,
         terminal_set=lambda x, goal: _at_goal(x, goal, scenario),
-        constraint=Avoid(scenario.robot_radius, scenario.norm, closing * scenario.swept),
+        constraint=Avoid(scenario.robot_radius, scenario.norm, swept=True),
         steps=scenario.steps,
         brake=lambda x: robot.brake(x, ca),
         floor=scenario.floor,
@@ -142,29 +181,31 @@ def task_of(scenario: Scenario, horizon: int, comfort: float = 1.0) -> Task:
     if scenario.mission:
         return mission
 
-    def lateness(x: Any, goal: Any) -> Any:
-        # The distance itself: its square would make a far goal worth any risk.
-        return scenario.dt * ca.sqrt(_squared_distance(x, goal) + 0.01)
-
-    def stage_cost(x: Any, u: Any, t: Any, goal: Any) -> Any:
-        reversing = ca.fmin(robot.forward_speed(x, u), 0) ** 2 / robot.max_speed
-        effort = EFFORT_COST * ca.sumsqr(u / limits) + REVERSING_COST * min(comfort, 1) * reversing
-        return lateness(x, goal) + scenario.dt * effort
-
-    caution = caution_of(robot)
+    weights = weights or (Weights() if robot.turns_on_the_spot else CAR_WEIGHTS)
+    # Under 1 m/s, risk falls faster than speed: what is to be dodged is farther off, and less sure.
+    caution = robot.max_speed * math.sqrt(min(robot.max_speed, 1.0))
     return dataclasses.replace(
         mission,
         state_set=lambda x, t: robot.speed_limit(x),
-        stage_cost=stage_cost,
-        terminal_cost=lateness,
-        constraint=Avoid(scenario.robot_radius, scenario.norm, swept=scenario.swept),
-        steps=horizon,
+        stage_cost=lambda x, u, t, goal: EFFORT * scenario.dt * ca.sumsqr(u / limits),
+        terminal_cost=lambda x, goal: 0.0,
+        steps=max(horizon, robot.stopping_steps + scenario.action_delay + 2),
         moving=True,
         cautious=True,
-        routed_cost=stage_cost,
         stopping_steps=robot.stopping_steps,
-        risk_weight=caution.risk_weight,
-        safety_weight=caution.safety_weight,
+        weights=weights,
+        risk_weight=caution * weights.risk,
+        safety_weight=caution * weights.safety,
+    )
+
+
+def as_published(task: Task, scenario: Scenario) -> Task:
+    """The task with the paper's constraint, which is on the sampled instants of a mission."""
+    if not scenario.mission:
+        return task
+    closing = scenario.swept * scenario.dt * (scenario.max_speed + scenario.speed_range[1])
+    return dataclasses.replace(
+        task, constraint=Avoid(scenario.robot_radius, scenario.norm, closing)
     )
 
 
@@ -177,8 +218,10 @@ def filtering_task(scenario: Scenario, horizon: int) -> Task:
         first, later = 100 * ca.sumsqr((u - nominal) / limits), 1e-3 * ca.sumsqr(u / limits)
         return ca.if_else(is_first, first, later)
 
+    task = task_of(scenario, horizon, comfort=0.0)
     return dataclasses.replace(
-        task_of(scenario, horizon),
+        task,
+        weights=task.weights and dataclasses.replace(task.weights, progress=0.0, obstacle=0.0),
         nominal_cost=departure,
         stage_cost=lambda x, u, t, goal: 0.0,
         terminal_cost=lambda x, goal: 0.0,

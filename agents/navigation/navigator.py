@@ -42,6 +42,7 @@ class Navigator:
 
     Attributes:
         memory: the scanned obstacles. Update it before asking for the `route`.
+        tuning: as given.
 
     Example:
         >>> wall = FloorMap.from_polygons([[(-2, 0), (1, 0)]])
@@ -61,7 +62,7 @@ class Navigator:
         tuning: RouteTuning = DEFAULT_TUNING,
     ) -> None:
         self.memory = ObstacleMemory(floor, robot_radius, tuning)
-        self._floor, self._radius, self._tuning = floor, float(robot_radius), tuning
+        self._floor, self._radius, self.tuning = floor, float(robot_radius), tuning
         self._max_speed = checked_size("max_speed", max_speed)
         self._tolerance = checked_size("goal_tolerance", goal_tolerance)
         self._mapped = costmap_of(floor, self._radius, tuning.wall_margin)
@@ -70,7 +71,7 @@ class Navigator:
     def reset(self) -> None:
         """Forget the scanned obstacles, the people and the route."""
         self.memory.reset()
-        self._standing = StandingMemory(self._tuning.fade_seconds)
+        self._standing = StandingMemory(self.tuning.fade_seconds)
         self._goal = np.full(2, math.nan)
         self._cost_to_go, self._way, self._blockers = CostToGo((0, 0)), Way.OPEN, np.empty((0, 2))
         self._searched: tuple[Search, Costmap] | None = None  # what the cost-to-go was made from
@@ -97,7 +98,7 @@ class Navigator:
         if is_new:
             self._goal = goal
             self.memory.forget_faded()
-        if is_new or seconds - self._looked_at >= self._tuning.renewal_period - 1e-9:
+        if is_new or seconds - self._looked_at >= self.tuning.renewal_period - 1e-9:
             self._looked_at = seconds
             people = self._standing.update(seconds, start, standing, self.memory.people)
             if is_new or self._has_news(seconds, start, people):
@@ -121,9 +122,9 @@ class Navigator:
             return True
         if not replace(search, marks=self.memory.points, start=start).fits(self._goal, then):
             return True
-        if self._tuning.standing_penalty and _have_moved(search.people, people):
+        if self.tuning.standing_penalty and _have_moved(search.people, people):
             return True
-        is_due = seconds - self._renewed_at >= IDLE_PERIODS * self._tuning.renewal_period - 1e-9
+        is_due = seconds - self._renewed_at >= IDLE_PERIODS * self.tuning.renewal_period - 1e-9
         if self._way is Way.NONE and is_due:  # Marks may have faded, or the robot have been moved.
             return len(search.marks) > 0 or math.dist(start, search.start) > MOVED
         if np.array_equal(search.marks, self.memory.points):
@@ -142,7 +143,7 @@ class Navigator:
         if self._floor is None and not len(marks) and not self._is_in_the_way(people, start):
             return
         search = Search(
-            self._floor, self._mapped, marks, people, start, self._max_speed, self._tuning
+            self._floor, self._mapped, marks, people, start, self._max_speed, self.tuning
         )
         found, costmap = search.towards(self._goal, self._tolerance)
         if found is None and self.memory.forget_faded():
@@ -167,7 +168,7 @@ class Navigator:
         return np.asarray(path[index]) if index > 0 else None
 
     def _is_in_the_way(self, people: FloatArray, start: FloatArray) -> bool:
-        if not (len(people) and self._tuning.standing_penalty):
+        if not (len(people) and self.tuning.standing_penalty):
             return False
         offsets, line = people[:, :2] - start, self._goal - start
         shares = np.clip(offsets @ line / max(line @ line, 1e-12), 0.0, 1.0)

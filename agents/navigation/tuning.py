@@ -14,6 +14,8 @@ class RouteTuning:
         wall_penalty: what a metre costs extra where that gap is 0, in metres.
         standing_margin: the gap in metres to someone who stands, under which a route costs more.
         standing_penalty: the seconds of detour that it is worth not to pass through them.
+        asking_range: the metres within which the controller asks them for way, if the route
+            passes through them all the same.
         fade_seconds: for how long obstacles, free space and people who stand are taken to be as
             they were last seen. It may be infinite.
         obstacle_range: the metres within which a laser's hits are remembered.
@@ -26,6 +28,7 @@ class RouteTuning:
     wall_penalty: float = 1.5
     standing_margin: float = 0.25
     standing_penalty: float = 12.0
+    asking_range: float = 2.5
     fade_seconds: float = 15.0
     obstacle_range: float = 6.0
     map_tolerance: float = 0.15

@@ -66,19 +66,9 @@ class Bicycle(Robot):
     def forward_speed(self, state: Any, control: Any) -> Any:
         return state[3]
 
-    def turning_detour(self, bearings: FloatArray, distances: FloatArray) -> FloatArray:
-        """By the shortest path that backs up on full lock if it must, turns, and goes straight."""
-        radius = self.wheelbase / math.tan(self.max_steering)
-        target = (distances * np.exp(1j * bearings))[..., None]  # to the left, as x + iy
-        backed = np.linspace(0.0, np.pi, 129)  # the angles by which backing up may turn it
-        centre = -1j * radius + 2j * radius * np.exp(1j * backed)  # of the left turn that follows
-        # The target as seen from that centre, with the robot at angle 0.
-        seen = (target - centre) * 1j * np.exp(-1j * backed)
-        straight = np.sqrt(np.maximum(np.abs(seen) ** 2 - radius**2, 0.0))
-        turn = (np.angle(seen) - np.arctan2(straight, radius) + 1e-6) % math.tau
-        lengths = radius * (backed + turn) + straight
-        shortest = lengths.min(axis=-1, where=np.abs(seen) >= radius - 1e-9, initial=np.inf)
-        return np.asarray(np.maximum(shortest - distances, 0.0))
+    @property
+    def turning_radius(self) -> float:
+        return self.wheelbase / math.tan(self.max_steering)
 
 
 @also_in_kernels

@@ -9,7 +9,7 @@ import numpy as np
 
 from crowdmpc.common.arrays import FloatArray
 from crowdmpc.common.jit import also_in_kernels
-from crowdmpc.envs.robots.robot import Robot, clipped, detour_on_the_spot, turn_towards
+from crowdmpc.envs.robots.robot import Robot, clipped, turn_towards
 
 STICTION = 1e-6  # m/s; slower than this it stands, so that braking ends exactly at rest
 
@@ -49,6 +49,20 @@ class Differential(Robot):
     def successor(self, state: Any, control: Any, trig: ModuleType = np) -> list[Any]:
         return list(step(self, state, control, trig))
 
+    def unsaturated(self, state: Any, control: Any, trig: ModuleType) -> tuple[Any, list[Any]]:
+        speed, turn_rate = state[3] + self.dt * control[0], state[4] + self.dt * control[1]
+        limits = [self.max_turn_rate - turn_rate, self.max_turn_rate + turn_rate]
+        for wheel in {self.half_track, -self.half_track}:
+            limits += [self.max_speed - way * (speed + wheel * turn_rate) for way in (1, -1)]
+        if self.max_acceleration != self.max_deceleration:
+            lowest, highest = _next_speeds(self, state[3], trig)
+            limits += [highest - speed, speed - lowest]
+        return list(_moved(self, state, speed, turn_rate, trig)), limits
+
+    def attainable(self, state: Any, control: Any, trig: ModuleType) -> Any:
+        speeds = _saturated(self, state, control, trig)
+        return [(speeds[0] - state[3]) / self.dt, (speeds[1] - state[4]) / self.dt]
+
     def input_for(self, velocity: tuple[float, float], state: FloatArray) -> FloatArray:
         turn = turn_towards(velocity, state[2])
         # No faster than lets the turn end in time.
@@ -80,26 +94,44 @@ class Differential(Robot):
     def forward_speed(self, state: Any, control: Any) -> Any:
         return state[3]
 
-    def turning_detour(self, bearings: FloatArray, distances: FloatArray) -> FloatArray:
-        return detour_on_the_spot(bearings, distances, self.max_speed / self.max_turn_rate)
+    @property
+    def turning_radius(self) -> float:
+        return self.max_speed / self.max_turn_rate
 
 
 @also_in_kernels
 def step(robot: Any, state: Any, control: Any, trig: ModuleType) -> tuple[Any, Any, Any, Any, Any]:
     """The speeds change first. The robot then moves along the chord of their arc."""
-    dt, heading, speed = robot.dt, state[2], state[3]
-    turn_rate = clipped(state[4] + dt * control[1], robot.max_turn_rate, trig)
+    speed, turn_rate = _saturated(robot, state, control, trig)
+    return _moved(robot, state, speed * (trig.fabs(speed) > STICTION), turn_rate, trig)
 
-    # Away from rest the speed changes by `gain` at most, and towards it by `loss`.
-    gain, loss = dt * robot.max_acceleration, dt * robot.max_deceleration
+
+@also_in_kernels
+def _saturated(robot: Any, state: Any, control: Any, trig: ModuleType) -> tuple[Any, Any]:
+    """The next speed and turn rate."""
+    turn_rate = clipped(state[4] + robot.dt * control[1], robot.max_turn_rate, trig)
+    lowest, highest = _next_speeds(robot, state[3], trig)
+    speed = trig.fmin(trig.fmax(state[3] + robot.dt * control[0], lowest), highest)
+    return clipped(
+        speed, robot.max_speed - robot.half_track * trig.fabs(turn_rate), trig
+    ), turn_rate
+
+
+@also_in_kernels
+def _next_speeds(robot: Any, speed: Any, trig: ModuleType) -> tuple[Any, Any]:
+    """The lowest and the highest. Away from rest it changes by `gain`, and towards it by `loss`."""
+    gain, loss = robot.dt * robot.max_acceleration, robot.dt * robot.max_deceleration
     up = gain * (speed >= 0) + loss * (speed < 0)
     down = gain * (speed <= 0) + loss * (speed > 0)
     highest = trig.fmin(speed + up, trig.fmax(speed, 0.0) + gain)
-    lowest = trig.fmax(speed - down, trig.fmin(speed, 0.0) - gain)
-    speed = trig.fmin(trig.fmax(speed + dt * control[0], lowest), highest)
-    speed = clipped(speed, robot.max_speed - robot.half_track * trig.fabs(turn_rate), trig)
-    speed = speed * (trig.fabs(speed) > STICTION)
+    return trig.fmax(speed - down, trig.fmin(speed, 0.0) - gain), highest
 
+
+@also_in_kernels
+def _moved(
+    robot: Any, state: Any, speed: Any, turn_rate: Any, trig: ModuleType
+) -> tuple[Any, Any, Any, Any, Any]:
+    dt, heading = robot.dt, state[2]
     course = heading + dt * turn_rate / 2
     return (
         state[0] + dt * speed * trig.cos(course),

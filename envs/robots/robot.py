@@ -50,6 +50,14 @@ class Robot(ABC):
     def successor(self, state: Any, control: Any, trig: ModuleType = np) -> list[Any]:
         """The state one step after `state`, under the input `control`."""
 
+    def unsaturated(self, state: Any, control: Any, trig: ModuleType) -> tuple[Any, list[Any]]:
+        """For a solver: a smooth `successor`, and numbers that are all ≥ 0 where it is exact."""
+        return self.successor(state, control, trig), []
+
+    def attainable(self, state: Any, control: Any, trig: ModuleType) -> Any:
+        """An input that leads where `control` does, and doesn't saturate."""
+        return control
+
     @abstractmethod
     def input_for(self, velocity: tuple[float, float], state: FloatArray) -> FloatArray:
         """The input (2,) that turns the robot towards a `velocity` (m/s) as fast as it can."""
@@ -112,9 +120,10 @@ class Robot(ABC):
         speed = trig.fmax(ahead, 0.0) / (seconds * self.max_speed)
         return [trig.fmin(speed, 1.0), clipped(PURSUIT_GAIN * trig.arctan2(left, ahead), 1.0, trig)]
 
-    def turning_detour(self, bearings: FloatArray, distances: FloatArray) -> FloatArray:
-        """The metres that turning adds to the forward drive to a point at a bearing in [0, π]."""
-        return np.zeros(np.broadcast(bearings, distances).shape)
+    @property
+    def turning_radius(self) -> float:
+        """The metres that it could drive in the time that it takes to turn by a radian."""
+        return 0.0
 
     def action(self, control: FloatArray) -> Action:
         """The action (2,) that asks for the input `control`."""
@@ -141,10 +150,3 @@ def turn_towards(velocity: tuple[float, float], heading: float) -> float:
 def clipped(value: Any, limit: Any, trig: ModuleType) -> Any:
     """A number or a symbol, held within ±`limit`."""
     return trig.fmin(trig.fmax(value, -limit), limit)
-
-
-def detour_on_the_spot(bearings: FloatArray, distances: FloatArray, radius: float) -> FloatArray:
-    """`turning_detour` for a robot that could drive `radius` metres while it turns by a radian."""
-    # It can gain ground all through the last quarter turn, unless the point is near.
-    gained = np.minimum(distances / radius, 1.0) * np.sin(np.minimum(bearings, np.pi / 2))
-    return np.asarray(radius * (bearings - gained))

@@ -9,7 +9,7 @@ import numpy as np
 
 from crowdmpc.common.arrays import FloatArray
 from crowdmpc.common.jit import also_in_kernels
-from crowdmpc.envs.robots.robot import Robot, detour_on_the_spot, turn_towards
+from crowdmpc.envs.robots.robot import Robot, turn_towards
 
 
 @dataclass(frozen=True)
@@ -35,8 +35,9 @@ class Unicycle(Robot):
     def forward_speed(self, state: Any, control: Any) -> Any:
         return control[0]
 
-    def turning_detour(self, bearings: FloatArray, distances: FloatArray) -> FloatArray:
-        return detour_on_the_spot(bearings, distances, self.max_speed / self.max_turn_rate)
+    @property
+    def turning_radius(self) -> float:
+        return self.max_speed / self.max_turn_rate
 
 
 @also_in_kernels

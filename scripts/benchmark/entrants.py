@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from crowdmpc.agents.factory import BASELINES, SHIELDED, is_shielded
-from crowdmpc.agents.mpc_options import MPC_AGENTS
+from crowdmpc.agents.mpc_agent.options import MPC_AGENTS
 from crowdmpc.conformal.quantile import check_delta
 from crowdmpc.scripts.options import keywords_of
 

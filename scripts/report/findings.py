@@ -1,6 +1,6 @@
 """A benchmark's result in a few sentences: who won, by how much, and whether it may be chance."""
 
-from crowdmpc.agents.mpc_options import MPC_AGENTS
+from crowdmpc.agents.mpc_agent.options import MPC_AGENTS
 from crowdmpc.scripts.benchmark.run import Run
 from crowdmpc.scripts.report.tables import Summary
 

@@ -10,7 +10,7 @@ import shapely
 from crowdmpc.agents.evaluation.episode import Episode, run_episode
 from crowdmpc.agents.evaluation.metrics import Row
 from crowdmpc.agents.mpc.decision import Decision
-from crowdmpc.agents.mpc.keep_out import KeepOut
+from crowdmpc.agents.mpc.forecast.keep_out import KeepOut
 from crowdmpc.common.arrays import Action, FloatArray, Observation
 from crowdmpc.common.geometry import length
 from crowdmpc.envs import Scenario

@@ -3,7 +3,7 @@ import pytest
 
 from crowdmpc.agents import evaluate, make_agent
 from crowdmpc.agents.factory import BASELINES
-from crowdmpc.agents.mpc_options import MPC_AGENTS
+from crowdmpc.agents.mpc_agent.options import MPC_AGENTS
 from crowdmpc.conformal import JointCalibrator
 from support import EVERY_ID, make
 

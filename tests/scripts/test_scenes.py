@@ -7,7 +7,7 @@ from PIL import Image
 
 from crowdmpc.agents import make_agent
 from crowdmpc.agents.evaluation.episode import run_episode
-from crowdmpc.agents.mpc.keep_out import KeepOut
+from crowdmpc.agents.mpc.forecast.keep_out import KeepOut
 from crowdmpc.envs import FloorMap
 from crowdmpc.scripts.report.animation import save_animation
 from crowdmpc.scripts.report.scenes import legend_of, scene_of, shown_steps

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from crowdmpc.agents.mpc.keep_out import KeepOut, length_of
+from crowdmpc.agents.mpc.forecast.keep_out import KeepOut, length_of
 from crowdmpc.common.arrays import FloatArray
 from crowdmpc.common.jit import kernel
 from crowdmpc.common.names import check_name
@@ -22,7 +22,7 @@ class Avoid:
         closing: the most metres that the robot and a pedestrian can move relative to each other
             in one step. Clearances grow so that two safe instants imply a safe step between.
         swept: check each step itself, with both moving straight. It asks for less room than
-            `closing` does, and lets a robot leave someone's side. It needs the 2-norm.
+            `closing` does, and lets a robot leave someone's side.
     """
 
     robot_radius: float = 0.3
@@ -35,8 +35,6 @@ class Avoid:
         check_name("norm", self.norm, (2.0, math.inf))
         if not (0 <= self.robot_radius < math.inf and 0 <= self.closing < math.inf):
             raise ValueError("robot_radius and closing must be finite and not negative")
-        if self.swept and self.norm != 2:
-            raise ValueError("swept steps are between discs: they need norm=2")
 
     def clearances(self, radii: FloatArray) -> FloatArray:
         """(N,) the metres to keep from the centres of pedestrians with these radii (N,)."""
@@ -50,8 +48,7 @@ class Avoid:
     def margins(self, states: FloatArray, sets: KeepOut) -> FloatArray:
         """(plans, steps, N) at the instants of states (plans, steps, n); infinite without a set."""
         by_plan = np.ascontiguousarray(states.transpose(1, 2, 0))
-        to_sets = _margins_to_discs if sets.norm == 2 else _margins_to_boxes
-        margins = to_sets(by_plan, sets.centres, sets.radii, sets.clearances)
+        margins = _margins(by_plan, sets.centres, sets.radii, sets.clearances, sets.norm == 2)
         return margins.transpose(2, 0, 1)
 
     def sides(self, guide: FloatArray, sets: KeepOut) -> FloatArray:
@@ -65,8 +62,12 @@ class Avoid:
 
 
 @kernel
-def _margins_to_discs(
-    states: FloatArray, centres: FloatArray, radii: FloatArray, clearances: FloatArray
+def _margins(
+    states: FloatArray,
+    centres: FloatArray,
+    radii: FloatArray,
+    clearances: FloatArray,
+    is_disc: bool,
 ) -> FloatArray:
     """(steps, N, plans): the largest margin to any of a pedestrian's regions."""
     steps, _, plans = states.shape
@@ -81,33 +82,9 @@ def _margins_to_discs(
                 x, y = centres[layer, step, slot, 0], centres[layer, step, slot, 1]
                 for plan in range(plans):
                     dx, dy = states[step, 0, plan] - x, states[step, 1, plan] - y
-                    margin, held = length_of(dx, dy, True) - reach, margins[step, slot, plan]
+                    margin, held = length_of(dx, dy, is_disc) - reach, margins[step, slot, plan]
                     margins[step, slot, plan] = margin if is_first or margin > held else held
                 is_first = False
-    return margins
-
-
-@kernel
-def _margins_to_boxes(
-    states: FloatArray, centres: FloatArray, radii: FloatArray, clearances: FloatArray
-) -> FloatArray:
-    """The same in the ∞-norm, where all of a pedestrian's regions meet in one box."""
-    steps, _, plans = states.shape
-    margins = np.full((steps, len(clearances), plans), math.inf)
-    for step in range(steps):
-        for slot in range(len(clearances)):
-            left, right, bottom, top = -math.inf, math.inf, -math.inf, math.inf
-            has_region = False
-            for layer in range(len(radii)):
-                reach = radii[layer, step, slot] + clearances[slot]
-                if not math.isnan(reach):
-                    x, y = centres[layer, step, slot, 0], centres[layer, step, slot, 1]
-                    left, right = max(left, x - reach), min(right, x + reach)
-                    bottom, top = max(bottom, y - reach), min(top, y + reach)
-                    has_region = True
-            for plan in range(plans if has_region else 0):
-                x, y = states[step, 0, plan], states[step, 1, plan]
-                margins[step, slot, plan] = max(max(left - x, x - right), max(bottom - y, y - top))
     return margins
 
 

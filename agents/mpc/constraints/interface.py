@@ -1,4 +1,4 @@
-"""What the exact check, the ranking and the solver ask of a constraint at one step."""
+"""What the exact check and the solver ask of a constraint at one step."""
 
 from typing import NamedTuple, Protocol
 
@@ -6,10 +6,10 @@ from crowdmpc.common.arrays import FloatArray
 
 
 class HalfSpaces(NamedTuple):
-    """For each set at each step, a smooth constraint that implies staying out of it."""
+    """For each set at each of a plan's states, a smooth constraint that implies staying out."""
 
-    sides: FloatArray  # (steps, sets, size + 1): the parameters of a `side`, then its offset
-    margins: FloatArray  # (steps, sets): the guide's own; infinite if no plan can reach the set
+    sides: FloatArray  # (states, sets, size + 1): the parameters of a `side`, then its offset
+    margins: FloatArray  # (states, sets): the guess's own; infinite where there is no set
     kind: int  # which of the problem's `constraints` has that `side`
 
 
@@ -18,7 +18,7 @@ class PlanConstraint(Protocol):
 
     Staying out of a set is a disjunction: one may pass it on either side. The exact check
     evaluates that as a margin. The solver needs a smooth problem, so it is given one half-space
-    for each set, the one that a guiding trajectory lies in.
+    for each set, the one that the initial guess lies in.
     """
 
     @property
@@ -32,8 +32,5 @@ class PlanConstraint(Protocol):
     def margins(self, states: FloatArray, steps: int) -> FloatArray:
         """(steps, plans), for the first of states (≥ steps + 1, n, plans). It holds where ≥ 0."""
 
-    def add_risks(self, states: FloatArray, risks: FloatArray, cautious: bool) -> None:
-        """Add to `risks` (steps, plans) what states (steps + 1, n, plans) run by coming near."""
-
-    def half_spaces(self, guide: FloatArray, reach: FloatArray) -> HalfSpaces:
-        """Along states (steps + 1, n), for a robot that can get `reach` (steps,) far."""
+    def half_spaces(self, guess: FloatArray, first: int = 0) -> HalfSpaces:
+        """For each of the states (steps + 1, n), so as to keep it in the steps from `first` on."""

@@ -1,5 +1,6 @@
 """Keeping clear of the map and of what the scan shows, all through each step."""
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -8,10 +9,12 @@ import numpy as np
 from crowdmpc.agents.mpc.constraints.interface import HalfSpaces
 from crowdmpc.common.arrays import FloatArray
 from crowdmpc.common.geometry import ComplexArray
-from crowdmpc.common.jit import inlined, kernel
-from crowdmpc.envs.maps.plane import cross, dot, segments_cross, squared, squared_to_segment, unit
+from crowdmpc.common.jit import inlined, kernel, part_of_kernels
+from crowdmpc.envs.maps.plane import dot, scaled, segments_cross, squared, squared_to_segment, unit
 
 MAP_PADDING = 1e-3  # m; far above what rounding can cost
+FAR = 1e3  # m to the half-space that stands for no obstacle
+ANOTHER_WAY = 0.5  # the cosine under which two obstacles face different ways
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,15 +57,34 @@ class Obstacles:
         slack, is_touched = (distances - clearances)[order], bool((distances < radius).any())
         return cls(segments[order], clearances[order], slack, is_touched, guarded, kind)
 
+    @classmethod
+    @functools.cache
+    def none(cls) -> "Obstacles":
+        """For an empty plane."""
+        return cls.around(np.zeros(2), 0.0, np.empty((0, 4)), np.empty((0, 3)), 0, 0)
+
     def margins(self, states: FloatArray, steps: int) -> FloatArray:
         return _margins(states, steps, self.segments, self.clearances, self.slack)
 
-    def add_risks(self, states: FloatArray, risks: FloatArray, cautious: bool) -> None:
-        """There is no doubt where an obstacle is, and so no risk in passing it."""
-
-    def half_spaces(self, guide: FloatArray, reach: FloatArray) -> HalfSpaces:
-        sides, margins = _half_spaces(np.ascontiguousarray(guide), self.segments, self.clearances)
+    def half_spaces(self, guess: FloatArray, first: int = 0) -> HalfSpaces:
+        sides = np.zeros((len(guess), 2, 3))
+        sides[1:] = self.along(np.ascontiguousarray(guess)[..., None], math.inf)[1][..., 0]
+        margins = (sides[..., :2] * guess[:, None, :2]).sum(axis=2) - sides[..., 2]
+        margins[: first + 1] = math.inf
         return HalfSpaces(sides, margins, self.kind)
+
+    def along(self, states: FloatArray, reach: float) -> tuple[FloatArray, FloatArray]:
+        """What plans with these states (steps + 1, n, plans) meet.
+
+        Args:
+            reach: an obstacle is left out if the robot's disc stays so many metres from it.
+
+        Returns:
+            The states, in which a plan that runs into an obstacle stays where it last was free.
+            And there, the free half-spaces (steps, 2, 3, plans), as normal and offset, of the
+            nearest obstacle and of the nearest that faces another way.
+        """
+        return _along(states, self.segments, self.clearances, self.slack, reach)
 
 
 @kernel
@@ -114,22 +136,85 @@ def _margins(
 
 
 @kernel
-def _half_spaces(
-    guide: FloatArray, segments: ComplexArray, clearances: FloatArray
+def _along(
+    states: FloatArray,
+    segments: ComplexArray,
+    clearances: FloatArray,
+    slack: FloatArray,
+    reach: float,
 ) -> tuple[FloatArray, FloatArray]:
-    """At each step, one for the nearest obstacle on the guide's left, and one for its right."""
-    sides, margins = np.zeros((len(guide) - 1, 2, 3)), np.full((len(guide) - 1, 2), math.inf)
-    for step in range(len(sides)):
-        point = complex(guide[step + 1, 0], guide[step + 1, 1])
-        course = point - complex(guide[step, 0], guide[step, 1])
-        for index in range(len(segments)):
-            first, along = segments[index, 0], segments[index, 1] - segments[index, 0]
-            share = min(max(dot(point - first, along) / max(squared(along), 1e-300), 0.0), 1.0)
-            nearest = first + share * along
-            side = 0 if cross(course, nearest - point) > 0.0 else 1
-            margin = math.sqrt(squared(point - nearest)) - clearances[index]
-            if margin < margins[step, side]:
-                normal, margins[step, side] = unit(point - nearest), margin
-                sides[step, side, 0], sides[step, side, 1] = normal.real, normal.imag
-                sides[step, side, 2] = dot(normal, nearest) + clearances[index]
-    return sides, margins
+    steps, plans = len(states) - 1, states.shape[2]
+    free, sides = states.copy(), np.zeros((steps, 2, 3, plans))
+    sides[:, :, 2] = -FAR
+    if not len(segments):
+        return free, sides
+    due, gaps = np.empty(len(segments)), np.empty(len(segments))
+    normals = np.empty(len(segments), np.complex128)
+    for plan in range(plans):
+        # An obstacle needs no look until the plan has travelled far enough to come within reach.
+        due[:] = slack
+        travelled, place = 0.0, complex(states[0, 0, plan], states[0, 1, plan])
+        for step in range(steps):
+            end = complex(states[step + 1, 0, plan], states[step + 1, 1, plan])
+            stride = math.sqrt(squared(end - place))
+            travelled += stride
+            near, has_crashed = 0, False
+            for index in range(len(segments)):
+                if slack[index] > travelled + reach:
+                    break
+                if due[index] > travelled + reach:
+                    continue
+                first, last = segments[index, 0], segments[index, 1]
+                away = _away_from(end, first, last)
+                gap = math.sqrt(squared(away)) - clearances[index]
+                due[index] = travelled + gap
+                if gap < stride - clearances[index] / 2:
+                    has_crashed |= (
+                        _between_segments(place, end, first, last) < clearances[index] / 2
+                    )
+                if gap < reach:
+                    gaps[near], normals[near], near = gap, unit(away), near + 1
+            if has_crashed:
+                for near in range(len(segments)):
+                    away = _away_from(place, segments[near, 0], segments[near, 1])
+                    gaps[near], normals[near] = abs(away) - clearances[near], unit(away)
+                _write_nearest(gaps, normals, len(segments), place, sides, step, plan)
+                for later in range(step, steps):
+                    free[later + 1, 0, plan], free[later + 1, 1, plan] = place.real, place.imag
+                    sides[later, :, :, plan] = sides[step, :, :, plan]
+                break
+            _write_nearest(gaps, normals, near, end, sides, step, plan)
+            place = end
+    return free, sides
+
+
+@inlined
+def _away_from(point: complex, first: complex, last: complex) -> complex:
+    """From the nearest place on a segment to the point."""
+    along = last - first
+    share = min(max(dot(point - first, along) / max(squared(along), 1e-300), 0.0), 1.0)
+    return point - first - scaled(along, share)
+
+
+@part_of_kernels
+def _write_nearest(
+    gaps: FloatArray,
+    normals: ComplexArray,
+    count: int,
+    place: complex,
+    sides: FloatArray,
+    step: int,
+    plan: int,
+) -> None:
+    """Of `count` obstacles, with these gaps to a place: the nearest, and the nearest across."""
+    taken = 0j
+    for side in range(2):
+        best, least = -1, math.inf
+        for index in range(count):
+            if gaps[index] < least and dot(normals[index], taken) < ANOTHER_WAY:
+                best, least = index, gaps[index]
+        if best < 0:
+            return
+        taken = normals[best]
+        sides[step, side, 0, plan], sides[step, side, 1, plan] = taken.real, taken.imag
+        sides[step, side, 2, plan] = dot(taken, place) - least

@@ -9,10 +9,10 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from crowdmpc.agents.mpc.compiled import InPlace, dense_function, traced
-from crowdmpc.agents.mpc.keep_out import KeepOut
+from crowdmpc.agents.mpc.forecast.keep_out import KeepOut
 from crowdmpc.common.arrays import FloatArray
 from crowdmpc.common.names import check_name
+from crowdmpc.common.symbolic import InPlace, dense_function, traced
 
 BATCH = 64  # One size for all, so that a larger crowd has nothing new to build.
 
@@ -65,7 +65,7 @@ class Constraint:
 
     def sides(self, guide: FloatArray, sets: KeepOut) -> FloatArray:
         """For states (steps, n): the centre of the least binding region, then L × its radius."""
-        centres, radii = self._grouped(sets)
+        centres, radii = (each[:, : len(guide)] for each in self._grouped(sets))
         best = self._by_layer(guide, centres, radii).argmax(axis=0)
         sides = np.concatenate([centres, self.lipschitz * radii[..., None]], axis=-1)
         return np.take_along_axis(sides, best[None, ..., None], axis=0).squeeze(axis=0)

@@ -1,30 +1,37 @@
 """Keeping clear of people all through a step, and not only at its ends.
 
 Both move straight. If a pedestrian is in one prediction's regions at both ends of a step, then in
-between they are in a disc whose centre and radius go linearly from the one region to the other.
+between they are in a region whose centre and radius go linearly from the one to the other. The
+robot clears it if, and only if, one direction separates the two at both ends of the step.
 """
 
 import math
 
 import numpy as np
 
-from crowdmpc.agents.mpc.keep_out import KeepOut
+from crowdmpc.agents.mpc.forecast.keep_out import KeepOut
 from crowdmpc.common.arrays import FloatArray
 from crowdmpc.common.jit import inlined, kernel
 
 
 def swept_margins(states: FloatArray, steps: int, sets: KeepOut) -> FloatArray:
     """(steps, plans): the least margin to anyone within each of the first steps of the states."""
-    return _margins(states, steps, *sets.from_the_present, sets.clearances)
+    return _margins(states, steps, *sets.from_the_present, sets.clearances, sets.norm == 2)
 
 
-def swept_half_spaces(guide: FloatArray, sets: KeepOut) -> FloatArray:
-    """(steps, N, 3): for each step's end, a half-space that faces the guide's closest approach."""
-    return _half_spaces(np.ascontiguousarray(guide), *sets.from_the_present, sets.clearances)
+def swept_half_spaces(
+    guess: FloatArray, first: int, sets: KeepOut
+) -> tuple[FloatArray, FloatArray]:
+    """Half-spaces (steps + 1, 2N, 3) for the states of a guess, and its margins to them.
+
+    A state has two for each person: as the end of one step, and as the start of the next.
+    """
+    guess, is_disc = np.ascontiguousarray(guess), sets.norm == 2
+    return _half_spaces(guess, first, *sets.from_the_present, sets.clearances, is_disc)
 
 
 @inlined
-def _closest(
+def _past_a_disc(
     x: float, y: float, dx: float, dy: float, radius: float, growth: float
 ) -> tuple[float, float, float]:
     """The least of |(x, y) + s (dx, dy)| - (radius + s growth) for s in [0, 1], with its vector."""
@@ -38,9 +45,34 @@ def _closest(
     return math.sqrt(x * x + y * y) - (radius + share * growth), x, y
 
 
+@inlined
+def _past_a_box(
+    x: float, y: float, dx: float, dy: float, radius: float, growth: float
+) -> tuple[float, float, float]:
+    """The same in the ∞-norm, with the direction that separates best. Its 1-norm is 1.
+
+    That is the normal of a face or, past a corner, the one in which both ends are equally clear.
+    """
+    best, normal_x, normal_y = -math.inf, 1.0, 0.0
+    for sign_x, sign_y in ((1.0, 1.0), (-1.0, -1.0), (1.0, -1.0), (-1.0, 1.0)):
+        slope = sign_x * dx - sign_y * dy
+        level = (growth - sign_y * dy) / slope if slope != 0.0 else 0.0
+        for share in (1.0 if sign_x == sign_y else 0.0, min(max(level, 0.0), 1.0)):
+            nx, ny = sign_x * share, sign_y * (1.0 - share)
+            margin = nx * x + ny * y - radius + min(nx * dx + ny * dy - growth, 0.0)
+            if not margin <= best:
+                best, normal_x, normal_y = margin, nx, ny
+    return best, normal_x, normal_y
+
+
 @kernel
 def _margins(
-    states: FloatArray, steps: int, centres: FloatArray, radii: FloatArray, clearances: FloatArray
+    states: FloatArray,
+    steps: int,
+    centres: FloatArray,
+    radii: FloatArray,
+    clearances: FloatArray,
+    is_disc: bool,
 ) -> FloatArray:
     plans = states.shape[2]
     least, best = np.full((steps, plans), math.inf), np.empty(plans)
@@ -57,7 +89,10 @@ def _margins(
                 for plan in range(plans):
                     x, y = states[step, 0, plan] - x0, states[step, 1, plan] - y0
                     dx, dy = states[step + 1, 0, plan] - x1 - x, states[step + 1, 1, plan] - y1 - y
-                    margin = _closest(x, y, dx, dy, radius, growth)[0]
+                    if is_disc:
+                        margin = _past_a_disc(x, y, dx, dy, radius, growth)[0]
+                    else:
+                        margin = _past_a_box(x, y, dx, dy, radius, growth)[0]
                     best[plan] = margin if is_first or margin > best[plan] else best[plan]
                 is_first = False
             for plan in range(0 if is_first else plans):
@@ -69,22 +104,39 @@ def _margins(
 
 @kernel
 def _half_spaces(
-    guide: FloatArray, centres: FloatArray, radii: FloatArray, clearances: FloatArray
-) -> FloatArray:
-    sides = np.zeros((len(guide) - 1, len(clearances), 3))
-    for step in range(len(sides)):
-        for slot in range(len(clearances)):
+    guess: FloatArray,
+    first: int,
+    centres: FloatArray,
+    radii: FloatArray,
+    clearances: FloatArray,
+    is_disc: bool,
+) -> tuple[FloatArray, FloatArray]:
+    count = len(clearances)
+    sides = np.zeros((len(guess), 2 * count, 3))
+    margins = np.full((len(guess), 2 * count), math.inf)
+    for step in range(first, len(guess) - 1):
+        for slot in range(count):
             best = -math.inf
             for layer in range(len(radii)):
-                radius, end_radius = radii[layer, step, slot], radii[layer, step + 1, slot]
-                x1, y1 = centres[layer, step + 1, slot, 0], centres[layer, step + 1, slot, 1]
-                x = guide[step, 0] - centres[layer, step, slot, 0]
-                y = guide[step, 1] - centres[layer, step, slot, 1]
-                dx, dy = guide[step + 1, 0] - x1 - x, guide[step + 1, 1] - y1 - y
-                margin, nx, ny = _closest(x, y, dx, dy, radius, end_radius - radius)
-                if margin > best:
-                    best, length = margin, math.hypot(nx, ny)
+                radius = radii[layer, step, slot]
+                growth = radii[layer, step + 1, slot] - radius
+                x = guess[step, 0] - centres[layer, step, slot, 0]
+                y = guess[step, 1] - centres[layer, step, slot, 1]
+                dx = guess[step + 1, 0] - centres[layer, step + 1, slot, 0] - x
+                dy = guess[step + 1, 1] - centres[layer, step + 1, slot, 1] - y
+                if is_disc:
+                    margin, nx, ny = _past_a_disc(x, y, dx, dy, radius, growth)
+                    length = math.hypot(nx, ny)
                     nx, ny = (nx / length, ny / length) if length > 0.0 else (1.0, 0.0)
-                    sides[step, slot, 0], sides[step, slot, 1] = nx, ny
-                    sides[step, slot, 2] = nx * x1 + ny * y1 + end_radius + clearances[slot]
-    return sides
+                else:
+                    margin, nx, ny = _past_a_box(x, y, dx, dy, radius, growth)
+                if not margin > best:
+                    continue
+                best = margin
+                for row, column in ((step + 1, slot), (step, count + slot)):
+                    offset = nx * centres[layer, row, slot, 0] + ny * centres[layer, row, slot, 1]
+                    offset += radii[layer, row, slot] + clearances[slot]
+                    sides[row, column, 0], sides[row, column, 1] = nx, ny
+                    sides[row, column, 2] = offset
+                    margins[row, column] = nx * guess[row, 0] + ny * guess[row, 1] - offset
+    return sides, margins

@@ -8,8 +8,7 @@ from crowdmpc.agents.mpc.constraints.avoid import Avoid
 from crowdmpc.agents.mpc.constraints.interface import HalfSpaces
 from crowdmpc.agents.mpc.constraints.own import Constraint
 from crowdmpc.agents.mpc.constraints.swept import swept_half_spaces, swept_margins
-from crowdmpc.agents.mpc.keep_out import KeepOut
-from crowdmpc.agents.mpc.risk import add_risks
+from crowdmpc.agents.mpc.forecast.keep_out import KeepOut
 from crowdmpc.common.arrays import FloatArray
 
 
@@ -23,14 +22,12 @@ class TightenedConstraint:
     Attributes:
         function: c.
         sets: the regions on which the guarantee rests.
-        outlook: the regions by which risks are weighed.
         guarded: how many of a plan's first steps must keep it.
         kind: the place of `function` among the problem's constraints.
     """
 
     function: Avoid | Constraint
     sets: KeepOut
-    outlook: KeepOut
     guarded: int
     kind: int = 0
     is_obstacle = False
@@ -38,32 +35,30 @@ class TightenedConstraint:
     def margins(self, states: FloatArray, steps: int) -> FloatArray:
         if self._is_swept:
             return swept_margins(states, steps, self.sets)
-        margins = self._to_each_set(states[1 : steps + 1], self.sets)
-        least: FloatArray = np.minimum.reduce(margins, axis=1, initial=np.inf)
-        return least
+        to_each_set = self.function.margins(states[1 : steps + 1].transpose(2, 0, 1), self.sets)
+        return np.ascontiguousarray(to_each_set.min(axis=2, initial=np.inf).T)
 
-    def add_risks(self, states: FloatArray, risks: FloatArray, cautious: bool) -> None:
-        margins, widths = (
-            self._to_each_set(states[1:], self.outlook),
-            self.function.widths(self.outlook),
-        )
-        add_risks(margins, np.ascontiguousarray(widths), self.outlook.guarded, cautious, risks)
+    def final_margins(self, states: FloatArray) -> FloatArray:
+        """(count,) of states (count, n), at the instant at which the last step ends."""
+        sets = self.sets
+        centres, radii = sets.centres[:, -1:].copy(), sets.radii[:, -1:].copy()
+        last = KeepOut(centres, radii, sets.clearances, sets.norm, 1)
+        return np.asarray(self.function.margins(states[:, None], last).min((1, 2), initial=np.inf))
 
-    def half_spaces(self, guide: FloatArray, reach: FloatArray) -> HalfSpaces:
-        both = np.empty((len(guide) - 1, guide.shape[1], 2))
-        both[..., 0], both[..., 1] = guide[1:], guide[0]
-        along, standing = self._to_each_set(both, self.sets).transpose(2, 0, 1)
+    def half_spaces(self, guess: FloatArray, first: int = 0) -> HalfSpaces:
         if self._is_swept:
-            sides = swept_half_spaces(guide, self.sets)
-        else:
-            sides = self.function.sides(guide[1:], self.sets)
-        return HalfSpaces(sides, np.where(standing < reach[:, None], along, np.inf), self.kind)
+            return HalfSpaces(*swept_half_spaces(guess, first, self.sets), self.kind)
+        steps = len(guess) - 1
+        sides = self.function.sides(guess[1:], self.sets)
+        margins = self.function.margins(guess[None, 1:], self.sets)[0]
+        margins[:first] = np.inf
+        # The present state has none.
+        return HalfSpaces(
+            np.concatenate((sides[:1], sides[:steps])),
+            np.concatenate((np.full_like(margins[:1], np.inf), margins)),
+            self.kind,
+        )
 
     @property
     def _is_swept(self) -> bool:
         return isinstance(self.function, Avoid) and self.function.swept
-
-    def _to_each_set(self, states: FloatArray, sets: KeepOut) -> FloatArray:
-        """Margins (steps, sets, plans) at the instants of states (steps, n, plans)."""
-        margins = self.function.margins(states.transpose(2, 0, 1), sets)
-        return np.ascontiguousarray(margins.transpose(1, 2, 0))

@@ -1,6 +1,7 @@
 """The reference solver: do-mpc's own controller on IPOPT."""
 
 import warnings
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -39,7 +40,10 @@ class DoMpcSolver:
     """
 
     def __init__(self) -> None:
-        self._horizons: dict[tuple[Model, int], _FixedHorizonMpc] = {}
+        self._horizons: dict[tuple[Model, int, int], _FixedHorizonMpc] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_horizons": {}}  # A copy builds its own.
 
     def prepare(self, program: Program) -> None:
         """Build do-mpc's controller for the program's model and horizon."""
@@ -47,7 +51,7 @@ class DoMpcSolver:
 
     def solve(self, program: Program) -> FloatArray:
         """The inputs (steps, m) at which IPOPT ends."""
-        key = (program.model, len(program.low))
+        key = (program.model, len(program.low), program.delay)
         if key not in self._horizons:
             with warnings.catch_warnings():
                 # CasADi warns of the way in which do-mpc uses NumPy.
@@ -57,7 +61,7 @@ class DoMpcSolver:
 
 
 class _FixedHorizonMpc:
-    def __init__(self, model: Model, steps: int) -> None:
+    def __init__(self, model: Model, steps: int, delay: int) -> None:
         self._mpc = mpc = do_mpc.controller.MPC(model.do_mpc)
         mpc.settings.n_horizon, mpc.settings.t_step = steps, 1.0
         mpc.settings.supress_ipopt_output()
@@ -70,8 +74,18 @@ class _FixedHorizonMpc:
         template = mpc.get_tvp_template()
         mpc.set_tvp_fun(lambda _: template)
 
+        if model.backup_steps:
+            no_backup = mpc.get_p_template(1)
+            mpc.set_p_fun(lambda _: no_backup)
+
         mpc.prepare_nlp()
-        x, _, stage = model.symbols()
+        x, u, stage = model.symbols()
+        if model.backup_steps:
+            slots, limits = model.backup_limits()
+            given = mpc.opt_x["_x", delay, 0, -1], mpc.opt_x["_u", delay, 0], mpc.opt_p["_p", 0]
+            mpc.nlp_cons.append(ca.Function("backup", [x, u, slots], [limits])(*given))
+            mpc.nlp_cons_lb.append(np.zeros(limits.shape))
+            mpc.nlp_cons_ub.append(np.full(limits.shape, np.inf))
         arrival = ca.Function("arrival", [x, stage], [model.expression("arrival")])
         last_stage = mpc.opt_p["_tvp", steps, "stage"]
         mpc.nlp_cons.append(arrival(mpc.opt_x["_x", steps, 0, -1], last_stage))
@@ -82,6 +96,7 @@ class _FixedHorizonMpc:
         # Flat indices, found once: going through do-mpc's structures costs milliseconds.
         self._states, self._inputs = np.array(mpc.opt_x.f["_x"]), np.array(mpc.opt_x.f["_u"])
         self._start, self._stages = np.array(mpc.opt_p.f["_x0"]), np.array(mpc.opt_p.f["_tvp"])
+        self._backup = np.array(mpc.opt_p.f["_p"], int)
 
     def solve(self, program: Program) -> FloatArray:
         mpc, model = self._mpc, program.model
@@ -94,6 +109,8 @@ class _FixedHorizonMpc:
         parameters = np.zeros(mpc.n_opt_p)
         parameters[self._start] = program.state
         parameters[self._stages] = np.vstack([program.parameters, program.parameters[-1]]).flat
+        if program.backup is not None:
+            parameters[self._backup] = program.backup.flat
         mpc.opt_x_num.master, mpc.opt_p_num.master = ca.DM(guess), ca.DM(parameters)
         mpc._lb_opt_x.master, mpc._ub_opt_x.master = ca.DM(low), ca.DM(high)
         if model.arrival_size:

@@ -1,13 +1,15 @@
 """The fast solver: sequential quadratic programming on the condensed problem, with DAQP."""
 
+import functools
 import time
+from typing import Any
 
 import casadi as ca
 import daqp
 import numpy as np
 
-from crowdmpc.agents.mpc.compiled import InPlace, dense_function
 from crowdmpc.agents.mpc.model import Model, Program
+from crowdmpc.agents.mpc.model.tape import Tape
 from crowdmpc.agents.mpc.solvers.condensing import condense, lagrange_weights
 from crowdmpc.agents.mpc.solvers.subproblem import Subproblem, pose, room_to_move
 from crowdmpc.common.arrays import FloatArray, IntArray
@@ -16,7 +18,7 @@ from crowdmpc.common.jit import kernel
 MOST_ITERATIONS, ROUGH_ITERATIONS = 25, 4
 # Move blocking: in a longer plan, neighbouring steps change their inputs together. So the
 # subproblem has a bounded number of variables, and its work grows only linearly with the horizon.
-MOST_BLOCKS, ROUGH_BLOCKS = 60, 30
+MOST_BLOCKS, ROUGH_BLOCKS = 60, 12
 COST_TOLERANCE = 3e-4  # relative
 
 
@@ -29,6 +31,9 @@ class SqpSolver:
     def __init__(self) -> None:
         self._derivatives: dict[Model, _Derivatives] = {}
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_derivatives": {}}  # A copy builds its own.
+
     def prepare(self, program: Program) -> None:
         """Build the derivatives of the program's model, and load the kernels."""
         SqpSolver.solve(self, program)
@@ -37,11 +42,16 @@ class SqpSolver:
         """The inputs (steps, m) of a local minimum near the program's guess."""
         if program.model not in self._derivatives:
             self._derivatives[program.model] = _Derivatives(program.model)
-        return _minimise(_Shooting(program, self._derivatives[program.model]), program)
+        blocks = _blocks(len(program.low), program.delay, program.is_rough)
+        shooting = _Shooting(program, self._derivatives[program.model], blocks)
+        return _minimise(shooting, program, blocks)
 
 
 class _Derivatives:
-    """The model's stage over a few lengths of horizon. A shorter one ignores the tail."""
+    """The model's stage and its derivatives, as tapes that take all steps of a plan at once.
+
+    The stage's rows are the successor, the cost, the limits and the terminal set.
+    """
 
     def __init__(self, model: Model) -> None:
         x, u, stage = model.symbols()
@@ -50,71 +60,81 @@ class _Derivatives:
         cost = stage_cost + ca.if_else(is_last, terminal_cost, 0)
         rows = ca.vertcat(successor, cost, limits, arrival)
         weights = ca.SX.sym("weights", rows.numel())
-        hessian = ca.hessian(ca.dot(weights, rows), both)[0]
-        first = dense_function(
-            "first", [x, u, stage, is_last], [successor, rows, ca.jacobian(rows, both).T]
-        )
-        second = dense_function("second", [x, u, stage, is_last, weights], [hessian])
-        longest = model.problem.steps
-        self._by_length = {
-            steps: (
-                InPlace(first.mapaccum("first", steps, 1, {"base": -1})),
-                InPlace(second.map(steps)),
-            )
-            for steps in sorted({-(-longest * tenths // 10) for tenths in range(1, 11)})
-        }
+        arguments = ca.vertcat(both, stage, is_last, weights)
+        self.rows, self.arguments = rows.numel(), arguments.numel()
+        self.dynamics = Tape([x, u, ca.SX(0, 1)], successor, ca.SX(0, 1))
+        self.first = Tape.of(arguments, _with_jacobian(rows, both))
+        self.second = Tape.of(arguments, ca.vec(ca.hessian(ca.dot(weights, rows), both)[0]))
+        if model.backup_steps:
+            slots, limits = model.backup_limits()
+            self.backup = Tape.of(ca.vertcat(both, slots), _with_jacobian(limits, both))
 
-    def over(self, horizon: int) -> tuple[InPlace, InPlace]:
-        """The functions for first and for second derivatives."""
-        return next(pair for steps, pair in self._by_length.items() if steps >= horizon)
+
+def _with_jacobian(rows: Any, variables: Any) -> Any:
+    """Row by row: its value, and then its derivatives."""
+    return ca.vec(ca.horzcat(rows, ca.jacobian(rows, variables)).T)
 
 
 class _Shooting:
-    """A program as a function of its inputs alone."""
+    """A program as a function of its inputs alone.
 
-    def __init__(self, program: Program, derivatives: _Derivatives) -> None:
-        model, horizon = program.model, len(program.low)
-        self._first, self._second = derivatives.over(horizon)
-        self._horizon, self._n = horizon, len(program.state)
-        for function in (self._first, self._second):
-            function.inputs[0][0] = program.state
-            function.inputs[2][:horizon] = program.parameters
-            function.inputs[3][:] = 0.0
-            function.inputs[3][horizon - 1] = 1.0
-        self._rows = self._first.outputs[1][:horizon]
-        width = self._n + program.low.shape[1]
-        self._jacobians = self._first.outputs[2].reshape(-1, self._rows.shape[1], width)[:horizon]
-        self._hessians = self._second.outputs[0].reshape(-1, width, width)[:horizon]
+    The limits of the backup count as further rows of the stage whose input the backup follows.
+    """
 
-        half_spaces = slice(
-            self._n + 1 + model.own_limits, self._n + 1 + model.own_limits + model.slots
+    def __init__(self, program: Program, derivatives: _Derivatives, blocks: IntArray) -> None:
+        model, (steps, m), n = program.model, program.low.shape, len(program.state)
+        self._program, self._derivatives, self._n = program, derivatives, n
+        self._arguments = np.zeros((1, derivatives.arguments, steps))
+        self._inputs, self._weights = (
+            self._arguments[0, n : n + m],
+            self._arguments[0, -derivatives.rows :],
         )
-        in_force = np.zeros(self._rows.shape, bool)
-        in_force[:, self._n + 1 : half_spaces.start] = True
-        in_force[:, half_spaces] = model.slots_of(program.parameters)[..., -1]
-        in_force[-1, half_spaces.stop :] = program.must_arrive
-        self._where = np.divmod(in_force.ravel().nonzero()[0], len(in_force[0]))
-        is_half_space = (half_spaces.start <= self._where[1]) & (self._where[1] < half_spaces.stop)
+        self._arguments[0, n + m : -derivatives.rows - 1] = program.parameters.T
+        self._arguments[0, -derivatives.rows - 1, -1] = 1.0
+
+        backup = np.zeros(0) if program.backup is None else program.backup[..., -1].ravel()
+        self._rows = np.zeros((steps, derivatives.rows + len(backup), 1 + n + m))
+        slots = slice(n + 1 + model.own_limits, n + 1 + model.own_limits + model.slots)
+        in_force = np.zeros(self._rows.shape[:2], bool)
+        in_force[:, n + 1 : slots.start] = True
+        # Within a block, speeds change evenly. So it is at its end that they would saturate.
+        in_force[:-1, n + 1 : n + 1 + model.saturations] = (blocks[1:] != blocks[:-1])[:, None]
+        in_force[:, slots] = model.slots_of(program.parameters)[..., -1]
+        in_force[-1, slots.stop : derivatives.rows] = program.must_arrive
+        in_force[min(program.delay, steps - 1), derivatives.rows :] = backup
+        self._where = np.divmod(in_force.ravel().nonzero()[0], in_force.shape[1])
         # A half-space's offset is tightened already.
-        self._margins = np.where(is_half_space, 0.0, model.problem.margin)
+        margins = np.full(in_force.shape[1], model.problem.margin)
+        margins[slots] = margins[derivatives.rows :] = 0.0
+        self._margins = margins[self._where[1]]
 
     def evaluate(self, inputs: FloatArray) -> tuple[float, FloatArray, float]:
         """The cost, the limits' values, and the largest violation."""
-        self._first.inputs[1][: self._horizon] = inputs
-        self._first.run()
-        return _cost_and_limits(self._rows, self._n, *self._where, self._margins)
+        program, derivatives, rows = self._program, self._derivatives, self._rows
+        nothing = np.empty((len(inputs), 0))
+        states = derivatives.dynamics.roll_out(program.state[:, None], inputs[..., None], nothing)[
+            0
+        ]
+        self._arguments[0, : self._n], self._inputs[:] = states[:-1, :, 0].T, inputs.T
+        results = derivatives.first.evaluate(self._arguments)[:, 0]
+        rows[:, : derivatives.rows] = results.T.reshape(len(rows), derivatives.rows, -1)
+        if program.backup is not None:
+            step = program.delay
+            arguments = np.concatenate((states[step, :, 0], inputs[step], program.backup.ravel()))
+            results = derivatives.backup.evaluate(arguments[None, :, None])
+            rows[step, derivatives.rows :] = results.reshape(-1, rows.shape[2])
+        return _cost_and_limits(rows, self._n, *self._where, self._margins)
 
     def linearise(
         self, multipliers: FloatArray, scale: FloatArray, blocks: IntArray
     ) -> tuple[FloatArray, FloatArray, FloatArray]:
         """At the inputs that were evaluated last."""
-        first, second, (steps, rows) = self._first, self._second, self._where
-        second.inputs[0][1:], second.inputs[1][:] = first.outputs[0][:-1], first.inputs[1]
-        second.inputs[4][: self._horizon] = lagrange_weights(
-            self._jacobians, self._n, steps, rows, multipliers
-        )
-        second.run()
-        return condense(self._jacobians, self._hessians, scale, blocks, steps, rows)
+        jacobians, (steps, rows) = self._rows[..., 1:], self._where
+        weights = lagrange_weights(jacobians, self._n, steps, rows, multipliers)
+        self._weights[:] = weights.T[: self._derivatives.rows]
+        hessians = self._derivatives.second.evaluate(self._arguments)[:, 0].T
+        width = jacobians.shape[2]
+        return condense(jacobians, hessians.reshape(-1, width, width), scale, blocks, steps, rows)
 
 
 @kernel
@@ -123,10 +143,20 @@ def _cost_and_limits(
 ) -> tuple[float, FloatArray, float]:
     values, violation = np.empty(len(steps)), 0.0
     for limit in range(len(steps)):
-        values[limit] = rows[steps[limit], limit_rows[limit]] - margins[limit]
+        values[limit] = rows[steps[limit], limit_rows[limit], 0] - margins[limit]
         if not -values[limit] <= violation:
             violation = -values[limit]
-    return rows[:, cost_row].sum(), values, violation
+    return rows[:, cost_row, 0].sum(), values, violation
+
+
+@functools.lru_cache(maxsize=256)
+def _blocks(steps: int, delay: int, is_rough: bool) -> IntArray:
+    """(steps,) the block of each step. A receding plan's are finest at its start."""
+    free, most = np.arange(steps - delay), ROUGH_BLOCKS if is_rough else MOST_BLOCKS
+    if len(free) <= most:
+        return np.arange(steps)
+    blocks = (most * (free / len(free)) ** (0.7 if is_rough else 1.0)).astype(int)
+    return np.concatenate((np.arange(delay), delay + np.unique(blocks, return_inverse=True)[1]))
 
 
 def _block_means(inputs: FloatArray, blocks: IntArray) -> FloatArray:
@@ -135,12 +165,11 @@ def _block_means(inputs: FloatArray, blocks: IntArray) -> FloatArray:
     return np.asarray(sums / np.bincount(blocks)[:, None])[blocks]
 
 
-def _minimise(shooting: _Shooting, program: Program) -> FloatArray:
+def _minimise(shooting: _Shooting, program: Program, blocks: IntArray) -> FloatArray:
     inputs, scale = program.guess_inputs, (program.high - program.low) / 2
     steps, m = inputs.shape
-    block_count = min(steps, ROUGH_BLOCKS if program.is_rough else MOST_BLOCKS)
-    blocks, size = np.arange(steps) * block_count // steps, block_count * m
-    if block_count < steps and not program.is_rough:
+    size = (blocks[-1] + 1) * m
+    if size < steps * m:
         # No change could even out what differs within a block.
         inputs = _block_means(inputs, blocks).clip(program.low, program.high)
     cost, values, violation = shooting.evaluate(inputs)

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 from crowdmpc.agents import evaluate, make_agent
 from crowdmpc.agents.mpc import Controller, Problem, Reason, task_of
-from crowdmpc.agents.mpc.constraints.swept import swept_margins
-from crowdmpc.agents.mpc.keep_out import KeepOut
+from crowdmpc.agents.mpc.constraints.swept import swept_half_spaces, swept_margins
+from crowdmpc.agents.mpc.forecast.keep_out import KeepOut
 from crowdmpc.conformal import Regions, TripRegions
 from crowdmpc.envs import FloorMap, make_scenario
 from crowdmpc.envs.robots import ROBOTS
@@ -28,7 +28,8 @@ def trip_regions(radii, duration=1000):
 
 
 def task_for(robot):
-    return task_of(make_scenario("CircleCrossing-v0", robot=robot, max_acceleration=1.5), 12)
+    inertia = {"max_acceleration": 1.5} if robot in ("bicycle", "differential") else {}
+    return task_of(make_scenario("CircleCrossing-v0", robot=robot, **inertia), 12)
 
 
 class Unreliable:
@@ -110,18 +111,23 @@ def test_the_backup_survives_any_later_prediction(robot, seed):
     assert math.hypot(*state[:2]) > 1
 
 
-@given(SEEDS)
-def test_the_swept_margin_is_the_least_over_the_step(seed):
+@given(SEEDS, st.sampled_from([2.0, math.inf]))
+def test_the_swept_margin_is_the_least_over_the_step(seed, norm):
     random = np.random.default_rng(seed)
     centres, radii = random.normal(0, 1, (2, 2, 3, 2)), random.uniform(0, 1, (2, 2, 3))
     states = random.normal(0, random.choice([0.01, 1.0]), (2, 2, 20))
-    sets = KeepOut.starting_now(centres, radii, np.full(3, 0.5), 2.0, 1)
+    sets = KeepOut.starting_now(centres, radii, np.full(3, 0.5), norm, 1)
     shares = np.linspace(0, 1, 4001)[:, None, None, None]
     offsets = [states[end].T[:, None, None] - centres[:, end] for end in (0, 1)]
     between = offsets[0] + shares[..., None] * (offsets[1] - offsets[0])
-    gaps = np.linalg.norm(between, axis=-1) - (radii[:, 0] + shares * (radii[:, 1] - radii[:, 0]))
+    gaps = np.linalg.norm(between, norm, axis=-1) - (
+        radii[:, 0] + shares * (radii[:, 1] - radii[:, 0])
+    )
     expected = gaps.min(axis=0).max(axis=1).min(axis=1) - 0.5
     np.testing.assert_allclose(swept_margins(states, 1, sets)[0], expected, atol=1e-3)
+    # A solver's half-spaces hold at both ends of the step exactly when the step is clear.
+    margins = swept_half_spaces(states[..., 0], 0, sets)[1]
+    assert min(margins[1, :3].min(), margins[0, 3:].min()) == pytest.approx(expected[0], abs=1e-3)
 
 
 @pytest.mark.parametrize("robot", ["holonomic", "unicycle", "differential"])
@@ -244,7 +250,9 @@ def test_a_step_never_rests_on_a_region_from_before_its_window():
         means[0, 1:, 0, 0] += 0.2 if time == 0 else 0.05
         return means
 
-    task = dataclasses.replace(task_for("holonomic"), cautious=False, comfort=0.0, routed_cost=None)
+    task = dataclasses.replace(
+        task_for("holonomic"), comfort=0.0, risk_weight=0.0, safety_weight=math.inf
+    )
     controller, state = Controller(task, predictor, Regions([[0.1] * 4], 0.1)), np.array([0.1, 0.0])
     for time in range(3):
         decision = controller.step(state, [person], (1.5, 0))
@@ -272,3 +280,67 @@ def test_a_mission_does_not_brake_into_a_wall(options):
         person = state[:2] + 0.35 if time >= 11 else (-8, -8)
         state = controller.step(state, [person], goal=[2.5, 4]).states[1]
         assert WALL.clearance(state[:2]) >= task.robot_radius
+
+
+@pytest.mark.parametrize("fallback", ["evade", "stop"])
+def test_plans_are_as_long_as_a_sluggish_robot_needs_to_stop(fallback):
+    settings = {"robot": "differential", "max_speed": 1.5, "max_acceleration": 0.5}
+    task = task_of(make_scenario("CircleCrossing-v0", **settings), 12)
+    regions = trip_regions([0.05] * task.stopping_steps)
+    controller, state = (
+        Controller(task, ConstantVelocity(), regions, fallback=fallback),
+        np.zeros(5),
+    )
+    wall_of_people = [(9.0, y) for y in np.arange(-6, 6, 0.5)]
+    for _ in range(40):
+        decision = controller.step(state, wall_of_people, (30, 0))
+        state = decision.states[1]
+        assert decision.status != "safe" or decision.backup.is_valid
+        assert np.linalg.norm(state[:2] - wall_of_people, axis=1).min() >= 0.6
+    assert state[0] > 4
+
+
+@pytest.mark.parametrize(
+    "problem", [CART, dataclasses.replace(task_for("differential"), steps=4, goal_size=2)]
+)
+def test_no_step_of_a_trip_is_safe_without_a_backup(problem):
+    controller = Controller(problem, ConstantVelocity(), Regions([[0.1] * 4], 0.1))
+    decision = controller.step(np.zeros(problem.state_size), [], [9, 0][: problem.goal_size])
+    assert (decision.status, decision.reason) == ("uncertified", Reason.NO_BACKUP)
+    assert decision.backup is None
+
+
+def test_a_problem_that_can_brake_has_backups_under_either_fallback():
+    problem = dataclasses.replace(CART, brake=lambda x: -x[2:] / 0.25)
+    decision = Controller(problem, ConstantVelocity(), Regions([[0.1] * 4], 0.1)).step([0] * 4, [])
+    assert decision.status == "safe" and decision.backup.is_valid
+
+
+@pytest.mark.parametrize("robot", ["holonomic", "differential"])
+@pytest.mark.parametrize("pause", [0, 1, 5])
+@pytest.mark.parametrize("reset_at", [7, 9, 10, 11, 12])
+def test_a_reset_keeps_the_inputs_that_are_on_their_way(robot, pause, reset_at):
+    """The new task leads along the wall that the robot is nearing. In a pause, nothing is sent."""
+    task = dataclasses.replace(task_for(robot), floor=WALL)
+    controller = Controller(task, ConstantVelocity(), None, delay=2)
+    state, sent, goal = np.zeros(task.state_size), [np.zeros(2)] * 2, (2.65, 0)
+    for time in range(reset_at + 6):
+        if time == reset_at:
+            controller.reset()
+            goal = (2.65, 3)
+            for _ in range(pause * (robot == "holonomic")):
+                sent.append(np.zeros(2))
+                state = np.array(task.robot.successor(state, sent.pop(0)))
+        decision = controller.step(state, [], goal)
+        np.testing.assert_allclose(decision.inputs[:2], sent, atol=0.02)
+        sent.append(decision.input)
+        state = np.array(task.robot.successor(state, sent.pop(0)))
+        assert WALL.clearance(state[:2]) >= task.robot_radius
+
+
+@pytest.mark.parametrize(("state", "at_rest"), [((-5, 0), False), ((0, 0), True)])
+def test_a_simulator_that_is_reset_too_has_no_input_on_its_way(state, at_rest):
+    controller = Controller(task_for("holonomic"), ConstantVelocity(), None, delay=2)
+    assert controller.step((0, 0), [], (9, 0)).input.any()
+    controller.reset(at_rest=at_rest)
+    assert not controller.step(state, [], (9, 0)).inputs[:2].any()

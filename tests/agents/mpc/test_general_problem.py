@@ -175,3 +175,21 @@ def test_several_constraints_hold_together(solver):
     distances = np.linalg.norm(decision.states[1:] - (1, 0), axis=1)
     assert decision.status == "safe"
     assert 0.7 <= distances.min() < 0.72 and 1.88 < distances.max() <= 1.9
+
+
+@pytest.mark.parametrize("moving", [False, True])
+def test_a_state_may_be_a_single_number(moving):
+    on_rails = Problem(
+        state_size=1,
+        dynamics=lambda x, u: x + u,
+        input_bounds=([-0.5], [0.5]),
+        steps=10,
+        stage_cost=lambda x, u, t, goal: -x[0],
+        constraint=Constraint(lambda x, y: y[0] - x[0] - 1),
+        moving=moving,
+        brake=lambda x: [0],
+    )
+    regions = Regions(np.full((1 if moving else 10, 10), 0.1), 0.1)
+    decision = Controller(on_rails, ConstantVelocity(), regions).step([0], [(3, 0)])
+    assert decision.status == "safe"
+    assert decision.states[5, 0] == pytest.approx(1.9, abs=0.01)

@@ -206,3 +206,18 @@ def test_a_robot_that_loses_its_plan_at_speed_brakes_as_hard_as_it_can():
     np.testing.assert_allclose(
         speeds[4:], np.maximum(speeds[4] - 5 * 0.125 * np.arange(10), 0), atol=1e-6
     )
+
+
+@pytest.mark.parametrize(
+    ("name", "cuts_corners"),
+    [
+        ("conformal-mpc", False),
+        ("shielded-ppo", False),
+        ("shielded-orca", False),
+        ("paper-mpc", True),
+    ],
+)
+def test_only_the_papers_agents_pass_through_people_between_samples(name, cuts_corners):
+    env = make("Mission-v0")
+    summary = evaluate(make_agent(name, env, solver="sqp"), env, 25).summary
+    assert (summary["overlap"]["count"] > 0) == cuts_corners

@@ -1,5 +1,6 @@
 """The robot arrives whenever there is a way, and never touches an obstacle."""
 
+import dataclasses
 import math
 
 import numpy as np
@@ -9,9 +10,8 @@ import shapely
 from crowdmpc.agents import evaluate, make_agent
 from crowdmpc.agents.evaluation.episode import run_episode
 from crowdmpc.agents.horizon import horizon_of
-from crowdmpc.agents.mpc import Controller, Reason, task_of
+from crowdmpc.agents.mpc import Avoid, Constraint, Controller, LaserScan, Reason, task_of
 from crowdmpc.agents.mpc.constraints.obstacles import Obstacles
-from crowdmpc.agents.mpc.navigation.fast_marching import march
 from crowdmpc.agents.shield import Shield
 from crowdmpc.conformal import Regions
 from crowdmpc.envs import FloorMap, make_scenario
@@ -25,11 +25,15 @@ CUP = [*ROW, *((x, y) for x in (-1.6, 1.6) for y in (-0.7, -1.5, -2.3))]
 BOX = [(-2, -2), (2, -2), (2, 2), (-2, 2)]
 
 
-def drive(scenario, start, goal, people=lambda seconds: [], scan=None, seconds=40, **options):
+def drive(
+    scenario, start, goal, people=lambda _: [], scan=None, seconds=40, change=None, **options
+):
     """With no env. Returns the states and the decisions, until arrival."""
     task = task_of(scenario, 12)
+    task = task if change is None else dataclasses.replace(task, **change(task))
     controller = Controller(task, ConstantVelocity(), REGIONS, **options)
-    states, decisions = [np.array([*start, math.pi / 2, 0, 0][: task.state_size])], []
+    start = [*start, math.pi / 2][:3]
+    states, decisions = [np.array([*start, 0, 0][: task.state_size], float)], []
     while len(decisions) < seconds / scenario.dt:
         now = len(decisions) * scenario.dt
         ranges = None if scan is None else scan(states[-1], now)
@@ -64,6 +68,37 @@ def test_people_who_stand_are_gone_round(robot, people, start):
 @pytest.mark.parametrize("goal", [(0.7, 0), (-0.4, 0), (0, -0.6), (1, -1), (0.2, -6)])
 def test_a_goal_beside_or_behind_is_reached(robot, goal):
     assert has_arrived(drive(plane(robot), (0, 0), goal, seconds=6 + math.hypot(*goal))[0], goal)
+
+
+@pytest.mark.parametrize("robot", ROBOTS)
+def test_with_room_to_turn_every_goal_is_reached(robot):
+    around = [d * np.exp(1j * a) for d in (0.32, 0.6, 1.3) for a in np.arange(0.3, 6.2, 1.0)]
+    for goal in [(-0.44, 0.11), (-0.83, 0.2), *((each.real, each.imag) for each in around)]:
+        assert has_arrived(drive(plane(robot), (0, 0, 1.2), goal, seconds=8)[0], goal), goal
+
+
+OWN_PARTS = {
+    "nothing": lambda task: {"stage_cost": lambda *given: task.stage_cost(*given) + 0},
+    "cost": lambda task: {"stage_cost": lambda x, u, t, goal: 0.5 * u[0] ** 2},
+    "limit": lambda task: {"input_set": lambda u, t: [0.6**2 - u[0] ** 2 - u[1] ** 2]},
+    "constraint": lambda task: {
+        "constraint": [Avoid(0.25, swept=True), Constraint(lambda x, y: 50 - y[0] + x[0])]
+    },
+}
+
+
+@pytest.mark.parametrize("part", OWN_PARTS)
+def test_an_own_cost_or_constraint_keeps_the_route(part):
+    scenario = make_scenario("Map-v0", map=[[(-2, 0), (2, 0)]], robot="holonomic")
+    plain, own = (
+        drive(scenario, (0.1, -1), (0, 1), lambda _: [(9, 9)], change=change)[0]
+        for change in (None, OWN_PARTS[part])
+    )
+    assert has_arrived(own, (0, 1))
+    if part in ("nothing", "constraint"):
+        np.testing.assert_allclose(own, plain, atol=0.01)
+    else:
+        assert len(own) > len(plain)
 
 
 @pytest.mark.parametrize("solver", ["sqp", "do-mpc"])
@@ -116,6 +151,17 @@ def test_a_scan_alone_takes_it_round_an_obstacle():
     states, _ = drive(plane("differential"), (0.3, -4), (0, 4), scan=scanner(lambda _: box))
     assert has_arrived(states, (0, 4))
     assert shapely.LineString(states[:, :2]).distance(box) > 0.3
+
+
+def test_a_late_scan_is_placed_where_the_robot_was_at_its_stamp():
+    """The robot turns on the spot. Its one ray met something 1 m along x, a step ago."""
+    controller = Controller(task_of(plane("differential"), 12), ConstantVelocity(), REGIONS)
+    controller.step([0, 0, 0, 0, 0], [], (0, 4), now=1.7e9)
+    limits = {"angle_increment": 0.01, "range_min": 0.05, "range_max": 5}
+    scan = LaserScan([1.0] * 9, angle_min=-0.04, measured_at=1.7e9, **limits)
+    controller.step([0, 0, 0.5, 0, 0], [], (0, 4), now=1.7e9 + 0.25, scan=scan)
+    marks = controller.navigator.memory.points
+    assert len(marks) and np.abs(marks - (1, 0)).max() < 0.05
 
 
 def test_an_obstacle_that_is_taken_away_is_forgotten():
@@ -181,16 +227,6 @@ def test_a_step_is_checked_against_obstacles_as_shapely_measures_it():
     is_clear &= shapely.distance(steps, shapely.multipoints(hits)) >= 0.2
     assert 0.2 < is_clear.mean() < 0.9
     np.testing.assert_array_equal(obstacles.margins(states, 2) >= 0, is_clear)
-
-
-def test_fast_marching_measures_distance_in_any_direction_and_round_a_wall():
-    tolls = np.pad(np.ones((199, 199)), 1, constant_values=np.inf)
-    tolls[150, 50:151] = np.inf
-    costs = np.full(tolls.shape, np.inf)
-    costs[100, 100] = 0.0
-    march(tolls, costs, 100, 100, np.inf)
-    expected = [80, math.hypot(80, 80), math.hypot(80, 30), 2 * math.hypot(51, 49)]
-    np.testing.assert_allclose(costs[[20, 20, 20, 198], [100, 20, 70, 100]], expected, rtol=0.03)
 
 
 @pytest.mark.parametrize("name", ["Clutter-v0", "Doorway-v0", "Map-v0"])

@@ -8,10 +8,9 @@ from hypothesis import strategies as st
 from crowdmpc.agents import make_agent
 from crowdmpc.agents.horizon import ShrinkingHorizon
 from crowdmpc.agents.mpc import Avoid, Constraint, Controller, task_of
-from crowdmpc.agents.mpc.constraints.tightened import TightenedConstraint
-from crowdmpc.agents.mpc.forecast import Forecaster
-from crowdmpc.agents.mpc.keep_out import KeepOut
-from crowdmpc.agents.mpc.prediction import TrackPredictor
+from crowdmpc.agents.mpc.forecast.forecaster import Forecaster
+from crowdmpc.agents.mpc.forecast.keep_out import KeepOut
+from crowdmpc.agents.mpc.forecast.prediction import TrackPredictor
 from crowdmpc.conformal import Regions
 from crowdmpc.envs import make_scenario
 from crowdmpc.predictors.interface import as_predictor
@@ -103,19 +102,14 @@ def test_an_own_constraint_is_tightened_by_its_lipschitz_constant(seed):
 
 
 @given(SEEDS)
-def test_no_plan_touches_a_set_that_the_solver_is_not_told_of(seed):
+def test_no_plan_gets_farther_than_the_reach_by_which_sets_are_left_out(seed):
     random = np.random.default_rng(seed)
-    sets, state = random_sets(random, math.inf, 20, 30, spread=12.0), random.normal(0, 2, 4)
-    people = TightenedConstraint(TASK.constraint, sets, sets, guarded=20)
-    standing = np.tile(state, (21, 1))
-    unreachable = np.isinf(people.half_spaces(standing, TASK.reach(state, 20)).margins)
-    paths = [[state] for _ in range(32)]
-    for path in paths:
-        flat_out = [random.normal(0, 0.1), random.choice([-5, 5])]
-        for _ in range(20):
-            path.append(TASK.robot.successor(path[-1], flat_out))
-    assert unreachable.any()
-    assert (TASK.constraint.margins(np.array(paths)[:, 1:], sets)[:, unreachable] > 0).all()
+    path = [random.normal(0, 2, 4)]
+    flat_out = [random.normal(0, 0.1), random.choice([-5, 5])]
+    for _ in range(20):
+        path.append(np.array(TASK.robot.successor(path[-1], flat_out)))
+    distances = np.linalg.norm(np.array(path)[1:, :2] - path[0][:2], axis=1)
+    assert (distances <= TASK.reach(path[0], 20) + 1e-9).all()
 
 
 def test_the_order_of_pedestrians_does_not_matter():

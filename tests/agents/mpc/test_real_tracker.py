@@ -280,3 +280,37 @@ def test_the_sensors_faults_belong_to_a_calibration_and_the_delay_to_the_robot()
 )
 def test_the_default_predictor_suits_the_faults(name, faults, expected):
     assert find_predictor(None, make_scenario(name, **faults)).fingerprint.startswith(expected)
+
+
+@pytest.mark.parametrize("is_stamped", [False, True])
+@pytest.mark.parametrize(("history", "coasting"), [(8, 12), (2, 3), (8, 0)])
+def test_someone_is_avoided_for_as_long_as_was_asked(history, coasting, is_stamped):
+    def predictor(positions, visible, steps):
+        assert visible.shape[1] == history
+        return standing(positions, visible, steps)
+
+    controller = Controller(TASK, predictor, REGIONS, history=history, coasting_steps=coasting)
+    is_avoided = []
+    for step in range(20):
+        people = {"a": (3, 0)} if step < 3 else {}
+        decision = controller.step(START, people, GOAL, now=step * DT if is_stamped else None)
+        is_avoided.append(np.isfinite(decision.keep_out.radii[-1]).any())
+    assert is_avoided == [True] * (3 + coasting) + [False] * (17 - coasting)
+
+
+def test_histories_that_cut_the_coasting_short_are_warned_of():
+    scene = np.array(START, float), np.array(GOAL, float), np.ones((8, 1, 2)), np.ones((8, 1), bool)
+    with pytest.warns(UserWarning, match="coasting_steps=12 needs histories of 14"):
+        controller_of(coasting_steps=12).decide(*scene, np.ones(1))
+
+
+@pytest.mark.parametrize("epoch", [0.0, 1.7e9])
+@pytest.mark.parametrize("ahead", [0.1, -2.0])
+def test_a_stamp_at_the_limit_is_accepted_however_it_is_rounded(ahead, epoch):
+    controller = mission(period=0.1)
+    for tenths in range(20, 60):
+        controller.reset()
+        now, then = (epoch + round(tenths / 10 + shift, 1) for shift in (0, ahead))
+        controller.observe({"a": (1, 1)}, now=now, measured_at=then)
+        with pytest.raises(ValueError, match="from one clock"):
+            controller.observe({"a": (1, 1)}, now=now, measured_at=then + 0.001 * ahead)

@@ -1,21 +1,32 @@
+import dataclasses
+from collections import Counter
+
+import casadi as ca
 import numpy as np
 import pytest
 
 from crowdmpc.agents import evaluate, make_agent
 from crowdmpc.agents.evaluation.episode import run_episode
 from crowdmpc.agents.mpc import Controller, Problem
+from crowdmpc.agents.mpc.model import do_mpc
+from crowdmpc.agents.mpc.planning import planner
 from crowdmpc.agents.mpc.solvers.condensing import condense, lagrange_weights
+from crowdmpc.agents.mpc.solvers.reference import DoMpcSolver
 from crowdmpc.agents.mpc.solvers.sqp import MOST_BLOCKS, SqpSolver
 from crowdmpc.predictors import ConstantVelocity
 from support import make
 
 
-@pytest.mark.parametrize(
-    ("name", "robot"),
-    [("Mission-v0", "bicycle"), ("Mission-v0", "unicycle"), ("SquareCrossing-v0", "holonomic")],
-)
-def test_the_fast_solver_matches_the_reference(name, robot, capfd):
-    env = make(name, robot=robot)
+class Idle:
+    """A solver that only hands its guess back."""
+
+    def solve(self, program):
+        return program.guess_inputs
+
+
+@pytest.mark.parametrize("robot", ["bicycle", "unicycle"])
+def test_in_a_mission_the_fast_solver_matches_the_reference(robot, capfd):
+    env = make("Mission-v0", robot=robot)
     fast, reference = (
         evaluate(make_agent("conformal-mpc", env, solver=s), env, 4, 5000).summary
         for s in ("sqp", "do-mpc")
@@ -23,6 +34,88 @@ def test_the_fast_solver_matches_the_reference(name, robot, capfd):
     assert fast["success"]["count"] == reference["success"]["count"] == 4
     assert fast["cost"] == pytest.approx(reference["cost"], rel=0.01)
     assert capfd.readouterr().out == ""
+
+
+def objective_of(program, inputs):
+    """By CasADi itself, on the do-mpc model."""
+    successor, cost, _, terminal_cost, _ = program.model.stage()
+    stage = ca.Function("stage", program.model.symbols(), [successor, cost, terminal_cost])
+    state, total = program.state, 0.0
+    for control, parameters in zip(inputs, program.parameters, strict=True):
+        state, cost, terminal_cost = stage(state, control, parameters)
+        total += float(cost)
+    return total + float(terminal_cost)
+
+
+@pytest.mark.parametrize("name", ["DenseCrowd-v0", "Doorway-v0"])
+def test_on_a_trip_the_fast_solver_gains_what_the_reference_does(name):
+    """Both get the programs of real steps. A solver that did nothing would gain nothing."""
+    gains = []
+
+    class Both(SqpSolver):
+        reference = DoMpcSolver()
+
+        def solve(self, program):
+            thorough = dataclasses.replace(program, is_rough=False)
+            answers = super().solve(program), super().solve(thorough), self.reference.solve(program)
+            start = objective_of(program, program.guess_inputs)
+            gains.append([1 - objective_of(program, each) / start for each in answers])
+            return answers[0]
+
+    env = make(name)
+    episode = run_episode(make_agent("conformal-mpc", env, solver=Both()), env, 5000)
+    assert not any(decision.solver_error for decision in episode.decisions)
+    rough, thorough, reference = np.mean(gains, axis=0)
+    assert reference > 0.05 and thorough == pytest.approx(reference, rel=0.1)
+    assert rough > 0.75 * reference
+
+
+def test_the_solver_does_the_work_of_a_trip():
+    env = make("DenseCrowd-v0", robot="unicycle")
+    fast, idle = (
+        evaluate(make_agent("conformal-mpc", env, solver=solver), env, 15, 5000).rows
+        for solver in ("sqp", Idle())
+    )
+    limit = env.unwrapped.scenario.time_limit
+    with_it, without = (
+        sum(row["time"] if row["outcome"] == "success" else limit for row in rows)
+        for rows in (fast, idle)
+    )
+    assert without > 1.1 * with_it
+
+
+@pytest.mark.parametrize("env_name", ["Mission-v0", "CircleCrossing-v0"])
+@pytest.mark.parametrize("name", ["conformal-mpc", "paper-mpc", "union-mpc"])
+def test_every_step_is_solved_and_the_papers_agents_use_do_mpc(name, env_name, monkeypatch):
+    env, solves = make(env_name, time_limit=2.5), Counter()
+    agent = make_agent(name, env, predictor="constant-velocity", trip=False)
+    for kind in (do_mpc.controller.MPC, SqpSolver):
+
+        def counted(*given, kind=kind, solve=kind.solve):
+            solves[kind, agent.controller.time] += 1
+            return solve(*given)
+
+        monkeypatch.setattr(kind, "solve", counted)
+    steps = len(run_episode(agent, env, 5000).actions)
+    expected = SqpSolver if name == "conformal-mpc" else do_mpc.controller.MPC
+    assert set(solves) == {(expected, time) for time in range(steps)}
+
+
+def test_guesses_are_ranked_by_the_model_that_the_solver_gets(monkeypatch):
+    pairs, along = [], planner.program_along
+
+    def noting(guess, *others):
+        program = along(guess, *others)
+        if guess.is_safe:
+            pairs.append((guess.score, objective_of(program, guess.inputs)))
+        return program
+
+    env = make("Doorway-v0")
+    agent = make_agent("conformal-mpc", env)
+    monkeypatch.setattr(planner, "program_along", noting)
+    run_episode(agent, env, 5000)
+    assert len(pairs) > 20
+    np.testing.assert_allclose(*np.transpose(pairs), rtol=1e-3)
 
 
 @pytest.mark.parametrize("blocks", [[0, 1, 2, 3], [0, 0, 1, 1], [0, 1, 1, 1]])

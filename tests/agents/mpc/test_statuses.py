@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from crowdmpc.agents import calibrate, calibrate_on_tracks, load_predictor, make_agent
-from crowdmpc.agents.mpc import Constraint, Controller, Reason, task_of
+from crowdmpc.agents.mpc import Controller, Reason, task_of
 from crowdmpc.agents.mpc.model import Model, do_mpc
 from crowdmpc.agents.shipped import PRETRAINED
 from crowdmpc.conformal import Regions, TripRegions
@@ -152,16 +152,18 @@ def test_own_tracks_are_scored_as_the_controller_mends_them():
     assert made.regions.radii.max() < 1e-3
 
 
-@pytest.mark.parametrize(
-    "changes",
-    [
-        {"moving": False},
-        {"stage_cost": lambda x, u, t, goal: (x[1] - goal[1]) ** 2},
-        {"constraint": Constraint(lambda x, y: y[0, 0] - x[0], lipschitz=1.0)},
-    ],
-    ids=lambda changes: next(iter(changes)),
-)
-def test_a_task_that_is_changed_into_another_has_no_route(changes):
-    controller = Controller(circle_task(**changes), ConstantVelocity(), None)
+def test_a_trip_that_is_changed_into_a_mission_has_no_route():
+    controller = Controller(circle_task(moving=False), ConstantVelocity(), None)
     decision = controller.step([0, -4], [(3, 0)], [0, 4])
     assert decision.route is None and decision.states[1, 1] > -4
+
+
+@pytest.mark.parametrize(
+    ("radius", "safety", "reason"),
+    [(1.0, 0.0, Reason.SAFE_PLAN_PASSED_OVER), (1.0, 1e6, None), (9.0, 0.0, Reason.NO_SAFE_PLAN)],
+)
+def test_a_safe_plan_that_was_passed_over_is_not_said_to_be_missing(radius, safety, reason):
+    """Someone's wide region lies just ahead, though they are hardly a risk."""
+    regions = TripRegions([[radius]], 0.1, floor=0.0, duration=99, window_radii=[[0.05]])
+    controller = Controller(circle_task(safety_weight=safety), ConstantVelocity(), regions)
+    assert controller.step([0, -4], [(0.9, -2.67)], [0, 4]).reason is reason

@@ -2,7 +2,7 @@ import casadi as ca
 import numpy as np
 import pytest
 
-from crowdmpc.agents.mpc.tape import Tape
+from crowdmpc.agents.mpc.model.tape import Tape
 
 TABLE = ca.interpolant("table", "linear", [[-9.0, 0.0, 9.0]], [1.0, -2.0, 3.0])
 FUNCTIONS = {

@@ -1,1 +1,0 @@
-"""Getting there: a cost-to-go round obstacles and people who stand, and walking beside others."""

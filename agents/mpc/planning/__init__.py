@@ -1,0 +1,1 @@
+"""Posing a step's problem, and solving it: initial guesses, half-spaces, ranking and backups."""

@@ -1,0 +1,169 @@
+"""Solving one step's problem: guess, solve, and check."""
+
+import dataclasses
+import itertools
+from time import perf_counter
+
+import numpy as np
+
+from crowdmpc.agents.mpc.constraints.tightened import TightenedConstraint
+from crowdmpc.agents.mpc.model import Model, Solver
+from crowdmpc.agents.mpc.model.instance import Instance
+from crowdmpc.agents.mpc.planning.guesses import Manoeuvres, Samples, shifted
+from crowdmpc.agents.mpc.planning.half_spaces import SLOTS, program_along
+from crowdmpc.agents.mpc.planning.plan import Plan, Rest, Tier
+from crowdmpc.agents.mpc.planning.ranking import Ranked, Ranking
+from crowdmpc.agents.mpc.problem import Problem
+from crowdmpc.agents.mpc.tasks import Task
+from crowdmpc.agents.mpc.tuning import Search
+from crowdmpc.common.arrays import FloatArray
+
+SETTLED = 0.01  # A round that gains less than this share of the score is the last.
+NO_RISK = 1e-4  # seconds of touching someone
+
+
+class Planner:
+    """Finds a step's plan. Whatever the solver does, that is no worse than the best guess.
+
+    Args:
+        problem: what plans are for.
+        solver: minimises the model from a guess.
+        search: how many guesses and solves there are.
+        braking_steps: the most steps in which the robot moves while it brakes.
+        needs_backup: a plan without a valid backup ranks below all that have one.
+
+    Attributes:
+        error: what the solver last raised, for the decision to report.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        solver: Solver,
+        search: Search,
+        braking_steps: int,
+        needs_backup: bool,
+    ) -> None:
+        self._problem, self.solver, self._search = problem, solver, search
+        self._ranking = Ranking(problem, needs_backup)
+        has_limits = braking_steps > 0 and problem.brake is not None
+        self._model = Model(problem, SLOTS, backup_steps=(braking_steps + 1) * has_limits)
+        self._needs_backup = needs_backup
+        self._guesses: Manoeuvres | Samples
+        if isinstance(problem, Task) and problem.follows_route:
+            self._guesses, self._rounds = Manoeuvres(problem, search), search.rounds or 1
+        else:
+            self._guesses, self._rounds = Samples(problem, search), search.rounds or 8
+        self.error: Exception | None = None
+
+    def plan(self, instance: Instance, last: Rest) -> Ranked:
+        """Checked plans for a step. A nominal input begins them, if it does so with no risk."""
+        self.error = None
+        if instance.nominal is not None:
+            low, high = instance.low.copy(), instance.high.copy()
+            free = slice(instance.delay, instance.committed)
+            low[free] = high[free] = instance.nominal.input
+            checked = self._plan(dataclasses.replace(instance, low=low, high=high), last)
+            best = checked.best
+            if best.is_safe and best.risk <= NO_RISK * self._problem.risk_weight:
+                return checked
+        return self._plan(instance, last)
+
+    def _plan(self, instance: Instance, last: Rest) -> Ranked:
+        """Solve from the best guesses, and check both the guesses and the solutions exactly."""
+        attainable, search = self._attainable(instance), self._search
+        must_arrive = self._ranking.must_arrive and attainable is Tier.FEASIBLE
+        checked, held = self._guesses_for(instance, last, attainable)
+        guesses = checked.distinct()
+        starts = list(itertools.islice(guesses, search.starts))
+        for rounds_left in reversed(range(self._rounds)):
+            before, known = checked.best, [*held, *checked.inputs_of_the_best()]
+            moves = [self._solution(each, instance, must_arrive) - each.inputs for each in starts]
+            solutions = [
+                start.inputs + share * move
+                for share in search.strides
+                for start, move in zip(starts, moves, strict=True)
+            ]
+            checked = self._ranking.checked(known + solutions, instance)
+            best = checked.best
+            has_settled = before.score - best.score <= SETTLED * abs(best.score)
+            if not rounds_left or (before.tier <= attainable and has_settled):
+                break
+            if best.tier <= attainable or rounds_left == 1:
+                # A mission that still can't arrive gets as near as it can.
+                starts, must_arrive = [best], best.arrives
+            else:  # New half-spaces may mend the most promising solution. Or another way will do.
+                index = len(known) + int(checked.scores[len(known) :][: len(starts)].argmin())
+                starts = [checked.plan(index), *itertools.islice(guesses, search.starts)]
+        return checked
+
+    def _guesses_for(
+        self, instance: Instance, last: Rest, attainable: Tier
+    ) -> tuple[Ranked, list[FloatArray]]:
+        """The initial guesses, ranked by the model; and any inputs that must not be lost."""
+        commands = shifted(last.commands, instance.steps)
+        if not self._problem.horizon.has_deadline:
+            return self._guesses_near(commands, instance), []
+        # Recursive feasibility (Theorem 1): the sets have only shrunk, so the rest of a feasible
+        # plan is feasible still, and no other guess is needed.
+        held = [shifted(last.inputs, instance.steps)] * bool(len(last.inputs))
+        if held and (rest := self._ranking.checked(held, instance)).tiers[0] <= attainable:
+            return rest, []
+        # Otherwise the best way round people is mostly near the best way if nobody were there.
+        empty = dataclasses.replace(instance, constraints=())
+        direct = self._solution(
+            self._guesses_near(commands, empty).best, empty, self._ranking.must_arrive
+        )
+        checked = self._ranking.checked([direct], instance)
+        if checked.tiers[0] == Tier.FEASIBLE:
+            return checked, []
+        plan = checked.best
+        commands = self._problem.commands_of(plan.inputs, plan.states, instance.low, instance.high)
+        return self._guesses_near(commands, instance), held
+
+    def _guesses_near(self, commands: FloatArray, instance: Instance) -> Ranked:
+        """A plan's commands and the other guesses round them, ranked."""
+        return self._ranking.guesses(self._guesses.roll_out(commands, instance), instance)
+
+    def _solution(self, guess: Plan, instance: Instance, must_arrive: bool) -> FloatArray:
+        """The solver's inputs, or the guess's own if it has none."""
+        if perf_counter() > instance.deadline:
+            return guess.inputs
+        pull = self._problem.arrival_weight * (self._ranking.must_arrive and not must_arrive)
+        # Where safety has a price, a guess that has paid it has nothing more to lose.
+        minds_people = guess.is_safe or self._needs_backup or instance.safety_weight == np.inf
+        program = program_along(guess, self._model, instance, must_arrive, pull, minds_people)
+        try:
+            inputs = np.array(self.solver.solve(program), np.float64)
+            if inputs.shape != guess.inputs.shape or not np.isfinite(inputs).all():
+                raise ValueError(
+                    f"the solver must give finite inputs of shape {guess.inputs.shape}"
+                )
+        except Exception as error:  # The decision reports it, and the checked guess goes on.
+            self.error = error
+            return guess.inputs
+        return inputs
+
+    def backup(self, instance: Instance, last: Rest, instead_of: Plan) -> Plan:
+        """Brake at once. If rounding has spoilt that, the rest of the last backup still holds."""
+        dynamics, first = self._ranking.dynamics, min(instance.delay, instance.steps)
+        sent = dynamics.as_applied(instance.low[..., None], instance)
+        candidates = [dynamics.then_braking(sent, first, instance.steps, instance).inputs[..., 0]]
+        if len(last.backup):
+            candidates.append(shifted(last.backup, instance.steps))
+        checked = self._ranking.checked_as_backups(candidates, instance)
+        braking = checked.plan(int(checked.verdicts.has_backup.argmax()))
+        # A mission has no backups, so nothing has made sure that there is room to brake.
+        has_no_room = braking.backup is None and braking.tier is Tier.INTO_OBSTACLE
+        return instead_of if has_no_room and instead_of.tier < braking.tier else braking
+
+    def _attainable(self, instance: Instance) -> Tier:
+        """The best tier to hope for: only `SAFE`, while people block all of the terminal set."""
+        samples = self._problem.landings(instance.goal) if self._ranking.must_arrive else None
+        if samples is None or not len(samples):
+            return Tier.FEASIBLE
+        is_free = np.ones(len(samples), bool)
+        for each in instance.constraints:
+            if isinstance(each, TightenedConstraint):
+                is_free &= each.final_margins(samples) >= -self._problem.landing_gap
+        return Tier.FEASIBLE if is_free.any() else Tier.SAFE

@@ -1,0 +1,164 @@
+"""From a step's measurements and its forecast to the instance of the problem that is solved."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from crowdmpc.agents.horizon import Horizon
+from crowdmpc.agents.mpc.constraints.interface import PlanConstraint
+from crowdmpc.agents.mpc.constraints.obstacles import Obstacles
+from crowdmpc.agents.mpc.constraints.tightened import TightenedConstraint
+from crowdmpc.agents.mpc.forecast.forecaster import Forecast
+from crowdmpc.agents.mpc.forecast.keep_out import KeepOut
+from crowdmpc.agents.mpc.model.instance import Instance, Nominal
+from crowdmpc.agents.mpc.planning.plan import Rest
+from crowdmpc.agents.mpc.problem import Problem
+from crowdmpc.agents.mpc.sensing.measurement import Measurement
+from crowdmpc.agents.mpc.tasks import Task
+from crowdmpc.agents.navigation import Navigator, Route, standing_people
+from crowdmpc.agents.navigation.asking_way import Asked, Asking
+from crowdmpc.common.arrays import FloatArray
+
+NEARBY = 2.0  # m beyond a plan's reach, within which people still add to its cost
+ASKING_GAP = 0.015  # m that are kept from someone who is asked for way, besides the sensor's error
+
+
+class Rules(NamedTuple):
+    """What is the same in every instance of one controller. `Instance` explains the numbers."""
+
+    horizon: Horizon
+    delay: int
+    stopping_steps: int
+    safety_weight: float
+    sensor_error: float
+
+
+class Poser:
+    """Poses one task's problems, step after step.
+
+    Args:
+        problem: what is posed.
+        rules: of the controller.
+        navigator: remembers the obstacles, and gives the route if the task follows one.
+    """
+
+    def __init__(self, problem: Problem, rules: Rules, navigator: Navigator) -> None:
+        self._problem, self._rules, self.navigator = problem, rules, navigator
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget the obstacles, the route, and who was asked for way."""
+        problem, self._asking = self._problem, None
+        self.navigator.reset()
+        if isinstance(problem, Task) and problem.follows_route:
+            self._asking = Asking(problem.robot.dt, self._rules.sensor_error, self.navigator.tuning)
+
+    def pose(
+        self, measured: Measurement, forecast: Forecast, last: Rest, deadline: float
+    ) -> Instance:
+        """The MPC problem of this step."""
+        problem, rules, position = self._problem, self._rules, measured.state[:2]
+        steps = rules.horizon.plan_steps(measured.time)
+        low, high = problem.bounds(measured.time, steps)
+        low[: rules.delay] = high[: rules.delay] = last.sent[:steps]
+        reach = problem.reach(measured.state, steps)
+
+        if measured.scans or problem.has_disc:
+            pose = (*position, problem.heading(measured.state))
+            everyone = measured.people(measured.visible[-1])
+            self.navigator.memory.update(measured.seconds, pose, measured.scans, everyone)
+        route = self._route(measured)
+        obstacles = for_the_check = self._obstacles(measured, reach[-1])
+        is_nearby = forecast.predictions.within(position, reach + NEARBY)
+        safety_weight, asked = rules.safety_weight, None
+        if route and (asking := self._whom_to_ask(route, measured)):
+            # Plans may count on their making way, but the robot can always stop short of them.
+            is_nearby &= ~asking.who
+            asked = measured.people(asking.who)
+            asked[:, 2] += ASKING_GAP + rules.sensor_error
+            for_the_check = self._obstacles(measured, reach[-1], also=asked)
+            asked[:, 2] += problem.robot_radius
+            if not asking.are_yielding:  # They may not have seen the robot.
+                safety_weight = math.inf
+
+        constraints = self._tightened_constraints(forecast.keep_out, measured.radii)
+        if len(for_the_check.segments):
+            constraints.append(for_the_check)
+        nominal = measured.nominal_input
+        return Instance(
+            time=measured.time,
+            state=measured.state,
+            velocity=last.velocity,
+            goal=measured.goal,
+            low=low,
+            high=high,
+            reach=reach,
+            constraints=tuple(constraints),
+            predictions=forecast.predictions.only(is_nearby),
+            obstacles=obstacles,
+            route=route,
+            asked=asked,
+            delay=rules.delay,
+            stopping_steps=rules.stopping_steps,
+            safety_weight=safety_weight,
+            nominal=None if nominal is None else Nominal(nominal, rules.delay),
+            deadline=deadline,
+        )
+
+    def is_violated_now(self, measured: Measurement, instance: Instance) -> bool:
+        """Whether the robot touches an obstacle, or surely breaks a constraint."""
+        for each in self._problem.constraints:
+            clearances = each.clearances(measured.radii)
+            people = KeepOut.of_points(
+                measured.positions[-1], measured.visible[-1], clearances, each.norm
+            )
+            if (each.margins(measured.state[None, None], people) < -self._rules.sensor_error).any():
+                return True
+        floor = self._problem.floor
+        if floor is not None and floor.clearance(measured.state[:2]) < 0:  # deep inside one
+            return True
+        return instance.obstacles.is_touched
+
+    def _route(self, measured: Measurement) -> Route | None:
+        problem = self._problem
+        if not (isinstance(problem, Task) and problem.follows_route):
+            return None
+        stand = standing_people(measured.positions, measured.visible, problem.robot.dt)
+        position, standing = measured.state[:2], measured.people(stand)
+        return self.navigator.route(measured.seconds, position, measured.goal, standing)
+
+    def _whom_to_ask(self, route: Route, measured: Measurement) -> Asked | None:
+        if self._asking is None or not (self._rules.stopping_steps and self._problem.has_disc):
+            return None
+        position = measured.state[:2]
+        return self._asking.update(route.blockers, position, measured.positions, measured.visible)
+
+    def _tightened_constraints(self, sets: KeepOut, radii: FloatArray) -> list[PlanConstraint]:
+        guarded = self._rules.horizon.guarded_steps(sets.guarded, self._rules.delay + 1)
+        return [
+            TightenedConstraint(each, sets.grown_by(each.clearances(radii)), guarded, kind)
+            for kind, each in enumerate(self._problem.constraints)
+        ]
+
+    def _obstacles(
+        self, measured: Measurement, reach: float, also: FloatArray | None = None
+    ) -> Obstacles:
+        """With a backup, only the committed steps must be clear. Without one, the whole plan."""
+        problem, rules, position = self._problem, self._rules, measured.state[:2]
+        if not (problem.has_disc or problem.floor or measured.scans):
+            return Obstacles.none()
+        farthest = min(reach, 1e6) + NEARBY / 2
+        discs = self.navigator.memory.discs_near(position, farthest)
+        if also is not None:
+            discs = np.concatenate([discs, also])
+        if problem.floor is None and not len(discs):
+            return Obstacles.none()
+        kind, avoid = problem.avoidance
+        walls = np.empty((0, 4))
+        if problem.floor is not None:
+            walls = problem.floor.segments_near(position, farthest + avoid.robot_radius)
+        guarded = (
+            rules.delay + 1 if rules.stopping_steps else rules.horizon.plan_steps(measured.time)
+        )
+        return Obstacles.around(position, avoid.robot_radius, walls, discs, guarded, kind)

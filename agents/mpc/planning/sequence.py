@@ -1,0 +1,76 @@
+"""What carries over from one step to the next: the regions, and the rest of the last plan."""
+
+from typing import NamedTuple
+
+from crowdmpc.agents.mpc.decision import Reason
+from crowdmpc.agents.mpc.forecast.assumptions import Assumptions
+from crowdmpc.agents.mpc.forecast.forecaster import Forecast, Forecaster
+from crowdmpc.agents.mpc.planning.guesses import shifted
+from crowdmpc.agents.mpc.planning.plan import Rest
+from crowdmpc.agents.mpc.sensing.measurement import Measurement
+from crowdmpc.common.arrays import FloatArray
+
+
+class Outset(NamedTuple):
+    """What a step starts from."""
+
+    forecast: Forecast
+    violated: Reason | None  # an assumption about the pedestrians that doesn't hold
+    last: Rest
+
+
+class Sequence:
+    """Keeps a task's steps in order.
+
+    The last step may be asked for again, and starts as it did before. After any other that is out
+    of order, the regions and the plan are dropped. A step that ended in an exception was skipped.
+
+    Args:
+        forecaster: holds the regions.
+        assumptions: is told of each step.
+        at_rest: what is left of no plan.
+
+    Attributes:
+        time: the step that is expected next.
+    """
+
+    def __init__(self, forecaster: Forecaster, assumptions: Assumptions, at_rest: Rest) -> None:
+        self._forecaster, self._assumptions, self._at_rest = forecaster, assumptions, at_rest
+        self.reset(keep_levels=False, at_rest=True)
+
+    def reset(self, keep_levels: bool, at_rest: bool) -> None:
+        """Begin a new task. `Controller.reset` explains the arguments."""
+        self.time = 0
+        self._forecaster.reset(keep_levels)
+        self._assumptions.reset()
+        self._before: tuple[Measurement, Outset] | None = None
+        self._forecast_broke_off = False
+        if at_rest:
+            self._last = self._at_rest
+
+    def begin(self, measured: Measurement, clearances: FloatArray) -> Outset:
+        """Forecast for a step, with the `clearances` (N,) to keep from people's centres."""
+        time, last, in_order = measured.time, self._last, True
+        if self._before is None:
+            last = last.for_a_new_task(measured.state)
+        else:
+            before, outset = self._before
+            if measured.repeats(before):
+                return outset
+            in_order = time == before.time + 1 == self.time and not self._forecast_broke_off
+            if not in_order:
+                self._forecaster.drop_regions()
+                # A repeated step replaces the last input. Through skipped periods that one is held.
+                sent = outset.last.sent if time == before.time else last.sent
+                skipped = min(max(time - self.time, 0), len(sent) - 1)
+                last = last.without_the_plan(shifted(sent[skipped:], len(sent)))
+        self._forecast_broke_off = True
+        forecast = self._forecaster.update(time, measured.positions, measured.visible, clearances)
+        self._forecast_broke_off = False
+        violated = self._assumptions.broken(time, forecast, measured.visible, in_order)
+        self._before = measured, Outset(forecast, violated, last)
+        return self._before[1]
+
+    def end(self, time: int, rest: Rest) -> None:
+        """The step `time` has been decided, and leaves this `rest`."""
+        self.time, self._last = time + 1, rest

@@ -1,0 +1,96 @@
+"""The MPC agents by name, and the options that they take."""
+
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+
+from crowdmpc.agents.calibration.record import Calibration
+from crowdmpc.common.names import check_name
+from crowdmpc.conformal import Calibrator, Regions
+from crowdmpc.conformal.quantile import check_delta
+
+if TYPE_CHECKING:
+    from crowdmpc.agents.mpc.model import Solver
+    from crowdmpc.agents.mpc.tuning import Search, Weights
+    from crowdmpc.agents.navigation import RouteTuning
+
+
+class MpcKind(NamedTuple):
+    """What sets one MPC agent apart from the others."""
+
+    calibrator: str | None  # its default; None if it has no regions
+    best_effort: bool = True
+    knows_future: bool = False
+    solver: str = "sqp"  # its default
+    trip: bool = False  # Outside a mission, its regions are for the whole trip by default.
+
+
+MPC_AGENTS = {
+    "conformal-mpc": MpcKind("scaled", trip=True),
+    "adaptive-mpc": MpcKind("adaptive"),
+    "paper-mpc": MpcKind("joint", best_effort=False, solver="do-mpc"),
+    "union-mpc": MpcKind("union", best_effort=False, solver="do-mpc"),
+    "nominal-mpc": MpcKind(None),
+    "oracle-mpc": MpcKind(None, knows_future=True),
+}
+
+
+@dataclass(frozen=True)
+class MpcOptions:
+    """What `make_agent` takes for every MPC agent and for the shield.
+
+    Attributes:
+        delta: the probability, or the long-run rate, at which the regions may fail; 0.1 if None.
+        predictor: a name, a file, a callable or a torch module; by default the shipped one.
+        calibrator: a name, an object, or ready `Regions` for whose fit you vouch.
+        calibration: a `Calibration` or its file. If it doesn't fit, a new one is made.
+        solver: `"sqp"`, `"do-mpc"` or an object. By default it is do-mpc's own for `paper-mpc` and
+            `union-mpc`, and the fast one for the others.
+        time_budget: seconds for one step.
+        window: outside a mission, ask for regions that hold over a window of so many seconds.
+            Where regions are for a window and this is None, it is that of the `calibration`, or
+            else 1 s, or with `fallback="stop"` the robot's time to stop if that is longer.
+        trip: outside a mission, whether the regions hold for the whole trip. By default they do
+            for `conformal-mpc` and the shield, unless there is a `window`, a recording, a
+            calibration for a window, or a calibrator that isn't `"scaled"` or `"joint"`.
+        fallback: `"evade"` or `"stop"`, for when no input that makes progress has a backup.
+        comfort: outside a mission, how much time to give for keeping out of people's paths and
+            for driving smoothly; 1 if None, and 0 turns it off. The shield has none.
+        keep_levels: adaptive regions go on learning from one episode to the next.
+        weights: outside a mission, the `Weights` of the objective.
+        search: a `Search`, which says how many guesses and solves there are.
+        route: a `RouteTuning` for the obstacle memory and the route.
+    """
+
+    delta: float | None = None
+    predictor: object = None
+    calibrator: str | Calibrator | Regions | None = None
+    calibration: Calibration | str | Path | None = None
+    solver: "str | Solver | None" = None
+    time_budget: float | None = None
+    window: float | None = None
+    keep_levels: bool = False
+    trip: bool | None = None
+    fallback: Literal["evade", "stop"] = "evade"
+    comfort: float | None = None
+    weights: "Weights | None" = None
+    search: "Search | None" = None
+    route: "RouteTuning | None" = None
+
+    def __post_init__(self) -> None:
+        if self.delta is not None:
+            check_delta(self.delta)
+        check_name("fallback", self.fallback, ("evade", "stop"))
+        check_name("trip", self.trip, (None, True, False))
+        regions = self.calibrator
+        if isinstance(regions, Regions) and (
+            self.calibration or self.delta not in (None, regions.delta)
+        ):
+            raise ValueError("ready Regions can't be combined with another delta or a calibration")
+
+    @classmethod
+    def of(cls, options: dict[str, Any]) -> "MpcOptions":
+        """From keywords, with a clear error for one that is unknown."""
+        for name in options:
+            check_name("option", name, [field.name for field in fields(cls)])
+        return cls(**options)

@@ -1,0 +1,175 @@
+"""From an MPC agent's name and options to its predictor, calibration and controller."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+
+from crowdmpc.agents.calibration.cache import fitting_calibration
+from crowdmpc.agents.calibration.calibrators import find_calibrator
+from crowdmpc.agents.calibration.fitting import WINDOW, probe_of, window_steps
+from crowdmpc.agents.calibration.predictor_choice import find_predictor
+from crowdmpc.agents.calibration.record import Calibration
+from crowdmpc.agents.horizon import horizon_of
+from crowdmpc.agents.mpc.controller import Controller
+from crowdmpc.agents.mpc.tasks import Task, as_published, filtering_task, task_of
+from crowdmpc.agents.mpc_agent.options import MPC_AGENTS, MpcKind, MpcOptions
+from crowdmpc.agents.mpc_agent.oracle import Oracle
+from crowdmpc.agents.mpc_agent.promise import ORACLE_AMONG_REACTING, promise_of
+from crowdmpc.conformal import Calibrator, Regions, TripRegions
+from crowdmpc.envs.env import scenario_of
+from crowdmpc.envs.scenario import Scenario
+from crowdmpc.predictors import ConstantVelocity, Predictor
+
+
+class MpcSetup(NamedTuple):
+    """All that an MPC agent is made of."""
+
+    scenario: Scenario
+    controller: Controller
+    calibration: Calibration | None
+    regions: Regions | None
+    promise: str
+    options: MpcOptions
+
+
+def navigation_task(scenario: Scenario, least_steps: int, options: MpcOptions) -> Task:
+    """The scenario's own task."""
+    comfort = 1.0 if options.comfort is None else options.comfort
+    return task_of(scenario, max(horizon_of(scenario).steps, least_steps), comfort, options.weights)
+
+
+def shield_task(scenario: Scenario, least_steps: int, options: MpcOptions) -> Task:
+    """Filtering a policy's actions, with plans no longer than the regions and the backup need."""
+    if options.comfort is not None:
+        raise ValueError("the shield takes no comfort: it changes an action only to keep it safe")
+    return filtering_task(scenario, least_steps)
+
+
+def set_up(
+    name: str,
+    env: gym.Env[Any, Any],
+    options: MpcOptions,
+    problem_of: Callable[[Scenario, int, MpcOptions], Task] = navigation_task,
+) -> MpcSetup:
+    """Find or make the parts of the agent `name`."""
+    scenario, kind = scenario_of(env), MPC_AGENTS[name]
+    _check_suitable(name, scenario, options)
+    offered = options.calibration
+    if offered is not None and not isinstance(offered, Calibration):
+        offered = Calibration.load(offered)
+    window = _window(options, offered, scenario)
+    delay = scenario.action_delay
+    # A backup is followed for two steps more than it may move, to see that it is at rest.
+    backup_steps = scenario.dynamics.stopping_steps + delay + 2
+    problem = problem_of(scenario, max(window_steps(scenario, window), backup_steps), options)
+    if not kind.best_effort:
+        problem = as_published(problem, scenario)
+    calibrated_for = offered.belongs_to["predictor"] if offered else None
+    predictor = (
+        Oracle(env)
+        if kind.knows_future
+        else find_predictor(options.predictor, scenario, calibrated_for=calibrated_for)
+    )
+
+    calibration, regions = None, None
+    if isinstance(options.calibrator, Regions):
+        regions = options.calibrator
+    elif kind.calibrator is not None:
+        has_scales = probe_of(scenario, window_steps(scenario, window)).gives_scales(predictor)
+        chosen = options.calibrator or _default_calibrator(
+            kind.calibrator, predictor, has_scales, scenario, offered
+        )
+        method = find_calibrator(chosen, _delta(options, offered), has_scales)
+        trip = _is_for_a_trip(kind, options, offered, scenario)
+        calibration = fitting_calibration(predictor, scenario, method, window, trip, offered)
+        regions = calibration.regions
+
+    controller = Controller(
+        problem,
+        predictor,
+        _exact_regions(problem) if kind.knows_future else regions,
+        history=scenario.history,
+        best_effort=kind.best_effort,
+        solver=kind.solver if options.solver is None else options.solver,
+        search=options.search,
+        navigator=problem.navigator(options.route),
+        time_budget=options.time_budget,
+        fallback=options.fallback,
+        delay=delay,
+        coasting_steps=0 if kind.knows_future else None,
+        least_history=1 if calibration is None else calibration.least_history,
+        sensor_error=0.0 if calibration is None else calibration.sensor_error,
+    )
+    if kind.knows_future:
+        promise = ORACLE_AMONG_REACTING if scenario.crowd_reacts else "It knows the true future."
+    else:
+        promise = promise_of(regions, problem.horizon, env, calibration, options)
+    return MpcSetup(scenario, controller, calibration, regions, promise, options)
+
+
+def _check_suitable(name: str, scenario: Scenario, options: MpcOptions) -> None:
+    kind = MPC_AGENTS[name]
+    if scenario.history == 1 and (scenario.replace_arrived or scenario.recording is not None):
+        raise ValueError(f"{name} needs history=2 or more to tell a newcomer from who has left")
+    if kind.knows_future and options.predictor is not None:
+        raise ValueError(f"{name} knows the future, so it takes no predictor")
+    if kind.calibrator is None and (options.calibrator or options.calibration or options.trip):
+        raise ValueError(f"{name} has no regions, so it takes no calibrator, calibration or trip")
+
+
+# What the user leaves open follows the calibration that the user offers.
+
+
+def _window(options: MpcOptions, offered: Calibration | None, scenario: Scenario) -> float:
+    """The seconds that a window's regions span. To stop, they must last as long as a backup."""
+    if options.window is not None:
+        return options.window
+    if offered is None or offered.figure("mission"):
+        stopping_time = (scenario.dynamics.stopping_steps + scenario.action_delay) * scenario.dt
+        return max(WINDOW, stopping_time) if options.fallback == "stop" else WINDOW
+    return float(offered.belongs_to["window"] * (offered.figure("dt") or scenario.dt))
+
+
+def _is_for_a_trip(
+    kind: MpcKind, options: MpcOptions, offered: Calibration | None, scenario: Scenario
+) -> bool:
+    if scenario.mission:
+        return False
+    if options.trip is not None:
+        return options.trip
+    if offered is not None:
+        return isinstance(offered.regions, TripRegions)
+    is_plain = options.window is None and options.calibrator in (None, "scaled", "joint")
+    return kind.trip and is_plain and scenario.recording is None
+
+
+def _delta(options: MpcOptions, offered: Calibration | None) -> float | None:
+    if options.delta is None and offered and not isinstance(options.calibrator, Calibrator):
+        return offered.regions.delta
+    return options.delta
+
+
+def _default_calibrator(
+    preferred: str,
+    predictor: Predictor,
+    has_scales: bool,
+    scenario: Scenario,
+    offered: Calibration | None,
+) -> str:
+    """The agent's `preferred` one, but plain joint regions where scaled ones won't do."""
+    if preferred != "scaled":
+        return preferred
+    if not has_scales:
+        return "joint"
+    if offered is not None:
+        return "joint" if offered.belongs_to["calibrator"] == {"name": "joint"} else "scaled"
+    # Constant velocity's scales are rough, and only widen a mission's regions.
+    return "joint" if scenario.mission and type(predictor) is ConstantVelocity else "scaled"
+
+
+def _exact_regions(problem: Task) -> Regions:
+    """Of radius zero, and not kept from step to step. Their delta is never used."""
+    times = problem.steps if problem.horizon.has_deadline else 1
+    return Regions(np.zeros((times, problem.steps)), 0.1, "one-step")

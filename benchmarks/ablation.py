@@ -1,0 +1,117 @@
+"""Take each term and each rule out of `conformal-mpc` in turn: python benchmarks/ablation.py
+
+Every variant drives the same episodes. Rows are kept in results/ablation, so a broken run resumes.
+"""
+
+import json
+import math
+import multiprocessing
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+
+from crowdmpc.agents import evaluate, make_agent
+from crowdmpc.agents.evaluation.comparison import mean_difference, rate_difference
+from crowdmpc.agents.mpc import Search, Weights
+from crowdmpc.agents.mpc.model import Program
+from crowdmpc.agents.navigation import RouteTuning
+from crowdmpc.common.files import write_whole
+
+FOLDER = Path(__file__).parents[1] / "results" / "ablation"
+FIRST_SEED, WORKERS = 200_000, 2
+EPISODES = {"DenseCrowd-v0": 100, "Clutter-v0": 40, "Doorway-v0": 100, "Map-v0": 30}
+OPEN_PLANE = "DenseCrowd-v0"
+
+
+class Idle:
+    """A solver that only hands its guess back."""
+
+    def solve(self, program: Program) -> np.ndarray:
+        return program.guess_inputs
+
+
+VARIANTS = {
+    "nothing": {},
+    "the solver": {"solver": Idle()},
+    "the second start": {"search": Search(starts=1)},
+    "the half stride": {"search": Search(strides=(1.0,))},
+    "the swerves": {"search": Search(swerves=(0.0,))},
+    "nothing, and 18 more swerves": {"search": Search(swerves=(0.0, 0.25, 0.5, 1.0))},
+    "`afterwards`": {"weights": Weights(afterwards=0)},
+    "`under_way`": {"weights": Weights(under_way=0)},
+    "`risk`": {"weights": Weights(risk=0)},
+    "`spread`": {"weights": Weights(spread=1e9)},
+    "`foresight`": {"weights": Weights(foresight=1e9)},
+    "`safety`": {"weights": Weights(safety=0)},
+    "`intrusion`": {"weights": Weights(intrusion=0)},
+    "`roughness`": {"weights": Weights(roughness=0)},
+    "`standing_penalty`": {"route": RouteTuning(standing_penalty=0)},
+}
+# The dense crowd has no walls, nobody who makes way, and a robot with no heading.
+AMONG_WALLS = {
+    "`turning`": {"weights": Weights(turning=0)},
+    "`reversing`": {"weights": Weights(reversing=0)},
+    "`obstacle`": {"weights": Weights(obstacle=0)},
+    "`wall_penalty`": {"route": RouteTuning(wall_penalty=0)},
+    "asking for way": {"route": RouteTuning(asking_range=0)},
+    "`approach`": {"weights": Weights(approach=0)},
+}
+KEPT = ("outcome", "time", "path_intrusions", "acceleration")
+
+
+def rows_of(variant: str, env_id: str) -> list[dict]:
+    path = FOLDER / f"{env_id}.{variant.replace('`', '').replace(' ', '-')}.json"
+    rows = json.loads(path.read_text()) if path.exists() else []
+    if missing := max(EPISODES[env_id] - len(rows), 0):
+        env = gym.make(f"CrowdMPC/{env_id}")
+        agent = make_agent("conformal-mpc", env, **(VARIANTS | AMONG_WALLS)[variant])
+        new = evaluate(agent, env, missing, FIRST_SEED + len(rows)).rows
+        rows += [{key: row[key] for key in KEPT} for row in new]
+        write_whole(path, json.dumps(rows))
+        print(f"{env_id} without {variant}: done", file=sys.stderr)
+    return rows[: EPISODES[env_id]]
+
+
+def differs(test: dict) -> bool:
+    return test["p_value"] is not None and test["p_value"] < 0.05
+
+
+def cell(rows: list[dict], whole: list[dict]) -> str:
+    """Success, seconds, intrusions in %, and m/s². Bold differs from the whole at p < 0.05."""
+    pairs = list(zip(rows, whole, strict=True))
+    arrived = [(a["outcome"] == "success") - (b["outcome"] == "success") for a, b in pairs]
+    successes = [row for row in rows if row["outcome"] == "success"]
+    figures = [(f"{len(successes) / len(rows):.2f}", rate_difference(arrived))]
+    both = [pair for pair in pairs if all(row["outcome"] == "success" for row in pair)]
+    for key, factor, digits in (
+        ("time", 1, 1),
+        ("path_intrusions", 100, 1),
+        ("acceleration", 1, 2),
+    ):
+        mean = factor * np.mean([row[key] for row in successes]) if successes else math.nan
+        figures.append((f"{mean:.{digits}f}", mean_difference([a[key] - b[key] for a, b in both])))
+    return " · ".join(f"**{text}**" if differs(test) else text for text, test in figures)
+
+
+if __name__ == "__main__":
+    FOLDER.mkdir(parents=True, exist_ok=True)
+    with ProcessPoolExecutor(WORKERS, multiprocessing.get_context("spawn")) as pool:
+        runs = {
+            (variant, env_id): pool.submit(rows_of, variant, env_id)
+            for variant in VARIANTS | AMONG_WALLS
+            for env_id in EPISODES
+            if variant in VARIANTS or env_id != OPEN_PLANE
+        }
+    print("| without |", " | ".join(f"`{name}`, {count}" for name, count in EPISODES.items()), "|")
+    print("|---" * (1 + len(EPISODES)) + "|")
+    for variant in VARIANTS | AMONG_WALLS:
+        cells = [
+            cell(runs[variant, name].result(), runs["nothing", name].result())
+            if (variant, name) in runs
+            else ""
+            for name in EPISODES
+        ]
+        print(f"| {variant} |", " | ".join(cells), "|")
