@@ -1,4 +1,6 @@
-"""Take each term and each rule out of `conformal-mpc` in turn: python benchmarks/ablation.py
+"""Take each term and each rule out of `conformal-mpc` in turn.
+
+    python benchmarks/ablation.py [ENV...]
 
 Every variant drives the same episodes. Rows are kept in results/ablation, so a broken run resumes.
 """
@@ -22,7 +24,7 @@ from crowdmpc.common.files import write_whole
 
 FOLDER = Path(__file__).parents[1] / "results" / "ablation"
 FIRST_SEED, WORKERS = 200_000, 2
-EPISODES = {"DenseCrowd-v0": 100, "Clutter-v0": 40, "Doorway-v0": 100, "Map-v0": 30}
+EPISODES = {"DenseCrowd-v0": 100, "Doorway-v0": 100, "Clutter-v0": 200, "Map-v0": 100}
 OPEN_PLANE = "DenseCrowd-v0"
 
 
@@ -97,21 +99,22 @@ def cell(rows: list[dict], whole: list[dict]) -> str:
 
 
 if __name__ == "__main__":
+    chosen = {name: EPISODES[name] for name in sys.argv[1:] or EPISODES}
     FOLDER.mkdir(parents=True, exist_ok=True)
     with ProcessPoolExecutor(WORKERS, multiprocessing.get_context("spawn")) as pool:
         runs = {
             (variant, env_id): pool.submit(rows_of, variant, env_id)
+            for env_id in chosen
             for variant in VARIANTS | AMONG_WALLS
-            for env_id in EPISODES
             if variant in VARIANTS or env_id != OPEN_PLANE
         }
-    print("| without |", " | ".join(f"`{name}`, {count}" for name, count in EPISODES.items()), "|")
-    print("|---" * (1 + len(EPISODES)) + "|")
+    print("| without |", " | ".join(f"`{name}`, {count}" for name, count in chosen.items()), "|")
+    print("|---" * (1 + len(chosen)) + "|")
     for variant in VARIANTS | AMONG_WALLS:
         cells = [
             cell(runs[variant, name].result(), runs["nothing", name].result())
             if (variant, name) in runs
             else ""
-            for name in EPISODES
+            for name in chosen
         ]
         print(f"| {variant} |", " | ".join(cells), "|")

@@ -9,9 +9,10 @@ import pytest
 import typer
 from selenium.webdriver.support.wait import WebDriverWait
 
+from crowdmpc.agents import make_agent
 from crowdmpc.envs.registry import SCENARIOS
 from crowdmpc.scripts.main import app
-from support import ROOT
+from support import ROOT, make
 
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
@@ -104,3 +105,24 @@ def test_the_site_works_from_a_folder_with_no_network(tmp_path, browser):
     found = ("css selector", ".md-search-result a[href*='certificates.html']")
     assert WebDriverWait(browser, 120).until(lambda _: browser.find_elements(*found))
     assert [entry for entry in browser.get_log("browser") if entry["level"] == "SEVERE"] == []
+
+
+def test_the_readmes_promise_names_the_envs_in_which_it_is_proved():
+    promise = re.search(r"\*\*The promise\.\*\*.*?\n\n", prose_of(PAGES[0]), re.S)[0]
+    proved, approximate = promise.split("approximate")[0], []
+    for name in (each.partition("/")[2] for each in SCENARIOS):
+        is_exact = make_agent("conformal-mpc", make(name)).promise.startswith("P(")
+        assert (f"`{name}`" in proved) == is_exact, name
+        approximate += [name] * (not is_exact)
+    assert len(approximate) == 5 and "other five" in promise
+
+
+def test_the_readmes_figures_are_those_of_the_results():
+    """Each row's success stands in a row of the same agent there, and no rival is left out."""
+    results = [row.replace("`", "").lower() for row in prose_of(DOCS / "results.md").splitlines()]
+    rows, scenario = set(), None
+    for line in re.findall(r"^\|.*\| [01]\.\d{3} \|.*", prose_of(PAGES[0]), re.M):
+        named, agent, success = (cell.strip(" `").lower() for cell in line.split("|")[1:4])
+        rows.add((scenario := named or scenario, agent))
+        assert any(f"| {agent} |" in row and f"| {success} (" in row for row in results), line
+    assert {("densecrowd-v0", "mppi"), ("densecrowd-v0", "nominal-mpc")} <= rows

@@ -20,7 +20,7 @@ from crowdmpc.agents.mpc.planning.plan import Plan, Rest, Tier
 from crowdmpc.agents.mpc.planning.planner import Planner
 from crowdmpc.agents.mpc.planning.posing import Poser, Rules
 from crowdmpc.agents.mpc.planning.ranking import Ranked
-from crowdmpc.agents.mpc.planning.sequence import Sequence
+from crowdmpc.agents.mpc.planning.sequence import StepSequence
 from crowdmpc.agents.mpc.planning.warm_up import Preparing, made_up_steps
 from crowdmpc.agents.mpc.problem import Problem
 from crowdmpc.agents.mpc.sensing.measurement import Measurement, Scans, as_scans
@@ -54,7 +54,8 @@ class Controller:
         time_budget: seconds for a step. When they run out, the best checked plan is used. All that
             a step needs is then built beforehand, so the controller takes longer to make.
         fallback: what the robot does when no input that makes progress has a backup. With
-            `"evade"` it makes its best effort, and with `"stop"` it follows its backup.
+            `"stop"` it follows its backup. With `"evade"` it makes its best effort, and on a trip
+            also leaves a safe plan for one that costs much less.
         delay: the control periods after which an input takes effect.
         delay_seconds: the same in seconds, which must make a whole number of periods.
         period: the control period in seconds, for time stamps. A task knows its own.
@@ -146,9 +147,11 @@ class Controller:
             all_must_stay=least_history > 1 or not problem.only_avoids,
         )
         at_rest = Rest.at_rest(problem.input_size, delay)
-        self._sequence = Sequence(self.forecaster, assumptions, at_rest)
+        self._sequence = StepSequence(self.forecaster, assumptions, at_rest)
         stopping = stopping_steps(problem, regions, fallback, delay)
-        safety_weight = problem.safety_weight if best_effort else math.inf
+        # A mission never gives up a safe plan, or it could lose its feasible one.
+        has_price = best_effort and not horizon.has_deadline
+        safety_weight = problem.safety_weight if has_price else math.inf
         rules = Rules(horizon, delay, stopping, safety_weight, sensor_error)
         self.navigator = navigator or problem.navigator()
         self._poser = Poser(problem, rules, self.navigator)
@@ -300,7 +303,8 @@ class Controller:
             positions: (history, N, 2) metres, oldest first.
             visible: (history, N) which positions are real observations.
             radii: (N,) metres.
-            wish: (m,) a nominal input, applied as it is whenever a safe plan starts with it.
+            wish: (m,) a nominal input, applied as it is whenever a safe plan with no risk starts
+                with it.
             time: the step, if it isn't simply the next. The last step may be asked for again. Any
                 other drops the plan and the regions, and the status says so.
             scan: as for `step`.
@@ -309,6 +313,8 @@ class Controller:
         deadline = perf_counter() + self._time_budget
         time = self.time if time is None else time
         self._horizon.plan_steps(time)
+        if not math.isfinite(np.sum(state) + np.sum(radii) + (0 if wish is None else np.sum(wish))):
+            raise ValueError("the state, the radii and a nominal input must be finite")
         scans, seconds = self._scans(scan), time * (self._period or 1.0) if now is None else now
         if len(visible) < self._kept_steps and self._coasting_steps > max(len(visible) - 2, 0):
             warnings.warn(
@@ -324,7 +330,9 @@ class Controller:
     def _decide(self, measured: Measurement, deadline: float) -> Decision:
         """One step of Algorithm 1."""
         # Predict, and widen the predictions to the conformal regions of Lemma 1.
-        clearances = self.problem.constraints[0].clearances(measured.radii)
+        problem = self.problem
+        disc = problem.avoidance[1] if problem.has_disc else problem.constraints[0]
+        clearances = disc.clearances(measured.radii)
         forecast, violated, last = self._sequence.begin(measured, clearances)
 
         # Pose the MPC problem, with the tightened constraint and the route.
@@ -340,7 +348,7 @@ class Controller:
             plan = self.planner.backup(instance, last, instead_of=plan)
 
         # Its first input is applied. The rest is what keeps the next problem feasible.
-        commands = self.problem.commands_of(plan.inputs, plan.states, instance.low, instance.high)
+        commands = problem.commands_of(plan.inputs, plan.states, instance.low, instance.high)
         self._sequence.end(measured.time, Rest.of(plan, commands, self._delay))
         status, reason = self._status(plan, checked, violated, measured, instance)
         way, route = (instance.route.way, instance.route.points) if instance.route else (None, None)

@@ -1,6 +1,7 @@
 """The optimal control problem of the paper's section 2."""
 
 import math
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property
@@ -53,6 +54,7 @@ class Problem:
         moving: plan over a receding horizon, for tasks with no fixed end.
         cautious: weigh the risk of passing near people over the whole plan. Without it, a
             moving problem weighs it only as far as the regions are calibrated, and a mission not.
+            Risk is that of an `Avoid`: a problem without one has none.
         margin: by how much the solver's sets are tightened, so that its plans pass the exact check.
         arrival_weight: the cost of ending a unit outside the terminal set, while it can't be met.
         risk_weight: the cost of a step on which the constraint will surely fail.
@@ -127,6 +129,8 @@ class Problem:
             raise ValueError("stopping_steps must be at least 1, and needs a `brake`")
         if self.floor is not None and not isinstance(self.floor, FloorMap):
             raise ValueError(f"floor must be a FloorMap, as from read_map, not {self.floor!r}")
+        if self.cautious and not self.has_disc:
+            warnings.warn("cautious has no effect: only an Avoid has a risk", stacklevel=3)
         self.bounds(0, self.steps)
 
     @staticmethod

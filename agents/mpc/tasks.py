@@ -48,7 +48,8 @@ class Task(Problem):
     Attributes:
         robot: its model.
         goal_tolerance: the metres within which it has arrived.
-        weights: of a trip's objective; None for a mission, whose cost is the paper's.
+        weights: of a trip's objective; None for a mission, whose cost is the paper's. `task_of`
+            turns their `risk` and `safety` into `risk_weight` and `safety_weight`.
         comfort: a factor on the weights of keeping out of people's paths and of driving smoothly.
         needs_scan: some obstacles are not on the `floor`.
         routed_cost: has no effect.

@@ -14,7 +14,8 @@ class Weights:
 
     The objective's unit is a metre from the goal for a second. The weights of risk and comfort
     are for a robot of 1 m/s, and are scaled so that they are worth about the same time to any
-    other. A weight of 0 switches its term off.
+    other. A weight of 0 switches its term off. Give them to `task_of` or `make_agent`. The
+    defaults suit a robot that turns on the spot; a car's are `tasks.CAR_WEIGHTS`.
 
     Attributes:
         progress: of the cost-to-go.
@@ -104,3 +105,5 @@ class Search:
                 object.__setattr__(self, name, tuple(value))
             elif not (isinstance(value, Integral) and int(value) >= 1):
                 raise ValueError(f"{name} must be a whole number, at least 1, not {value!r}")
+        if not self.strides:
+            raise ValueError("strides must not be empty")

@@ -38,15 +38,15 @@ def promise_of(
     elif stops:
         remark = ", and a backup holds only for the window in which it was made"
     bound = f"P({event}) ≤ {delta:g} {horizon.unit(regions)}{remark}"
-    if doubts := _doubts(env, calibration):
-        return f"Approximate, since {' and '.join(doubts)}: {bound}."
+    if causes := _violated(env, calibration):
+        return f"Approximate, since {' and '.join(causes)}: {bound}."
     return f"{bound}."
 
 
-def _doubts(env: gym.Env[Any, Any], calibration: Calibration | None) -> list[str]:
+def _violated(env: gym.Env[Any, Any], calibration: Calibration | None) -> list[str]:
     """Why the robot's episodes may not be exchangeable with those of the calibration."""
     scenario, agents = scenario_of(env), getattr(env.unwrapped, "possible_agents", ())
-    doubts = {
+    causes = {
         "the regions were not calibrated here": calibration is None,
         "the crowd reacts to the robot": scenario.crowd_reacts,
         "recorded windows are not exchangeable": scenario.recording is not None,
@@ -58,4 +58,4 @@ def _doubts(env: gym.Env[Any, Any], calibration: Calibration | None) -> list[str
         "the regions of someone who is missed are extrapolated": scenario.missed_detections > 0,
         "old regions may pass to another person when ids switch": scenario.id_switches > 0,
     }
-    return [doubt for doubt, applies in doubts.items() if applies]
+    return [cause for cause, applies in causes.items() if applies]

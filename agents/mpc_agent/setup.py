@@ -1,5 +1,6 @@
 """From an MPC agent's name and options to its predictor, calibration and controller."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from crowdmpc.agents.calibration.fitting import WINDOW, probe_of, window_steps
 from crowdmpc.agents.calibration.predictor_choice import find_predictor
 from crowdmpc.agents.calibration.record import Calibration
 from crowdmpc.agents.horizon import horizon_of
+from crowdmpc.agents.mpc.constraints import Avoid
 from crowdmpc.agents.mpc.controller import Controller
 from crowdmpc.agents.mpc.tasks import Task, as_published, filtering_task, task_of
 from crowdmpc.agents.mpc_agent.options import MPC_AGENTS, MpcKind, MpcOptions
@@ -42,8 +44,9 @@ def navigation_task(scenario: Scenario, least_steps: int, options: MpcOptions) -
 
 def shield_task(scenario: Scenario, least_steps: int, options: MpcOptions) -> Task:
     """Filtering a policy's actions, with plans no longer than the regions and the backup need."""
-    if options.comfort is not None:
-        raise ValueError("the shield takes no comfort: it changes an action only to keep it safe")
+    for name in ("comfort", "weights"):
+        if getattr(options, name) is not None:
+            raise ValueError(f"the shield takes no {name}: it changes an action only for safety")
     return filtering_task(scenario, least_steps)
 
 
@@ -66,6 +69,9 @@ def set_up(
     problem = problem_of(scenario, max(window_steps(scenario, window), backup_steps), options)
     if not kind.best_effort:
         problem = as_published(problem, scenario)
+    if kind.knows_future and not (scenario.swept or scenario.mission):
+        # It puts whoever leaves far away, and a swept step would mind their way there.
+        problem = dataclasses.replace(problem, constraint=Avoid(problem.robot_radius, problem.norm))
     calibrated_for = offered.belongs_to["predictor"] if offered else None
     predictor = (
         Oracle(env)

@@ -93,12 +93,11 @@ def _margins(
                         margin = _past_a_disc(x, y, dx, dy, radius, growth)[0]
                     else:
                         margin = _past_a_box(x, y, dx, dy, radius, growth)[0]
+                    margin = -math.inf if math.isnan(margin) else margin
                     best[plan] = margin if is_first or margin > best[plan] else best[plan]
                 is_first = False
             for plan in range(0 if is_first else plans):
-                least[step, plan] = (
-                    least[step, plan] if least[step, plan] < best[plan] else best[plan]
-                )
+                least[step, plan] = min(least[step, plan], best[plan])
     return least
 
 

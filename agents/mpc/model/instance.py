@@ -35,7 +35,7 @@ class Instance:
         reach: (steps,) metres that no plan gets farther than.
         constraints: what the exact check tests: the keep-out sets, and the obstacles.
         predictions: the nearby people, whose risk and comfort the objective weighs.
-        obstacles: those that the objective keeps a margin from.
+        obstacles: those that the objective keeps a margin from. The check's also hold the `asked`.
         route: the way to the goal, if the task has one.
         asked: (k, 3) x and y of those who are asked for way, and how near the robot may come.
         delay: the inputs of so many steps were sent earlier, and their bounds pin them.

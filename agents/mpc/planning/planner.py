@@ -46,8 +46,8 @@ class Planner:
     ) -> None:
         self._problem, self.solver, self._search = problem, solver, search
         self._ranking = Ranking(problem, needs_backup)
-        has_limits = braking_steps > 0 and problem.brake is not None
-        self._model = Model(problem, SLOTS, backup_steps=(braking_steps + 1) * has_limits)
+        can_unroll = braking_steps > 0 and problem.brake is not None
+        self._model = Model(problem, SLOTS, backup_steps=braking_steps + 1 if can_unroll else 0)
         self._needs_backup = needs_backup
         self._guesses: Manoeuvres | Samples
         if isinstance(problem, Task) and problem.follows_route:
@@ -62,7 +62,7 @@ class Planner:
         if instance.nominal is not None:
             low, high = instance.low.copy(), instance.high.copy()
             free = slice(instance.delay, instance.committed)
-            low[free] = high[free] = instance.nominal.input
+            low[free] = high[free] = instance.nominal.input.clip(low[free], high[free])
             checked = self._plan(dataclasses.replace(instance, low=low, high=high), last)
             best = checked.best
             if best.is_safe and best.risk <= NO_RISK * self._problem.risk_weight:
@@ -70,20 +70,18 @@ class Planner:
         return self._plan(instance, last)
 
     def _plan(self, instance: Instance, last: Rest) -> Ranked:
-        """Solve from the best guesses, and check both the guesses and the solutions exactly."""
-        attainable, search = self._attainable(instance), self._search
+        """Solve from the best guesses, and check both the guesses and the solutions exactly.
+
+        On a route that is one round. Without one, further rounds start from the last one's results.
+        """
+        attainable, count = self._attainable(instance), self._search.starts
         must_arrive = self._ranking.must_arrive and attainable is Tier.FEASIBLE
         checked, held = self._guesses_for(instance, last, attainable)
         guesses = checked.distinct()
-        starts = list(itertools.islice(guesses, search.starts))
+        starts = list(itertools.islice(guesses, count))
         for rounds_left in reversed(range(self._rounds)):
             before, known = checked.best, [*held, *checked.inputs_of_the_best()]
-            moves = [self._solution(each, instance, must_arrive) - each.inputs for each in starts]
-            solutions = [
-                start.inputs + share * move
-                for share in search.strides
-                for start, move in zip(starts, moves, strict=True)
-            ]
+            solutions = self._solutions(starts, instance, must_arrive)
             checked = self._ranking.checked(known + solutions, instance)
             best = checked.best
             has_settled = before.score - best.score <= SETTLED * abs(best.score)
@@ -92,21 +90,36 @@ class Planner:
             if best.tier <= attainable or rounds_left == 1:
                 # A mission that still can't arrive gets as near as it can.
                 starts, must_arrive = [best], best.arrives
-            else:  # New half-spaces may mend the most promising solution. Or another way will do.
-                index = len(known) + int(checked.scores[len(known) :][: len(starts)].argmin())
-                starts = [checked.plan(index), *itertools.islice(guesses, search.starts)]
+            else:  # New half-spaces may mend the cheapest solution. Or another way will do.
+                whole_strides = range(len(known), len(known) + len(starts))
+                cheapest = checked.plan(min(whole_strides, key=checked.scores.__getitem__))
+                starts = [cheapest, *itertools.islice(guesses, count)]
         return checked
+
+    def _solutions(
+        self, starts: list[Plan], instance: Instance, must_arrive: bool
+    ) -> list[FloatArray]:
+        """Stride by stride, the inputs that lie so far from each start towards its solution."""
+        moves = [self._solution(each, instance, must_arrive) - each.inputs for each in starts]
+        return [
+            start.inputs + share * move
+            for share in self._search.strides
+            for start, move in zip(starts, moves, strict=True)
+        ]
 
     def _guesses_for(
         self, instance: Instance, last: Rest, attainable: Tier
     ) -> tuple[Ranked, list[FloatArray]]:
-        """The initial guesses, ranked by the model; and any inputs that must not be lost."""
+        """The initial guesses, ranked by the model; and any inputs that must not be lost.
+
+        A mission without a feasible plan has one more solve here, for an empty scene.
+        """
         commands = shifted(last.commands, instance.steps)
         if not self._problem.horizon.has_deadline:
             return self._guesses_near(commands, instance), []
         # Recursive feasibility (Theorem 1): the sets have only shrunk, so the rest of a feasible
         # plan is feasible still, and no other guess is needed.
-        held = [shifted(last.inputs, instance.steps)] * bool(len(last.inputs))
+        held = [shifted(last.inputs, instance.steps)] if len(last.inputs) else []
         if held and (rest := self._ranking.checked(held, instance)).tiers[0] <= attainable:
             return rest, []
         # Otherwise the best way round people is mostly near the best way if nobody were there.

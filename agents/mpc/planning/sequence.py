@@ -19,7 +19,7 @@ class Outset(NamedTuple):
     last: Rest
 
 
-class Sequence:
+class StepSequence:
     """Keeps a task's steps in order.
 
     The last step may be asked for again, and starts as it did before. After any other that is out

@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 
 from crowdmpc.agents import calibrate, calibrate_on_tracks, load_predictor, make_agent
-from crowdmpc.agents.mpc import Controller, Reason, task_of
+from crowdmpc.agents.mpc import Controller, Problem, Reason, task_of
+from crowdmpc.agents.mpc.constraints.swept import swept_margins
+from crowdmpc.agents.mpc.forecast.keep_out import KeepOut
 from crowdmpc.agents.mpc.model import Model, do_mpc
 from crowdmpc.agents.shipped import PRETRAINED
 from crowdmpc.conformal import Regions, TripRegions
@@ -167,3 +169,27 @@ def test_a_safe_plan_that_was_passed_over_is_not_said_to_be_missing(radius, safe
     regions = TripRegions([[radius]], 0.1, floor=0.0, duration=99, window_radii=[[0.05]])
     controller = Controller(circle_task(safety_weight=safety), ConstantVelocity(), regions)
     assert controller.step([0, -4], [(0.9, -2.67)], [0, 4]).reason is reason
+
+
+def test_a_number_that_is_not_one_never_passes_the_check():
+    controller = Controller(circle_task(), ConstantVelocity(), Regions([[0.1]], 0.1))
+    scene = np.zeros(2), np.ones(2), np.ones((8, 2, 2)), np.ones((8, 2), bool)
+    with pytest.raises(ValueError, match="must be finite"):
+        controller.decide(*scene, np.array([0.3, np.nan]))
+    centres = np.tile([(0.0, 0.0), (5.0, 0.0), (9.0, 0.0)], (1, 2, 1, 1))
+    sets = KeepOut.starting_now(centres, np.zeros((1, 2, 3)), np.array([1, np.nan, 1]), 2.0, 1)
+    assert swept_margins(np.zeros((2, 2, 1)), 1, sets).item() < 0
+
+
+def test_a_nominal_input_is_held_within_the_bounds():
+    walker = Problem(
+        state_size=2,
+        dynamics=lambda x, u: x + u,
+        input_bounds=([-1, -1], [1, 1]),
+        steps=4,
+        stage_cost=lambda x, u, t, goal: u[0] ** 2,
+    )
+    controller = Controller(walker, ConstantVelocity(), Regions(np.full((4, 4), 0.1), 0.1))
+    nobody = np.zeros((8, 0, 2)), np.zeros((8, 0), bool), np.zeros(0)
+    decision = controller.decide(np.zeros(2), np.zeros(0), *nobody, wish=np.array([5.0, 0.5]))
+    assert (decision.status, decision.input.tolist()) == ("safe", [1.0, 0.5])
