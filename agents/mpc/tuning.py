@@ -1,6 +1,6 @@
 """What is tuned in the controller. No guarantee rests on any of it.
 
-docs/results.md has the ablation. The route's own numbers are in `navigation.RouteTuning`.
+benchmarks/ablation.py takes each out in turn. The route's are in `navigation.RouteTuning`.
 """
 
 import math
