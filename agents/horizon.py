@@ -188,6 +188,17 @@ class TripHorizon(RecedingHorizon):
         return time < self.duration
 
 
+@dataclass(frozen=True)
+class BackupHorizon(RecedingHorizon):
+    """A receding horizon whose sets are for the next step and its backup, each step by itself.
+
+    That suits sets that rest on no conformal promise: the speed bound's, or those of a certificate.
+    """
+
+    def guarded_steps(self, with_regions: int, committed: int) -> int:
+        return committed
+
+
 def horizon_of(scenario: Scenario) -> Horizon:
     """Shrinking for a mission, and receding for any other task."""
     if scenario.mission:

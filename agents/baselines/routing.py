@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from crowdmpc.agents.navigation import LaserScan, Navigator, Route, RouteTuning, standing_people
+from crowdmpc.agents.navigation import Navigator, Route, RouteTuning, standing_people
+from crowdmpc.agents.navigation.scan import observed_scans
 from crowdmpc.common.arrays import Observation
 from crowdmpc.envs.scenario import Scenario
 
@@ -16,9 +17,7 @@ def navigator_for(scenario: Scenario, tuning: RouteTuning) -> Navigator:
 
 def observe(navigator: Navigator, seen: Observation, scenario: Scenario) -> None:
     """Update the navigator's memory with a checked observation."""
-    state, scans = seen["robot"], []
-    if scenario.draws_obstacles and scenario.scan_rays:
-        scans.append(LaserScan.all_round(seen["scan"], scenario.scan_range))
+    state, scans = seen["robot"], observed_scans(seen, scenario) * scenario.draws_obstacles
     pose = state[0], state[1], state[2] if scenario.dynamics.has_heading else 0.0
     people = np.column_stack([seen["pedestrians"][-1], seen["radii"]])[seen["visible"][-1] > 0]
     navigator.memory.update(seen["step"][0] * scenario.dt, pose, scans, people)

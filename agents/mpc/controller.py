@@ -1,18 +1,20 @@
 """The real-time half of the paper's Algorithm 1, with a status that says what holds."""
 
-import dataclasses
 import math
-import warnings
+from functools import cached_property
 from time import perf_counter
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from crowdmpc.agents.calibration.record import Calibration
+from crowdmpc.agents.horizon import BackupHorizon
 from crowdmpc.agents.mpc.decision import Decision, Reason, Status
 from crowdmpc.agents.mpc.forecast.assumptions import Assumptions
 from crowdmpc.agents.mpc.forecast.forecaster import Forecaster
-from crowdmpc.agents.mpc.forecast.prediction import COASTING_STEPS, TrackPredictor
+from crowdmpc.agents.mpc.forecast.prediction import TrackPredictor
+from crowdmpc.agents.mpc.forecast.speed_bound import speed_bound_of
 from crowdmpc.agents.mpc.model import Solver
 from crowdmpc.agents.mpc.model.instance import Instance
 from crowdmpc.agents.mpc.planning.backups import Fallback, stopping_steps
@@ -23,18 +25,23 @@ from crowdmpc.agents.mpc.planning.ranking import Ranked
 from crowdmpc.agents.mpc.planning.sequence import StepSequence
 from crowdmpc.agents.mpc.planning.warm_up import Preparing, made_up_steps
 from crowdmpc.agents.mpc.problem import Problem
-from crowdmpc.agents.mpc.sensing.measurement import Measurement, Scans, as_scans
+from crowdmpc.agents.mpc.sensing.intake import Intake, vector
+from crowdmpc.agents.mpc.sensing.measurement import Measurement
 from crowdmpc.agents.mpc.sensing.report import PerPerson, Positions, checked_report
-from crowdmpc.agents.mpc.sensing.tracker import TrackHistory, delay_in_steps, period_of
+from crowdmpc.agents.mpc.sensing.tracker import delay_of, period_of
 from crowdmpc.agents.mpc.solvers.choice import find_solver
-from crowdmpc.agents.mpc.tasks import Task
+from crowdmpc.agents.mpc.tasks import Task, filtering
 from crowdmpc.agents.mpc.tuning import Search
-from crowdmpc.agents.navigation import LaserScan, Navigator, Way
+from crowdmpc.agents.navigation import Navigator, Way
+from crowdmpc.agents.navigation.checks import checked_size
+from crowdmpc.agents.navigation.scan import Scans
 from crowdmpc.common.arrays import BoolArray, FloatArray
 from crowdmpc.common.interrupts import interruptible
 from crowdmpc.conformal import Regions
-from crowdmpc.predictors.association import Associator
 from crowdmpc.predictors.interface import as_predictor, check_period
+
+TRACKING_ERROR = 0.02  # m
+ROUNDING = 1e-3  # m by which even an exact robot may miss its plan, in single precision
 
 
 class Controller:
@@ -44,7 +51,7 @@ class Controller:
         problem: dynamics, costs, sets and constraints.
         predictor: a `Predictor`, a callable or a torch module.
         regions: a `Calibration`, which must be for this predictor and norm; or bare `Regions`, for
-            whose fit you vouch. With None, nothing is ever certified.
+            whose fit you vouch. With None, nothing is certified but by `max_pedestrian_speed`.
         history: how many observations the predictor is given; as in the calibration, or else 8.
         best_effort: stay safe while arrival is impossible, and drop regions that failed.
             Without it this is Algorithm 1 as published.
@@ -63,7 +70,12 @@ class Controller:
             is 4, or the `history` less 2 if that is fewer.
         least_history: for bare regions, the fewest observations of a pedestrian that they are
             valid for.
-        sensor_error: for bare regions, the metres by which a measured position may be off.
+        sensor_error: the metres by which a person's measured position may be off. A calibration
+            knows its own, which counts unless this is greater.
+        tracking_error: the metres by which the robot may miss where it is sent. It keeps that much
+            more room from obstacles and people. By default 0.02 on a task's trip, and otherwise 0.
+        max_pedestrian_speed: in m/s, a bound that nobody exceeds. It gives each person one more
+            region, which needs no calibration.
 
     Raises:
         ValueError: the parts don't fit together, or a function of the problem is faulty.
@@ -97,74 +109,75 @@ class Controller:
         coasting_steps: int | None = None,
         least_history: int = 1,
         sensor_error: float = 0.0,
+        tracking_error: float | None = None,
+        max_pedestrian_speed: float | None = None,
     ) -> None:
         if time_budget is not None and not time_budget > 0:
             raise ValueError(f"time_budget must be positive, in seconds, not {time_budget}")
-        self._period = dt = period_of(problem, period)
-        if delay_seconds is not None:
-            if delay:
-                raise ValueError("give delay or delay_seconds, not both")
-            delay = delay_in_steps(delay_seconds, dt)
-        if not isinstance(delay, int | np.integer) or not 0 <= delay < problem.steps:
-            raise ValueError(f"delay must be a whole number of steps, under a plan's, not {delay}")
-        if not ((coasting_steps or 0) >= 0 and 0 <= sensor_error < math.inf):
-            raise ValueError("coasting_steps and sensor_error must not be negative")
+        if tracking_error is None:
+            tracking_error = TRACKING_ERROR * (isinstance(problem, Task) and problem.moving)
+        tracking_error = checked_size("tracking_error", tracking_error)
+        sensor_error = checked_size("sensor_error", sensor_error)
+        mending_period = dt = period_of(problem, period)
+        delay = delay_of(problem, delay, delay_seconds, dt)
         predictor, horizon = as_predictor(predictor), problem.horizon
-        self._mending_period = dt
         if isinstance(regions, Calibration):
-            self._mending_period = regions.figure("dt")  # The regions are for tracks mended so.
+            mending_period = regions.figure("dt")  # The regions are for tracks mended so.
             history = regions.figure("history") if history is None else history
             regions.check_fits(predictor, norm=problem.norm, history=history, dt=dt)
-            least_history, sensor_error = regions.least_history, regions.sensor_error
-            regions = regions.regions
+            least_history = regions.least_history
+            sensor_error, regions = max(sensor_error, regions.sensor_error), regions.regions
         if dt is not None:
             check_period(predictor, dt)
-        self._history = 8 if history is None else history
-        if self._history < 1:
-            raise ValueError(f"history must be at least 1, not {history}")
-        if regions is not None:
-            if not isinstance(regions, Regions):
-                raise ValueError(f"regions must be a Calibration or Regions, not {regions!r}")
+        speed_bound = speed_bound_of(max_pedestrian_speed, dt, sensor_error)
+        if isinstance(regions, Regions):
             horizon = horizon.with_regions(regions)
-
-        if coasting_steps is None:
-            coasting_steps = min(COASTING_STEPS, max(self._history - 2, 0))
-        self._coasting_steps = int(coasting_steps)
-        # It takes two observations to be remembered, and they must not fall out of the histories.
-        self._kept_steps = max(self._history, self._coasting_steps + 2 * (coasting_steps > 0))
+        elif regions is not None:
+            raise ValueError(f"regions must be a Calibration or Regions, not {regions!r}")
+        elif speed_bound and problem.moving:
+            horizon = BackupHorizon(problem.steps)
 
         self.problem, self.regions, self._horizon = problem, regions, horizon
         self._best_effort, self._time_budget = best_effort, time_budget or math.inf
-        self._fallback, self._delay = fallback, delay
-        self._predictor = TrackPredictor(predictor, self._coasting_steps, self._history)
+        self._fallback, self._search = fallback, search or Search()
+        history = 8 if history is None else history
+        self._intake = Intake(problem, dt, mending_period, history, coasting_steps)
+        self._predictor = TrackPredictor(predictor, self._intake.coasting_steps, history)
         self.forecaster = Forecaster(
-            self._predictor, regions, problem.norm, horizon, best_effort, sensor_error
+            self._predictor, regions, problem.norm, horizon, best_effort, sensor_error, speed_bound
         )
         assumptions = Assumptions(
             horizon,
-            has_regions=regions is not None,
+            has_regions=regions is not None or speed_bound is not None,
             least_history=least_history,
             all_must_stay=least_history > 1 or not problem.only_avoids,
         )
-        at_rest = Rest.at_rest(problem.input_size, delay)
-        self._sequence = StepSequence(self.forecaster, assumptions, at_rest)
+        self._sequence = StepSequence(problem, self.forecaster, assumptions, delay)
         stopping = stopping_steps(problem, regions, fallback, delay)
         # A mission never gives up a safe plan, or it could lose its feasible one.
         has_price = best_effort and not horizon.has_deadline
         safety_weight = problem.safety_weight if has_price else math.inf
-        rules = Rules(horizon, delay, stopping, safety_weight, sensor_error)
-        self.navigator = navigator or problem.navigator()
-        self._poser = Poser(problem, rules, self.navigator)
-        self.planner = Planner(
-            problem,
-            find_solver(solver),
-            search or Search(),
-            stopping - delay - 1,
-            fallback == "stop",
-        )
+        self._rules = Rules(horizon, delay, stopping, safety_weight, sensor_error, tracking_error)
+        self.navigator = navigator or problem.navigator(gap=tracking_error)
+        self._poser = Poser(problem, self._rules, self.navigator)
+        self.planner = self._planner_for(problem, find_solver(solver))
         self.reset(at_rest=True)
         if time_budget is not None:
             self.warm_up()
+
+    def _planner_for(self, problem: Problem, solver: Solver) -> Planner:
+        braking_steps = self._rules.stopping_steps - self._rules.delay - 1
+        needs_backup = self._fallback == "stop"
+        return Planner(
+            problem, solver, self._search, braking_steps, needs_backup, self._best_effort
+        )
+
+    @cached_property
+    def _filter(self) -> Planner:
+        """For the steps that are given a `nominal` command."""
+        is_one_already = self.problem.nominal_cost is not Problem.nominal_cost
+        problem = self.problem if is_one_already else filtering(self.problem)
+        return self._planner_for(problem, self.planner.solver)
 
     @property
     def time(self) -> int:
@@ -175,22 +188,25 @@ class Controller:
     def time(self, time: int) -> None:
         self._sequence.time = time
 
-    def warm_up(self, people: int = 2) -> None:
+    def warm_up(self, people: int = 2, *, nominal: bool = False) -> None:
         """Build and load now all that a step needs, and begin a new task.
 
         Args:
             people: how many the predictor is asked about, in case it needs a certain number.
+            nominal: do it for steps that are given a `nominal` command.
         """
-        solver, self.planner.solver = self.planner.solver, Preparing(self.planner.solver)
+        planner = self._filter if nominal else self.planner
+        solver, planner.solver = planner.solver, Preparing(planner.solver)
         # A solver may build anew for each length of plan.
         is_urgent = self._time_budget < math.inf and self._horizon.has_deadline
         steps = self.problem.steps if is_urgent else 1
         try:
             self.reset(at_rest=True)
-            for measured in made_up_steps(self.problem, self._kept_steps, people, steps):
-                self._decide(measured, math.inf)
+            for measured in made_up_steps(self.problem, self._intake.kept_steps, people, steps):
+                command = np.zeros(self.problem.input_size) if nominal else None
+                self._decide(measured._replace(nominal=command), math.inf)
         finally:
-            self.planner.solver = solver
+            planner.solver = solver
             self.reset(at_rest=True)
 
     def reset(self, keep_levels: bool = False, *, at_rest: bool = False) -> None:
@@ -204,8 +220,7 @@ class Controller:
             at_rest: no input is on its way, as in a simulator that is reset too.
         """
         self._sequence.reset(keep_levels, at_rest)
-        self._tracks = TrackHistory(self._kept_steps, self._period, self._coasting_steps)
-        self._associator = Associator(self._mending_period)
+        self._intake.reset()
         self._poser.reset()
 
     def observe(
@@ -231,9 +246,10 @@ class Controller:
             raise ValueError(
                 "observe() is for the time before the first step(); call reset() first"
             )
-        report = checked_report(pedestrians, radius, now, measured_at, self._period)
-        self._tracks.append(report, is_step=False)
+        report = checked_report(pedestrians, radius, now, measured_at, self._intake.period)
+        self._intake.tracks.append(report, is_step=False)
 
+    @interruptible
     def step(
         self,
         state: ArrayLike,
@@ -244,42 +260,53 @@ class Controller:
         scan: Scans | None = None,
         now: float | None = None,
         measured_at: PerPerson | None = None,
+        goal_heading: float | None = None,
+        nominal: ArrayLike | None = None,
+        applied: ArrayLike | None = None,
     ) -> Decision:
-        """Decide on an input. Call it once in each control period.
+        """Decide on a command. Call it once in each control period.
 
         Args:
             state: (n,) the robot's measured state.
             pedestrians: `{id: (x, y)}`, or an array (N, 2) whose rows keep their people; metres.
             goal: (goal_size,) numbers for the problem's costs and terminal set.
             radius: metres; one for all, `{id: radius}`, or an array in the order of `pedestrians`.
-            scan: a `LaserScan`, or a list of them. Or (rays,) metres to the nearest obstacle,
-                anticlockwise all round from the heading, with NaN or infinity for no hit, and
-                with the people left out.
+            scan: a `LaserScan`, or a list of them; None if no new one has come. From the first on,
+                the robot keeps to the space that they have seen, and stops if one fails. Or a
+                bare array: (rays,) metres to the nearest obstacle, anticlockwise all round from
+                the heading, with NaN or infinity for no hit, and with the people left out.
             now: when the state was measured, in seconds on any clock. Give it at every call of a
                 task, or at none. If periods were skipped since the last step, the plan and the
                 regions are dropped, and the status says so.
             measured_at: when the people were, on that clock; one for all or for each, like
                 `radius`. By default `now`. Their tracks are resampled and carried on to `now`.
+            goal_heading: the radians at which the robot is to face, once it is at the goal.
+            nominal: a command. The step is then a safety filter, and needs no goal: it passes that
+                command on if a safe plan starts with it, and otherwise the nearest that is safe.
+            applied: the command that was really sent after the last step, if it was another.
 
         Raises:
             ValueError: a measurement is malformed or a stamp goes backwards, which costs no step;
                 or the mission has ended.
         """
-        state = _vector("state", state, self.problem.state_size)
-        goal = _vector("goal", goal, self.problem.goal_size)
-        report = checked_report(pedestrians, radius, now, measured_at, self._period)
-        scans = self._scans(scan)
-        time = max(self.time - 1 + self._tracks.periods_until(report), 0)
+        deadline, problem, intake = perf_counter() + self._time_budget, self.problem, self._intake
+        if nominal is not None and not np.size(goal):
+            goal = np.zeros(problem.goal_size)
+        robot = vector("state", state, problem.state_size), vector("goal", goal, problem.goal_size)
+        report = checked_report(pedestrians, radius, now, measured_at, intake.period)
+        time = max(self.time - 1 + intake.tracks.periods_until(report), 0)
         self._horizon.plan_steps(time)
-        positions, visible, radii, is_stale = self._tracks.append(report, is_step=True)
-        decision = self.decide(
-            state, goal, positions, visible, radii, time=time, scan=scans, now=now
+        seconds = intake.seconds(time, now)
+        others: dict[str, Any] = {
+            "scans": intake.scans(scan, seconds, not self.navigator.memory.sight.is_relied_on),
+            "nominal": intake.command("nominal", nominal),
+            "applied": intake.command("applied", applied),
+            "goal_heading": intake.heading(goal_heading),
+        }
+        *people, age = intake.tracks.append(report, is_step=True)  # Nothing is refused after this.
+        return self._decide(
+            Measurement(time, seconds, *robot, *people, age=age, **others), deadline
         )
-        if is_stale and decision.status in ("certified", "safe"):
-            return dataclasses.replace(
-                decision, status="uncertified", reason=Reason.STALE_MEASUREMENT
-            )
-        return decision
 
     @interruptible
     def decide(
@@ -315,41 +342,40 @@ class Controller:
         self._horizon.plan_steps(time)
         if not math.isfinite(np.sum(state) + np.sum(radii) + (0 if wish is None else np.sum(wish))):
             raise ValueError("the state, the radii and a nominal input must be finite")
-        scans, seconds = self._scans(scan), time * (self._period or 1.0) if now is None else now
-        if len(visible) < self._kept_steps and self._coasting_steps > max(len(visible) - 2, 0):
-            warnings.warn(
-                f"coasting_steps={self._coasting_steps} needs histories of "
-                f"{self._coasting_steps + 2} steps, so those of {len(visible)} cut it short",
-                stacklevel=2,
-            )
-        people = self._associator.update(time, positions, visible)
-        self._predictor.note_starts(people.starts)
-        tracks = people.positions, people.visible, radii[people.slots]
-        return self._decide(Measurement(time, seconds, state, goal, *tracks, scans, wish), deadline)
+        seconds, people = self._intake.seconds(time, now), (positions, visible, radii)
+        scans = self._intake.scans(scan, seconds, not self.navigator.memory.sight.is_relied_on)
+        return self._decide(Measurement(time, seconds, state, goal, *people, scans, wish), deadline)
 
     def _decide(self, measured: Measurement, deadline: float) -> Decision:
         """One step of Algorithm 1."""
+        problem, delay = self.problem, self._rules.delay
+        planner = self.planner if measured.nominal is None else self._filter
+
         # Predict, and widen the predictions to the conformal regions of Lemma 1.
-        problem = self.problem
-        disc = problem.avoidance[1] if problem.has_disc else problem.constraints[0]
-        clearances = disc.clearances(measured.radii)
-        forecast, violated, last = self._sequence.begin(measured, clearances)
+        measured, starts = self._intake.mended(measured)
+        self._predictor.note_starts(starts)
+        forecast, violated, last = self._sequence.begin(measured)
+        violated = self._violated_by_the_robot(measured, last, violated)
+        measured = HACK(self, measured, last)
 
         # Pose the MPC problem, with the tightened constraint and the route.
         instance = self._poser.pose(measured, forecast, last, deadline)
 
         # Rank the rest of the last plan and a few other starts, solve from the best of them, and
         # check the guesses and the solutions exactly.
-        checked = self.planner.plan(instance, last)
+        checked = planner.plan(instance, last)
 
         # Take the best of those, or else the backup.
         plan = checked.best
         if not self._may_use(plan):
-            plan = self.planner.backup(instance, last, instead_of=plan)
+            plan = planner.backup(instance, last, instead_of=plan)
 
         # Its first input is applied. The rest is what keeps the next problem feasible.
         commands = problem.commands_of(plan.inputs, plan.states, instance.low, instance.high)
-        self._sequence.end(measured.time, Rest.of(plan, commands, self._delay))
+        is_optimal = checked.is_optimal and plan is checked.best
+        self._sequence.end(measured.time, Rest.of(plan, commands, delay, is_optimal))
+        sent, parking = min(delay, len(plan.inputs) - 1), self._poser.parking
+        command = problem.command(plan.inputs[sent], plan.states[sent + 1])
         status, reason = self._status(plan, checked, violated, measured, instance)
         way, route = (instance.route.way, instance.route.points) if instance.route else (None, None)
         return Decision(
@@ -359,15 +385,33 @@ class Controller:
             states=plan.states,
             keep_out=forecast.keep_out,
             unbounded=forecast.unbounded,
-            solver_error=self.planner.error,
+            solver_error=planner.error,
             backup=plan.backup,
             way=way,
             route=route,
-            delay=self._delay,
+            delay=delay,
             fallback=self._fallback,
+            command=command,
+            arrived=parking is not None and parking.has_arrived(measured, command),
         )
 
+    def _violated_by_the_robot(
+        self, measured: Measurement, last: Rest, violated: Reason | None
+    ) -> Reason | None:
+        """The assumption to report, given the one about the pedestrians that is `violated`."""
+        if violated not in (None, Reason.NO_REGIONS):
+            return violated
+        if (
+            self.problem.has_disc
+            and last.miss(measured.state) > self._rules.tracking_error + ROUNDING
+        ):
+            return Reason.OFF_PLAN
+        is_stale = measured.age > self._intake.coasting_steps + 0.5
+        return violated or (Reason.STALE_MEASUREMENT if is_stale else None)
+
     def _may_use(self, plan: Plan) -> bool:
+        if self.navigator.memory.sight.has_failed:
+            return False
         if not self._best_effort:
             return plan.tier is Tier.FEASIBLE
         if self._fallback == "stop" and plan.backup is None:
@@ -382,6 +426,8 @@ class Controller:
         measured: Measurement,
         instance: Instance,
     ) -> tuple[Status, Reason | None]:
+        if self.navigator.memory.sight.has_failed:
+            return "uncertified", Reason.NO_SCAN
         if not (self._best_effort or checked.tiers.min() == Tier.FEASIBLE):
             return "infeasible", Reason.NO_PLAN
         if violated is not None:
@@ -395,15 +441,6 @@ class Controller:
             return "uncertified", Reason.NO_BACKUP
         return "certified" if plan.arrives else "safe", None
 
-    def _scans(self, scan: Scans | None) -> tuple[LaserScan, ...]:
-        scans = as_scans(scan, self.problem.scan_range)
-        if not scans and isinstance(self.problem, Task) and self.problem.needs_scan:
-            raise ValueError("this scenario has obstacles that are not on its map: give `scan`")
-        return scans
 
-
-def _vector(name: str, values: ArrayLike, size: int) -> FloatArray:
-    vector = np.array(values, np.float64)
-    if vector.shape != (size,) or not np.isfinite(vector).all():
-        raise ValueError(f"{name} must be {size} finite numbers, not {vector.tolist()}")
-    return vector
+def HACK(self, measured, last):
+    return measured

@@ -1,6 +1,6 @@
 """What one step of the controller gives: an input, its plan, and what holds for them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Literal
 
@@ -31,6 +31,9 @@ class Reason(StrEnum):
     NO_PLAN = "no plan was found"
     TRIP_TOO_LONG = "the trip is longer than those of the calibration"
     NO_WAY = "there is no way to the goal"
+    NO_SCAN = "a laser has failed or gone quiet, so the robot stops"
+    OFF_PLAN = "the robot isn't where it was sent, to within the tracking error"
+    TOO_FAST = "someone is faster than max_pedestrian_speed"
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +61,10 @@ class Decision:
         route: (k, 2) the next metres of that way; None without a route.
         delay: so many of the plan's first inputs were sent at earlier steps.
         fallback: the controller's. Under `"stop"`, it brakes whenever it has no valid backup.
+        command: what to send to the base now. That is the speed and the turn rate for a robot that
+            is driven by those, and `input` for any other.
+        arrived: the robot is at rest at its goal, and at its `goal_heading`. Always False for a
+            problem that doesn't stop at a goal.
     """
 
     status: Status
@@ -72,8 +79,10 @@ class Decision:
     route: FloatArray | None = None
     delay: int = 0
     fallback: str = "evade"
+    command: FloatArray = field(default_factory=lambda: np.empty(0))
+    arrived: bool = False
 
     @property
     def input(self) -> FloatArray:
-        """(m,) what to send now."""
+        """(m,) the model's input that is decided now."""
         return np.asarray(self.inputs[min(self.delay, len(self.inputs) - 1)])

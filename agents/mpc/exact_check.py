@@ -7,12 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from crowdmpc.agents.mpc.constraints.interface import AT_REST
 from crowdmpc.agents.mpc.model.instance import Instance
 from crowdmpc.agents.mpc.model.rollout import Rollouts
 from crowdmpc.common.arrays import BoolArray, FloatArray
 from crowdmpc.common.jit import kernel
-
-AT_REST = 5e-7  # m in a step; braking by float32 actions leaves less than a fifth of this
 
 
 class Verdicts(NamedTuple):

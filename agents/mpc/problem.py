@@ -265,12 +265,21 @@ class Problem:
     def _steady_bounds(self) -> FloatArray:
         return _table([self.input_bounds])
 
+    def successor(self, state: FloatArray, given: FloatArray) -> FloatArray:
+        """The `dynamics` on numbers: the state (n,) that an input (m,) leads to."""
+        return np.asarray(self._step(state, given).full()[:, 0])
+
+    @cached_property
+    def _step(self) -> Any:
+        x, u = ca.SX.sym("x", self.state_size), ca.SX.sym("u", self.input_size)
+        return ca.Function("step", [x, u], [traced("dynamics", self.dynamics, x, u)])
+
     # A subclass that knows its robot better overrides the rest.
 
-    def navigator(self, tuning: RouteTuning | None = None) -> Navigator:
-        """A new one for this robot and floor, to hand to a `Controller`."""
+    def navigator(self, tuning: RouteTuning | None = None, gap: float = 0.0) -> Navigator:
+        """A new one for a `Controller`, whose `tracking_error` is the `gap` to keep."""
         # With no route to find, it only remembers obstacles.
-        return Navigator(self.floor, self.robot_radius, 1.0, 1.0, tuning or RouteTuning())
+        return Navigator(self.floor, self.robot_radius, 1.0, 1.0, tuning or RouteTuning(), gap)
 
     def smooth_dynamics(self, x: Any, u: Any) -> tuple[Any, Any]:
         """For the solvers, on symbols: the successor, and a set within which that is exact."""
@@ -279,6 +288,14 @@ class Problem:
     def received(self, inputs: FloatArray) -> FloatArray:
         """Inputs (..., m) as the robot will really get them, after any rounding."""
         return inputs
+
+    def command(self, given: FloatArray, successor: FloatArray) -> FloatArray:
+        """What a base is sent for an input (m,), which leads to the state `successor`."""
+        return given
+
+    def obeying(self, command: FloatArray, state: FloatArray) -> FloatArray:
+        """The input (m,) that obeys a base's command from a state soonest."""
+        return command
 
     def braking(self, state: FloatArray, steps: int) -> FloatArray:
         """The inputs (steps, m) to apply when a controller without best effort has no plan."""
@@ -297,13 +314,13 @@ class Problem:
         return np.asarray(0.85 ** np.arange(steps))
 
     def input_of(self, state: Any, command: Any, low: Any, high: Any) -> Any:
-        """The input, within those bounds, for a guess's command in [-1, 1]; on CasADi symbols."""
+        """The input, within those bounds, for a guess's scaled command in [-1, 1]; on CasADi symbols."""
         return (high + low) / 2 + command * (high - low) / 2
 
     def commands_of(
         self, inputs: FloatArray, states: FloatArray, low: FloatArray, high: FloatArray
     ) -> FloatArray:
-        """The commands (steps, m) that give a plan's inputs, and so its states (steps + 1, n)."""
+        """The scaled commands (steps, m) that give a plan's inputs, and so its states (steps + 1, n)."""
         return np.asarray((2 * inputs - high - low) / np.maximum(high - low, 1e-300))
 
     def landings(self, goal: FloatArray) -> FloatArray:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import Any, TypeVar
 
 import casadi as ca
 import numpy as np
@@ -17,8 +17,11 @@ from crowdmpc.agents.mpc.problem import Problem
 from crowdmpc.agents.mpc.tuning import Weights
 from crowdmpc.agents.navigation import Navigator, RouteTuning
 from crowdmpc.common.arrays import FloatArray
+from crowdmpc.envs.robots.differential import STICTION, Differential
 from crowdmpc.envs.robots.robot import Robot
 from crowdmpc.envs.scenario import Scenario
+
+Kind = TypeVar("Kind", bound=Problem)
 
 TERMINAL_SAMPLES_ACROSS = 11
 
@@ -52,6 +55,8 @@ class Task(Problem):
             turns their `risk` and `safety` into `risk_weight` and `safety_weight`.
         comfort: a factor on the weights of keeping out of people's paths and of driving smoothly.
         needs_scan: some obstacles are not on the `floor`.
+        stops_at_goal: a trip ends at rest. If not, the robot may cross the tolerance at speed.
+        heading_tolerance: the radians within which it is at a `goal_heading`.
         routed_cost: has no effect.
     """
 
@@ -60,12 +65,16 @@ class Task(Problem):
     weights: Weights | None = None
     comfort: float = 0.0
     needs_scan: bool = False
+    stops_at_goal: bool = True
+    heading_tolerance: float = 0.1
     routed_cost: Callable[..., Any] | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if not isinstance(self.comfort, Real) or not 0 <= self.comfort < math.inf:
             raise ValueError(f"comfort must be finite and not negative, not {self.comfort!r}")
+        if not self.heading_tolerance > 0:
+            raise ValueError(f"heading_tolerance must be positive, not {self.heading_tolerance!r}")
         if self.routed_cost is not None:
             warnings.warn("routed_cost has no effect: any stage_cost keeps the route", stacklevel=3)
 
@@ -74,9 +83,14 @@ class Task(Problem):
         """Routes are for getting to a goal past people and walls, in no set time."""
         return self.moving and self.weights is not None and self.weights.progress > 0
 
-    def navigator(self, tuning: RouteTuning | None = None) -> Navigator:
+    @property
+    def parks(self) -> bool:
+        """Whether it is a trip that ends at rest at its goal."""
+        return self.follows_route and self.stops_at_goal
+
+    def navigator(self, tuning: RouteTuning | None = None, gap: float = 0.0) -> Navigator:
         speed, tuning = self.robot.max_speed, tuning or RouteTuning()
-        return Navigator(self.floor, self.robot_radius, speed, self.goal_tolerance, tuning)
+        return Navigator(self.floor, self.robot_radius, speed, self.goal_tolerance, tuning, gap)
 
     @property
     def _has_robots_dynamics(self) -> bool:
@@ -90,6 +104,16 @@ class Task(Problem):
 
     def received(self, inputs: FloatArray) -> FloatArray:
         return self.robot.received(inputs)
+
+    def command(self, given: FloatArray, successor: FloatArray) -> FloatArray:
+        if not isinstance(self.robot, Differential):
+            return given
+        return np.where(np.abs(successor[3:]) > STICTION, successor[3:], 0.0)
+
+    def obeying(self, command: FloatArray, state: FloatArray) -> FloatArray:
+        robot = self.robot
+        asked = (command - state[3:]) / robot.dt if isinstance(robot, Differential) else command
+        return robot.received(asked)
 
     def braking(self, state: FloatArray, steps: int) -> FloatArray:
         return self.robot.braking(state, steps)
@@ -210,19 +234,22 @@ def as_published(task: Task, scenario: Scenario) -> Task:
     )
 
 
-def filtering_task(scenario: Scenario, horizon: int) -> Task:
-    """The shield's problem: stay safe, with a first input as near as can be to the nominal one."""
-    limits = np.array(scenario.dynamics.limits)
+def filtering(problem: Kind) -> Kind:
+    """A safety filter's problem: stay safe, with a first input as near as can be to the nominal."""
+    low, high = problem.bounds(0, 1)
+    scale = np.maximum((high[0] - low[0]) / 2, 1e-9)
 
     def departure(u: Any, nominal: Any, is_first: Any) -> Any:
         # Later inputs are free. Their small cost only makes the solution unique.
-        first, later = 100 * ca.sumsqr((u - nominal) / limits), 1e-3 * ca.sumsqr(u / limits)
+        first, later = 100 * ca.sumsqr((u - nominal) / scale), 1e-3 * ca.sumsqr(u / scale)
         return ca.if_else(is_first, first, later)
 
-    task = task_of(scenario, horizon, comfort=0.0)
+    changes: dict[str, Any] = {}
+    if isinstance(problem, Task):
+        weights = problem.weights and dataclasses.replace(problem.weights, progress=0, obstacle=0)
+        changes = {"weights": weights, "comfort": 0.0}
     return dataclasses.replace(
-        task,
-        weights=task.weights and dataclasses.replace(task.weights, progress=0.0, obstacle=0.0),
+        problem,
         nominal_cost=departure,
         stage_cost=lambda x, u, t, goal: 0.0,
         terminal_cost=lambda x, goal: 0.0,
@@ -230,6 +257,7 @@ def filtering_task(scenario: Scenario, horizon: int) -> Task:
         cautious=False,
         risk_weight=1e5,
         safety_weight=math.inf,
+        **changes,
     )
 
 

@@ -52,7 +52,7 @@ class Weights:
     safety: float = 0.6
     intrusion: float = 20.0
     roughness: float = 0.4
-    reversing: float = 0.5
+    reversing: float = 2.5
     obstacle: float = 4.0
     approach: float = 100.0
 

@@ -3,6 +3,7 @@
 from crowdmpc.agents.interface import checked
 from crowdmpc.agents.mpc.decision import Decision
 from crowdmpc.agents.mpc_agent.setup import MpcSetup
+from crowdmpc.agents.navigation.scan import observed_scans
 from crowdmpc.common.arrays import Action, FloatArray, Observation
 from crowdmpc.envs.simulation.simulator import Simulator
 
@@ -59,5 +60,5 @@ class MpcAgent:
             radii=seen["radii"],
             wish=nominal_input,
             time=step,
-            scan=seen.get("scan"),
+            scan=observed_scans(seen, self.scenario),
         )

@@ -60,6 +60,9 @@ class MpcOptions:
         weights: outside a mission, the `Weights` of the objective.
         search: a `Search`, which says how many guesses and solves there are.
         route: a `RouteTuning` for the obstacle memory and the route.
+        tracking_error: the metres by which the robot may miss where it is sent. By default 0 in an
+            env whose robot follows its model, and otherwise as for `Controller`.
+        max_pedestrian_speed: in m/s, a bound that nobody exceeds. A simulated trip has its own.
     """
 
     delta: float | None = None
@@ -76,6 +79,8 @@ class MpcOptions:
     weights: "Weights | None" = None
     search: "Search | None" = None
     route: "RouteTuning | None" = None
+    tracking_error: float | None = None
+    max_pedestrian_speed: float | None = None
 
     def __post_init__(self) -> None:
         if self.delta is not None:

@@ -15,7 +15,7 @@ from crowdmpc.agents.calibration.record import Calibration
 from crowdmpc.agents.horizon import horizon_of
 from crowdmpc.agents.mpc.constraints import Avoid
 from crowdmpc.agents.mpc.controller import Controller
-from crowdmpc.agents.mpc.tasks import Task, as_published, filtering_task, task_of
+from crowdmpc.agents.mpc.tasks import Task, as_published, filtering, task_of
 from crowdmpc.agents.mpc_agent.options import MPC_AGENTS, MpcKind, MpcOptions
 from crowdmpc.agents.mpc_agent.oracle import Oracle
 from crowdmpc.agents.mpc_agent.promise import ORACLE_AMONG_REACTING, promise_of
@@ -47,7 +47,7 @@ def shield_task(scenario: Scenario, least_steps: int, options: MpcOptions) -> Ta
     for name in ("comfort", "weights"):
         if getattr(options, name) is not None:
             raise ValueError(f"the shield takes no {name}: it changes an action only for safety")
-    return filtering_task(scenario, least_steps)
+    return filtering(task_of(scenario, least_steps))
 
 
 def set_up(
@@ -67,6 +67,8 @@ def set_up(
     # A backup is followed for two steps more than it may move, to see that it is at rest.
     backup_steps = scenario.dynamics.stopping_steps + delay + 2
     problem = problem_of(scenario, max(window_steps(scenario, window), backup_steps), options)
+    # An episode ends on the goal's line, so there is no need to stop behind it.
+    problem = dataclasses.replace(problem, stops_at_goal=False)
     if not kind.best_effort:
         problem = as_published(problem, scenario)
     if kind.knows_future and not (scenario.swept or scenario.mission):
@@ -100,10 +102,12 @@ def set_up(
         best_effort=kind.best_effort,
         solver=kind.solver if options.solver is None else options.solver,
         search=options.search,
-        navigator=problem.navigator(options.route),
+        navigator=problem.navigator(options.route, options.tracking_error or 0.0),
         time_budget=options.time_budget,
         fallback=options.fallback,
         delay=delay,
+        tracking_error=options.tracking_error or 0.0,
+        max_pedestrian_speed=options.max_pedestrian_speed,
         coasting_steps=0 if kind.knows_future else None,
         least_history=1 if calibration is None else calibration.least_history,
         sensor_error=0.0 if calibration is None else calibration.sensor_error,

@@ -7,7 +7,7 @@ to spare: so much that two spots on either side of too narrow a gap never lie in
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,6 +29,7 @@ class Costmap:
         first: (2,) the column and row of the box's lower left cell.
         cell: a cell's side in metres.
         robot_radius: metres.
+        needed: the metres of clearance that a spot needs.
         farthest: the metres beyond which clearances aren't told apart.
         clearance: (rows, columns) metres from a cell's centre to the nearest outline or mark.
         taken: (rows, columns) a bit for each spot at which the robot doesn't fit.
@@ -37,6 +38,7 @@ class Costmap:
     first: IntArray
     cell: float
     robot_radius: float
+    needed: float
     farthest: float
     clearance: NDArray[np.float32]
     taken: NDArray[np.uint16]
@@ -72,13 +74,13 @@ class Costmap:
                 for corner in (first, self.first)
             )
             clearance[to], taken[to] = self.clearance[of], self.taken[of]
-        return Costmap(first, self.cell, self.robot_radius, self.farthest, clearance, taken)
+        return replace(self, first=first, clearance=clearance, taken=taken)
 
     def add(self, segments: FloatArray) -> None:
         """Draw segments (s, 4) in, or points (k, 2)."""
         ends = np.hstack([segments[:, :2], segments[:, -2:]]) / self.cell - np.tile(self.first, 2)
-        needed = math.hypot(self.robot_radius / self.cell, math.sqrt(5) / 2)
-        _draw(self.clearance, self.taken, ends, self.cell, needed, self.farthest / self.cell)
+        needed, farthest = self.needed / self.cell, self.farthest / self.cell
+        _draw(self.clearance, self.taken, ends, self.cell, needed, farthest)
 
     def around(self, x: float, y: float, reach: float) -> tuple[tuple[slice, slice], FloatArray]:
         """The square of cells that holds all within `reach` of (x, y), and their distances."""
@@ -96,15 +98,16 @@ class Costmap:
 
 
 @functools.lru_cache(maxsize=4)
-def costmap_of(floor: FloorMap | None, robot_radius: float, margin: float) -> Costmap:
-    """A map's own costmap, with clearances up to `margin` beyond the robot. Don't write to it."""
+def costmap_of(floor: FloorMap | None, robot_radius: float, gap: float, margin: float) -> Costmap:
+    """A map's own, for a robot that keeps a `gap` and minds a `margin`. Don't write to it."""
     cell = min(max(robot_radius / 2.5, 0.05), 0.1)
     if floor is not None:
         corners = np.reshape(floor.bounds, (2, 2))
         cell = max(cell, math.sqrt(np.ptp(corners, axis=0).prod() / MOST_CELLS))
-    farthest = robot_radius + max(margin, 3 * cell)
+    needed = max(math.hypot(robot_radius, math.sqrt(5) / 2 * cell), robot_radius + gap)
+    farthest = robot_radius + max(margin, 3 * cell, gap + cell)
     nothing = np.empty((0, 0), np.float32), np.empty((0, 0), np.uint16)
-    costmap = Costmap(np.zeros(2, np.int64), cell, robot_radius, farthest, *nothing)
+    costmap = Costmap(np.zeros(2, np.int64), cell, robot_radius, needed, farthest, *nothing)
     if floor is not None:
         costmap = costmap.box(corners[0] - farthest, corners[1] + farthest)
         costmap.add(floor.segments)

@@ -8,10 +8,11 @@ from numpy.typing import ArrayLike
 
 from crowdmpc.agents.navigation.checks import checked_array, checked_size
 from crowdmpc.agents.navigation.rays import RADIUS, SEEN_AT, Rays
-from crowdmpc.agents.navigation.scan import LaserScan
-from crowdmpc.agents.navigation.seen_space import SeenSpace
+from crowdmpc.agents.navigation.scan import BareScan, LaserScan
+from crowdmpc.agents.navigation.sight import Sight
 from crowdmpc.agents.navigation.tuning import DEFAULT_TUNING, RouteTuning
 from crowdmpc.common.arrays import BoolArray, FloatArray
+from crowdmpc.common.geometry import ComplexArray
 from crowdmpc.envs.maps.floor import FloorMap
 from crowdmpc.envs.maps.walls import wall_tree
 
@@ -20,7 +21,7 @@ MOST_MARKS = 4000  # Beyond this many, the oldest are forgotten.
 
 
 class ObstacleMemory:
-    """Unmapped obstacles, as marks that rays make and clear, and the space that has been seen.
+    """Unmapped obstacles, as marks that rays make and clear.
 
     A ray marks where it ends, and clears the marks that it passes through. So a false return, a
     late scan or a jump of the pose leaves a phantom only until that place is seen again. A mark
@@ -33,24 +34,26 @@ class ObstacleMemory:
         tuning: what is remembered, and for how long.
 
     Attributes:
-        newest_measurement: the seconds of the last scan that wasn't blind; -inf if there is none.
+        sight: the space that has been seen, and whether the lasers work.
         people: (k, 3) as last given.
+        set_off_at: the robot's first place, as x + iy.
     """
 
     def __init__(
         self, floor: FloorMap | None, robot_radius: float, tuning: RouteTuning = DEFAULT_TUNING
     ) -> None:
         self._walls = wall_tree(np.empty((0, 4))) if floor is None else floor.walls
-        self._tuning = tuning
+        self._tuning, self.sight = tuning, Sight(tuning)
         self._robot_radius = checked_size("robot_radius", robot_radius)
         self.reset()
 
     def reset(self) -> None:
-        """Forget everything."""
-        self._marks, self._seen = np.empty((0, 5)), SeenSpace()
+        """Forget everything, but that the robot relies on a laser."""
+        self.sight.reset()
+        self._marks = np.empty((0, 5))
         self._poses: list[tuple[float, float, float, float]] = []  # seconds, x, y and heading
-        self._now = -math.inf
-        self.newest_measurement, self.people = -math.inf, np.empty((0, 3))
+        self._now, self.set_off_at = -math.inf, 0j
+        self._newest_scan, self.people = -math.inf, np.empty((0, 3))
 
     def update(
         self, seconds: float, pose: ArrayLike, scans: Sequence[LaserScan], people: ArrayLike
@@ -74,20 +77,24 @@ class ObstacleMemory:
             raise ValueError("scans must be a list of LaserScan")
         if seconds < self._now:
             self.reset()
-        self._now, self.people = seconds, people
+        if not self._poses:
+            self.set_off_at = complex(x, y)
+        self._now = self.sight.now = seconds
+        self.people, self.sight.place = people, complex(x, y)
         self._add_pose(x, y, heading)
-        self._seen.stand(complex(x, y), self._robot_radius, seconds)
         marks = self._marks[self._distances(x, y) >= self._robot_radius]  # Nothing is where it is.
         new = []
         for scan in scans:
             stamp = seconds if scan.measured_at is None else min(scan.measured_at, seconds)
-            if not scan.is_blind:
-                self.newest_measurement = max(self.newest_measurement, stamp)
+            rays = None
             if stamp >= seconds - OLDEST_SCAN:
                 rays = Rays(scan, stamp, self._pose_at(stamp), self._robot_radius)
                 marks = rays.clear(marks)
                 new.append(rays.mark(self._walls, people, self._tuning))
-                self._seen.sweep(rays)
+            if not scan.is_blind:
+                self._newest_scan = max(self._newest_scan, stamp)
+            if not isinstance(scan, BareScan):
+                self.sight.add(scan, None if scan.is_blind else rays)
         self._marks = np.concatenate([marks, *new])[-MOST_MARKS:]
 
     def discs_near(self, position: ArrayLike, reach: float) -> FloatArray:
@@ -99,15 +106,11 @@ class ObstacleMemory:
         is_near = self._distances(x, y) - self._marks[:, RADIUS] <= reach
         return self._marks[is_near & self._is_fresh(self._marks[:, SEEN_AT]), :3]
 
-    def is_seen(self, points: ArrayLike) -> BoolArray:
-        """Whether a ray has lately crossed each of points (..., 2), or the robot has stood there.
-
-        It is told to about 0.1 m, and up to 5.5 m from the laser.
-        """
-        places = np.asarray(points, np.float64)
-        if places.shape[-1:] != (2,):
-            raise ValueError(f"points must have shape (..., 2), not {places.shape}")
-        return self._is_fresh(self._seen.times_at(places))
+    def mark(self, places: ComplexArray) -> None:
+        """Take the places (k,), which are x + iy, for obstacles that have just been seen."""
+        marks = np.zeros((len(places), 5))
+        marks[:, 0], marks[:, 1], marks[:, SEEN_AT] = places.real, places.imag, self._now
+        self._marks = np.concatenate([self._marks, marks])
 
     @property
     def points(self) -> FloatArray:
@@ -122,8 +125,8 @@ class ObstacleMemory:
 
     def _is_fresh(self, times: FloatArray) -> BoolArray:
         """What the newest scan showed always is, if it could be placed."""
-        newest = max(self.newest_measurement, self._now - OLDEST_SCAN)
-        return (times >= min(self._now - self._tuning.fade_seconds, newest)) & (times > -math.inf)
+        newest = max(self._newest_scan, self._now - OLDEST_SCAN)
+        return times >= min(self._now - self._tuning.fade_seconds, newest)
 
     def _distances(self, x: float, y: float) -> FloatArray:
         return np.asarray(np.hypot(self._marks[:, 0] - x, self._marks[:, 1] - y))

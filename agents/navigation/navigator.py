@@ -39,6 +39,7 @@ class Navigator:
         max_speed: the robot's, in m/s.
         goal_tolerance: the metres within which the goal is reached.
         tuning: the penalties, and what is remembered.
+        gap: the metres that the robot must keep from obstacles, such as a `tracking_error`.
 
     Attributes:
         memory: the scanned obstacles. Update it before asking for the `route`.
@@ -60,12 +61,13 @@ class Navigator:
         max_speed: float,
         goal_tolerance: float,
         tuning: RouteTuning = DEFAULT_TUNING,
+        gap: float = 0.0,
     ) -> None:
         self.memory = ObstacleMemory(floor, robot_radius, tuning)
         self._floor, self._radius, self.tuning = floor, float(robot_radius), tuning
         self._max_speed = checked_size("max_speed", max_speed)
         self._tolerance = checked_size("goal_tolerance", goal_tolerance)
-        self._mapped = costmap_of(floor, self._radius, tuning.wall_margin)
+        self._mapped = costmap_of(floor, self._radius, checked_size("gap", gap), tuning.wall_margin)
         self.reset()
 
     def reset(self) -> None:

@@ -42,6 +42,7 @@ class Rays:
     Attributes:
         fan: where they start, and how they spread anticlockwise.
         lengths: (rays,) the metres for which each is free; NaN if it measured nothing.
+        place: the robot's.
     """
 
     def __init__(
@@ -59,6 +60,7 @@ class Rays:
             seen_along = mount * np.exp(-1j * (first + increment * too_near))
             edge = np.sqrt(np.maximum(robot_radius**2 - seen_along.imag**2, 0)) - seen_along.real
             self.lengths[too_near] = np.maximum(np.minimum(edge + 1e-6, scan.range_min), 1e-6)
+        self.place = complex(x, y)
         self._scan, self._robot = scan, (x, y, robot_radius)
         self._laser = float(hash((scan.pose, scan.angle_min, len(readings))))
 

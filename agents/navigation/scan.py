@@ -1,13 +1,15 @@
 """A laser's scan, as drivers send it."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from crowdmpc.common.arrays import FloatArray
+from crowdmpc.common.arrays import FloatArray, Observation
+from crowdmpc.envs.scenario import Scenario
 
 LEAST_MEASURED = 0.05  # the share of rays with a measurement, under which a laser is blind
 ROUNDING = 1e-6  # the share by which single precision may miss `range_max`
@@ -76,13 +78,30 @@ class LaserScan:
             rays = f"{len(ranges)} rays that are {self.angle_increment} apart"
             raise ValueError(f"{rays} span more than a turn: is angle_increment in radians?")
 
-    @classmethod
-    def all_round(cls, ranges: ArrayLike, scan_range: float) -> "LaserScan":
-        """The scan of a bare array, as the envs give it.
+    @cached_property
+    def readings(self) -> FloatArray:
+        """`ranges` as REP 117 wants them: every error code is NaN, and no return is +inf."""
+        readings = np.array(self.ranges, np.float64)
+        is_code = (readings < max(self.range_min * (1 - ROUNDING), 1e-12)) | (
+            readings > self.range_max * (1 + ROUNDING)
+        )
+        readings[is_code & np.isfinite(readings)] = math.nan
+        readings[readings >= self.range_max * (1 - ROUNDING)] = math.inf
+        return readings
 
-        Ray i starts at the robot's centre, points at the heading + 2πi / rays, and passes through
-        people. NaN, or a range of `scan_range` or more, is no hit.
-        """
+    @cached_property
+    def is_blind(self) -> bool:
+        """Whether next to no ray shows any free space, as from a covered or failed laser."""
+        return bool(np.count_nonzero(self.readings > 0) < LEAST_MEASURED * len(self.readings))
+
+
+class BareScan(LaserScan):
+    """A bare array of ranges, as the envs give it. It vouches for all that it doesn't hit."""
+
+    @classmethod
+    def of(cls, ranges: ArrayLike, scan_range: float) -> "BareScan":
+        """Ray i starts at the robot's centre, points at the heading + 2πi / rays, and passes
+        through people. NaN, or a range of `scan_range` or more, is no hit."""
         metres = _numbers(ranges, "scan must be an array of ranges in metres")
         if metres.ndim != 1 or len(metres) < 8 or (metres < 0).any():
             raise ValueError("scan must hold 8 or more ranges all round, none of them negative")
@@ -95,21 +114,26 @@ class LaserScan:
             shows_bodies=False,
         )
 
-    @cached_property
-    def readings(self) -> FloatArray:
-        """`ranges` as REP 117 wants them: every error code is NaN, and no return is +inf."""
-        readings = np.array(self.ranges, np.float64)
-        is_code = (readings < max(self.range_min * (1 - ROUNDING), 1e-12)) | (
-            readings > self.range_max * (1 + ROUNDING)
-        )
-        readings[is_code & np.isfinite(readings)] = math.nan
-        readings[readings >= self.range_max * (1 - ROUNDING)] = math.inf
-        return readings
 
-    @property
-    def is_blind(self) -> bool:
-        """Whether next to no ray shows any free space, as from a covered or failed laser."""
-        return bool(np.count_nonzero(self.readings > 0) < LEAST_MEASURED * len(self.readings))
+Scans = LaserScan | Sequence[LaserScan] | ArrayLike  # what a controller takes
+
+
+def observed_scans(seen: Observation, scenario: Scenario) -> list[LaserScan]:
+    """The scan of an env's checked observation, if it has one."""
+    if "scan" not in seen:
+        return []
+    if not getattr(scenario, "scan_is_faulty", False):
+        return [BareScan.of(seen["scan"], scenario.scan_range)]
+    scan = LaserScan(
+        seen["scan"],
+        angle_min=0.0,
+        angle_increment=math.tau / scenario.scan_rays,
+        range_min=0.0,
+        range_max=scenario.scan_range,
+        measured_at=float(seen["step"][0]) * scenario.dt - scenario.scan_latency,
+        shows_bodies=False,
+    )
+    return [scan]
 
 
 def _numbers(values: ArrayLike, complaint: str) -> FloatArray:

@@ -100,7 +100,7 @@ class Search:
     ) -> CostToGo | None:
         # A robot within a margin sets out from the nearest open cell.
         x, y = self.start
-        cells, distances = costmap.around(x, y, costmap.robot_radius + costmap.cell)
+        cells, distances = costmap.around(x, y, costmap.needed + costmap.cell)
         distances[crossings[cells] == math.inf] = math.inf
         if distances.min() == math.inf:
             return None

@@ -21,6 +21,7 @@ class RouteTuning:
         obstacle_range: the metres within which a laser's hits are remembered.
         map_tolerance: the most metres by which noise may put a hit off a mapped wall.
         leg_margin: the metres beyond a person's radius within which a hit is one of their legs.
+        scan_timeout: the seconds without a measurement after which a laser has failed.
         renewal_period: the least seconds between two routes to the same goal.
     """
 
@@ -33,6 +34,7 @@ class RouteTuning:
     obstacle_range: float = 6.0
     map_tolerance: float = 0.15
     leg_margin: float = 0.15
+    scan_timeout: float = 0.5
     renewal_period: float = 0.5
 
     def __post_init__(self) -> None:

@@ -4,6 +4,8 @@ from typing import NamedTuple, Protocol
 
 from crowdmpc.common.arrays import FloatArray
 
+AT_REST = 5e-7  # m in a step; braking by float32 actions leaves less than a fifth of this
+
 
 class HalfSpaces(NamedTuple):
     """For each set at each of a plan's states, a smooth constraint that implies staying out."""

@@ -38,6 +38,8 @@ class Assumptions:
         self._was_out_of_order |= not in_order
         if not self._has_regions:
             return Reason.NO_REGIONS
+        if forecast.is_too_fast:
+            return Reason.TOO_FAST
         if self._regions_failed:
             return Reason.REGIONS_FAILED
         if self._was_out_of_order:

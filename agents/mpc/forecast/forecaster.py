@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from crowdmpc.agents.horizon import Horizon
 from crowdmpc.agents.mpc.forecast.keep_out import KeepOut, length_of
 from crowdmpc.agents.mpc.forecast.prediction import UNTRACKED, Predictions, TrackPredictor
+from crowdmpc.agents.mpc.forecast.speed_bound import SpeedBound
 from crowdmpc.common.arrays import BoolArray, FloatArray
 from crowdmpc.common.jit import kernel
 from crowdmpc.conformal import Regions, TripRegions
@@ -22,6 +23,7 @@ class Forecast(NamedTuple):
     predictions: KeepOut  # the newest, by which risk is weighed; on a trip, with a window's radii
     has_failed: bool  # a region was seen to be wrong just now
     unbounded: BoolArray  # (guarded,): where a finite radius stands in for an infinite one
+    is_too_fast: bool = False  # someone was seen to break the speed bound
 
 
 class _Layers(NamedTuple):
@@ -36,11 +38,12 @@ class _Layers(NamedTuple):
 class Forecaster:
     """Holds the regions of all predictions that still speak of the future, one layer for each.
 
-    Without regions, predictions are taken as exact.
+    With neither regions nor a speed bound, predictions are taken as exact.
 
     Args:
         drops_failed: forget a pedestrian's old regions once they are seen to be wrong.
         sensor_error: metres by which a measurement may lie outside a region that holds.
+        speed_bound: gives each person one more region, which is the first layer of the sets.
     """
 
     def __init__(
@@ -51,7 +54,9 @@ class Forecaster:
         horizon: Horizon,
         drops_failed: bool,
         sensor_error: float = 0.0,
+        speed_bound: SpeedBound | None = None,
     ) -> None:
+        self._speed_bound = speed_bound
         self._tracks, self.predictor, self.regions = predictor, predictor.predictor, regions
         self._norm, self._horizon, self._sensor_error = norm, horizon, sensor_error
         # Only joint regions promise that the old ones hold too.
@@ -75,9 +80,14 @@ class Forecaster:
         self._guarded = 0
 
     def update(
-        self, time: int, positions: FloatArray, visible: BoolArray, clearances: FloatArray
+        self,
+        time: int,
+        positions: FloatArray,
+        visible: BoolArray,
+        clearances: FloatArray,
+        age: float = 0.0,
     ) -> Forecast:
-        """The sets for the plan at step `time`, from histories (history, N, 2) and (history, N)."""
+        """The sets for the plan at step `time`. The arguments are those of a `Measurement`."""
         steps, is_disc = self._horizon.plan_steps(time), self._norm == 2
         lags = self._tracks.lags(visible)
         kept = self._horizon.kept_predictions(len(self._held.radii), self._guarded)
@@ -100,9 +110,18 @@ class Forecaster:
         if isinstance(self.regions, TripRegions):
             window = self.regions.window_radii.shape[1]
             newest = KeepOut(sets.centres[-1:], window_radii[None], clearances, self._norm, window)
+        is_too_fast = False
+        if self._speed_bound is not None:
+            *discs, is_too_fast = self._speed_bound.discs(positions, visible, lags, age, steps)
+            others = slice(0 if self.regions is None else None)
+            centres, radii = (
+                np.concatenate((disc[None], each[others]))
+                for disc, each in zip(discs, (centres, radii), strict=True)
+            )
+            sets = KeepOut.starting_now(centres, radii, clearances, self._norm, guarded)
         layers.radii[-1, 1 : guarded + 1][unbounded] = np.inf  # A stand-in is no region to keep.
         self._held, self._guarded = layers, guarded
-        return Forecast(sets, newest, has_failed, unbounded)
+        return Forecast(sets, newest, has_failed, unbounded, is_too_fast)
 
     def _add_newest(
         self, layers: _Layers, time: int, predictions: Predictions

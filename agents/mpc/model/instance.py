@@ -15,10 +15,10 @@ from crowdmpc.common.arrays import FloatArray
 
 
 class Nominal(NamedTuple):
-    """The input that a filtered policy asks for, and the plan's step at which it would apply."""
+    """An input that is asked for, and the cost that it is worth to apply it as it is."""
 
     input: FloatArray
-    step: int
+    worth: float = 0.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -41,7 +41,7 @@ class Instance:
         delay: the inputs of so many steps were sent earlier, and their bounds pin them.
         stopping_steps: in which a backup may move, the delay included; 0 if there are no backups.
         safety_weight: the cost that a safe plan is worth.
-        nominal: the input that is to be filtered, if any.
+        nominal: the input that a policy or parking asks for, if any.
         deadline: when the step's time is up, on `time.perf_counter`'s clock.
     """
 

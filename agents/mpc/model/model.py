@@ -7,11 +7,11 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from crowdmpc.agents.mpc.model.instance import Instance, Nominal
+from crowdmpc.agents.mpc.model.instance import Instance
 from crowdmpc.agents.mpc.model.objective import Along, Motion, terms_of
 from crowdmpc.agents.mpc.problem import Problem
 from crowdmpc.agents.mpc.tasks import Task
-from crowdmpc.common.arrays import BoolArray, FloatArray
+from crowdmpc.common.arrays import FloatArray
 from crowdmpc.common.imports import collector_paused
 from crowdmpc.common.symbolic import dense_function, traced
 
@@ -36,19 +36,20 @@ class Model:
         backup_steps: for how many states of a backup it can be told of as many.
 
     Attributes:
-        do_mpc: the model. Its one time-varying parameter is a row of `parameters`, and its state
-            is the problem's, followed by the last step's velocity if the objective needs that.
+        do_mpc: the model. Its one time-varying parameter is a row of `parameters_along`. Its
+            state is the problem's, followed by the last step's velocity if the objective needs that.
         own_limits: how many limits come from the dynamics and the sets. The slots' follow them.
         saturations: how many of those, the first, only keep the true dynamics from saturating.
         arrival_size: how many numbers describe the terminal set.
+        slot_width: a slot has a half-space's parameters, its offset, and its constraint's number
+            from 1.
     """
 
     def __init__(self, problem: Problem, slots: int, backup_steps: int = 0) -> None:
         self.problem, self.slots, self.backup_steps = problem, slots, backup_steps
         self._terms = terms_of(problem)
         self._remembers_velocity = "roughness" in self._terms
-        # A slot holds a half-space's parameters, its offset, and its constraint's number from 1.
-        self._slot_width = max(each.side_size for each in problem.constraints) + 2
+        self.slot_width = max(each.side_size for each in problem.constraints) + 2
         widths = {
             "time": 1,
             "pull": 1,
@@ -57,7 +58,7 @@ class Model:
             "is_first": 1,
             "is_under_way": 1,
             **{name: term.width for name, term in self._terms.items()},
-            "slots": slots * self._slot_width,
+            "slots": slots * self.slot_width,
         }
         ends = list(itertools.accumulate(widths.values(), initial=0))
         self._columns = dict(zip(widths, map(slice, ends, ends[1:]), strict=True))
@@ -112,7 +113,7 @@ class Model:
     def _margins(self, state: Any, slots: Any) -> Any:
         """How far a state is inside each slot's half-space; 1 if the slot is empty."""
         margins = []
-        for slot in ca.vertsplit(slots, self._slot_width) if self.slots else []:
+        for slot in ca.vertsplit(slots, self.slot_width) if self.slots else []:
             offset, number, margin = slot[-2], slot[-1], 1
             for kind, constraint in enumerate(self.problem.constraints):
                 inside = constraint.side(state, slot[: constraint.side_size]) - offset
@@ -151,7 +152,7 @@ class Model:
         assert problem.brake is not None
         state = self.do_mpc._rhs.cat[: problem.state_size]
         low, high = (each[0] for each in problem.bounds(0, 1))
-        for each in ca.vertsplit(slots, self.slots * self._slot_width):
+        for each in ca.vertsplit(slots, self.slots * self.slot_width):
             margins.append(self._margins(state, each))
             braking = ca.fmin(ca.fmax(traced("brake", problem.brake, state), low), high)
             state = problem.smooth_dynamics(state, braking)[0]
@@ -166,29 +167,6 @@ class Model:
         np.subtract(states[1:, :2], states[:-1, :2], out=extended[1:, -2:])
         return extended
 
-    def parameters(
-        self,
-        time: int,
-        steps: int,
-        goal: FloatArray,
-        pull: float,
-        nominal: Nominal | None = None,
-    ) -> FloatArray:
-        """(steps, size) from step `time` on, with every slot empty and no local form.
-
-        `goal` is one for all steps, or a row for each. `pull` weighs the squared miss of the
-        terminal set.
-        """
-        columns = self._columns
-        table = np.zeros((steps, columns["slots"].stop))
-        table[:, columns["time"]] = np.arange(time, time + steps)[:, None]
-        table[:, columns["pull"]], table[:, columns["goal"]] = pull, goal
-        table[:, columns["is_under_way"]] = 1.0
-        if nominal is not None and nominal.step < steps:
-            table[nominal.step, columns["nominal_input"]] = nominal.input
-            table[nominal.step, columns["is_first"]] = 1.0
-        return table
-
     def parameters_along(
         self, states: FloatArray, misses: FloatArray, instance: Instance, pull: float
     ) -> FloatArray:
@@ -198,10 +176,16 @@ class Model:
             states: (steps + 1, n, plans).
             misses: (steps, plans) how far outside the terminal set each step ends.
             instance: the step's problem.
-            pull: as for `parameters`.
+            pull: the weight of the terminal set's squared miss.
         """
-        steps, plans = misses.shape
-        shared = self.parameters(instance.time, steps, instance.goal, pull, instance.nominal)
+        (steps, plans), columns, nominal = misses.shape, self._columns, instance.nominal
+        shared = np.zeros((steps, columns["slots"].stop))
+        shared[:, columns["time"].start] = np.arange(instance.time, instance.time + steps)
+        shared[:, columns["pull"]], shared[:, columns["goal"]] = pull, instance.goal
+        shared[:, columns["is_under_way"]] = 1.0
+        if nominal is not None and instance.delay < steps:
+            shared[instance.delay, columns["nominal_input"]] = nominal.input
+            shared[instance.delay, columns["is_first"]] = 1.0
         table = shared[..., None].repeat(plans, axis=2)
         if not self.problem.moving and not self._terms:
             return table
@@ -209,6 +193,8 @@ class Model:
         is_there = np.zeros((steps + 1, plans), bool)
         if self.problem.moving and self.arrival_size:  # A trip is over once it has arrived.
             is_there[:-1] = (misses == 0.0) & (free[1:, 0] == states[1:, 0])
+            if isinstance(self.problem, Task) and self.problem.stops_at_goal:
+                is_there[:-2] = False  # It must stay, and not only pass through.
         is_there[-1] = True
         along = Along(free, walls, arrivals=is_there.argmax(axis=0))
         table[:, self._columns["is_under_way"].start] = np.arange(steps)[:, None] <= along.arrivals
@@ -216,27 +202,12 @@ class Model:
             table[:, self._columns[name]] = term.parameters(along, instance)
         return table
 
-    def with_slots(self, parameters: FloatArray, pull: float) -> FloatArray:
-        """The parameters (steps, size) of a model without slots, for this one and another pull."""
-        table = np.zeros((len(parameters), self._columns["slots"].stop))
-        table[:, : parameters.shape[1]], table[:, self._columns["pull"]] = parameters, pull
+    def with_slots(self, parameters: FloatArray, slots: FloatArray, pull: float) -> FloatArray:
+        """The parameters (steps, size) of a model without slots, with these and another pull."""
+        table = np.concatenate((parameters, slots.reshape(len(slots), -1)), axis=1)
+        table[:, self._columns["pull"]] = pull
         return table
-
-    def fill_slots(
-        self, table: FloatArray, sides: FloatArray, wanted: BoolArray, kind: int = 0
-    ) -> None:
-        """Write the `wanted` (steps, N) of the half-spaces `sides` into the table's empty slots.
-
-        `sides` is (steps, N, side_size + 1), of the problem's constraint number `kind`.
-        """
-        slots = self.slots_of(table)
-        taken = (slots[..., -1] != 0).sum(axis=1, keepdims=True)
-        steps, sets = wanted.nonzero()
-        places = (taken + wanted.cumsum(axis=1))[steps, sets] - 1
-        chosen = sides[steps, sets]
-        slots[steps, places, : sides.shape[2] - 1] = chosen[:, :-1]
-        slots[steps, places, -2], slots[steps, places, -1] = chosen[:, -1], kind + 1
 
     def slots_of(self, table: FloatArray) -> FloatArray:
         """A view (steps, slots, side_size + 2) of the table. An empty slot's last entry is 0."""
-        return table[:, self._columns["slots"]].reshape(len(table), self.slots, self._slot_width)
+        return table[:, self._columns["slots"]].reshape(len(table), self.slots, self.slot_width)

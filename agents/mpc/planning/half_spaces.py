@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from crowdmpc.agents.mpc.constraints.interface import HalfSpaces, PlanConstraint
-from crowdmpc.agents.mpc.exact_check import AT_REST
+from crowdmpc.agents.mpc.constraints.interface import AT_REST, HalfSpaces, PlanConstraint
 from crowdmpc.agents.mpc.model import Model, Program
 from crowdmpc.agents.mpc.model.instance import Instance
 from crowdmpc.agents.mpc.planning.plan import Plan
 from crowdmpc.common.arrays import FloatArray
+from crowdmpc.common.jit import kernel
 
 SLOTS = 6  # The solver hears of so many half-spaces at a step. The exact check sees all sets.
 
@@ -30,16 +30,15 @@ def program_along(
         pull: the weight of its squared miss.
         minds_people: the keep-out sets are constraints. The obstacles always are.
     """
-    parameters = model.with_slots(guess.parameters, pull)
     constraints = [each for each in instance.constraints if minds_people or each.is_obstacle]
     found = [each.half_spaces(guess.states[: each.guarded + 1]) for each in constraints]
-    _fill(model, parameters, found, 1, instance.reach, instance.committed)
+    slots = _slots(model, found, 1, instance.reach, instance.committed)
     # Copies, since a user's solver might write into them.
     guess_states = model.states_of(guess.states[..., None], instance.velocity)[..., 0].copy()
     return Program(
         model=model,
         state=guess_states[0].copy(),
-        parameters=parameters,
+        parameters=model.with_slots(guess.parameters, slots, pull),
         low=instance.low.copy(),
         high=instance.high.copy(),
         guess_inputs=guess.inputs.copy(),
@@ -69,40 +68,45 @@ def _for_the_backup(
     for each in found:
         resting = each.margins[stands_from:]
         resting[resting < 0] = np.inf
-    table = model.parameters(0, model.backup_steps, instance.goal, 0.0)
-    _fill(model, table, found, first, instance.reach[first - 1 :], 1)
-    slots = model.slots_of(table)
-    return slots.copy() if slots[..., -1].any() else None
+    slots = _slots(model, found, first, instance.reach[first - 1 :][: model.backup_steps], 1)
+    return slots if slots[..., -1].any() else None
 
 
-def _fill(
-    model: Model,
-    table: FloatArray,
-    found: list[HalfSpaces],
-    first: int,
-    reach: FloatArray,
-    fixed: int,
-) -> None:
-    """Write the nearest half-spaces of the states from `first` on into the table's slots.
+def _slots(
+    model: Model, found: list[HalfSpaces], first: int, reach: FloatArray, fixed: int
+) -> FloatArray:
+    """(len(reach), `SLOTS`, width): the nearest half-spaces of the states from `first` on.
 
     They are tightened by the problem's margin, so that a solution passes the exact check. The
     `fixed` first positions may not depend on the input, and need gain nothing on the guess.
     """
-    if not found:
-        return
-    steps, margin = max(len(each.margins) for each in found) - first, model.problem.margin
-    ends = np.cumsum([0, *(each.margins.shape[1] for each in found)])
-    margins = np.full((steps, ends[-1]), np.inf)
-    for each, begin, end in zip(found, ends, ends[1:], strict=False):
-        margins[: len(each.margins) - first, begin:end] = each.margins[first:]
-    wanted = margins < 2 * reach[:steps, None] + margin  # No plan gets farther from another.
-    if not wanted.any():
-        return
-    if np.count_nonzero(wanted) > SLOTS:
-        wanted &= margins.argsort(axis=1).argsort(axis=1) < SLOTS
-    tightening = np.full(margins.shape, margin)
-    np.minimum(margin, margins[:fixed], out=tightening[:fixed], where=margins[:fixed] >= 0)
-    for each, begin, end in zip(found, ends, ends[1:], strict=False):
-        sides = each.sides[first:]
-        sides[..., -1] += tightening[: len(sides), begin:end]
-        model.fill_slots(table[: len(sides)], sides, wanted[: len(sides), begin:end], each.kind)
+    slots, tightening = np.zeros((len(reach), SLOTS, model.slot_width)), model.problem.margin
+    # No plan gets farther from another, so a half-space with a greater margin needs no slot.
+    held = (2 * reach[:, None] + tightening).repeat(SLOTS, axis=1)
+    for sides, margins, kind in found:
+        given = np.ascontiguousarray(sides[first:]), np.ascontiguousarray(margins[first:])
+        _keep_nearest(slots, held, *given, kind, float(tightening), fixed)
+    return slots
+
+
+@kernel
+def _keep_nearest(
+    slots: FloatArray,
+    held: FloatArray,
+    sides: FloatArray,
+    margins: FloatArray,
+    kind: int,
+    tightening: float,
+    fixed: int,
+) -> None:
+    """Each half-space takes the slot that has `held` the greatest margin, if its own is less."""
+    for step in range(min(len(margins), len(slots))):
+        for index in range(margins.shape[1]):
+            margin, slot = margins[step, index], held[step].argmax()
+            if not margin < held[step, slot]:
+                continue
+            held[step, slot] = margin
+            for entry in range(sides.shape[2] - 1):
+                slots[step, slot, entry] = sides[step, index, entry]
+            added = min(tightening, margin) if step < fixed and margin >= 0 else tightening
+            slots[step, slot, -2], slots[step, slot, -1] = sides[step, index, -1] + added, kind + 1

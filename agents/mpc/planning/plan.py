@@ -1,10 +1,12 @@
 """A checked plan, its backup, and what is left of them for the next step."""
 
+import math
 from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
 
+from crowdmpc.agents.mpc.problem import Problem
 from crowdmpc.common.arrays import FloatArray
 
 
@@ -68,8 +70,10 @@ class Rest(NamedTuple):
         commands: (k, m) the same, in the form that guesses have.
         backup: (k, m) the inputs of its backup.
         sent: (delay, m) the inputs that have yet to take effect.
-        states: (delay + 1, n) where that step and those inputs lead.
+        states: (delay + 2, n) where that step began, and where it and those inputs lead.
         velocity: (2,) the metres that the robot moves in that step.
+        path: (k, 2) the positions of the plan from that step's end on.
+        is_optimal: solving again can't improve these inputs, while nothing else changes.
     """
 
     inputs: FloatArray
@@ -78,34 +82,58 @@ class Rest(NamedTuple):
     sent: FloatArray
     states: FloatArray
     velocity: FloatArray
+    path: FloatArray
+    is_optimal: bool = False
 
     @classmethod
-    def of(cls, plan: Plan, commands: FloatArray, delay: int) -> "Rest":
+    def of(cls, plan: Plan, commands: FloatArray, delay: int, is_optimal: bool) -> "Rest":
         """For a plan, and all its `commands`."""
         inputs = plan.inputs[1:].copy()
         backup = inputs[:0] if plan.backup is None else plan.backup.inputs[1:].copy()
-        states, velocity = plan.states[1 : delay + 2].copy(), (plan.states[1] - plan.states[0])[:2]
+        states, velocity = plan.states[: delay + 2].copy(), (plan.states[1] - plan.states[0])[:2]
         sent = np.zeros((delay, inputs.shape[1]))
         sent[: len(inputs)] = inputs[:delay]
-        return cls(inputs, commands[1:], backup, sent, states, velocity)
+        return cls(
+            inputs,
+            commands[1:],
+            backup,
+            sent,
+            states,
+            velocity,
+            plan.states[1:, :2].copy(),
+            is_optimal,
+        )
 
     @classmethod
     def at_rest(cls, input_size: int, delay: int) -> "Rest":
         """Before any input was sent."""
         nothing, sent = np.empty((0, input_size)), np.zeros((delay, input_size))
-        return cls(nothing, nothing, nothing, sent, np.empty((0, 0)), np.zeros(2))
+        return cls(nothing, nothing, nothing, sent, np.empty((0, 0)), np.zeros(2), np.empty((0, 2)))
 
     def without_the_plan(self, sent: FloatArray) -> "Rest":
         """When only the inputs (delay, m) that are on their way still count."""
-        return self._replace(inputs=sent[:0], commands=sent[:0], backup=sent[:0], sent=sent)
+        return self.at_rest(sent.shape[1], 0)._replace(sent=sent, velocity=self.velocity)
+
+    def with_applied(self, command: FloatArray, problem: Problem) -> "Rest":
+        """When the base was sent this `command`, and not the plan's."""
+        if len(self.states) < len(self.sent) + 2:
+            return self
+        states, sent = self.states.copy(), self.sent.copy()
+        sent[-1:] = applied = problem.obeying(command, states[-2])
+        states[-1] = problem.successor(states[-2], applied)
+        return self._replace(sent=sent, states=states, velocity=(states[1] - states[0])[:2])
+
+    def miss(self, state: FloatArray) -> float:
+        """The metres between a measured state and where the robot was sent; 0 if it wasn't."""
+        return math.dist(state[:2], self.states[1, :2]) if len(self.states) else 0.0
 
     def for_a_new_task(self, state: FloatArray) -> "Rest":
         """The measured state tells how many of the inputs have taken effect in the meantime."""
-        fresh = self.at_rest(*self.sent.shape[::-1])
-        if len(self.states) > 1:
-            distances = np.linalg.norm(self.states - state, axis=1)
+        fresh, ahead = self.at_rest(*self.sent.shape[::-1]), self.states[1:]
+        if len(ahead) > 1:
+            distances = np.linalg.norm(ahead - state, axis=1)
             # A robot that is farther off than those inputs could take it was put somewhere else.
-            if distances.min() <= np.linalg.norm(np.diff(self.states, axis=0), axis=1).sum():
+            if distances.min() <= np.linalg.norm(np.diff(ahead, axis=0), axis=1).sum():
                 waiting = self.sent[distances.argmin() :]
                 fresh.sent[: len(waiting)] = waiting
         return fresh

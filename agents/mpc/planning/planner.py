@@ -19,6 +19,8 @@ from crowdmpc.agents.mpc.tuning import Search
 from crowdmpc.common.arrays import FloatArray
 
 SETTLED = 0.01  # A round that gains less than this share of the score is the last.
+CONVERGED = 1e-3  # After one that gains less than this, a plan is a local optimum.
+ACTIVE = 10  # A constraint is active within so many of the problem's `margin`.
 NO_RISK = 1e-4  # seconds of touching someone
 
 
@@ -31,6 +33,7 @@ class Planner:
         search: how many guesses and solves there are.
         braking_steps: the most steps in which the robot moves while it brakes.
         needs_backup: a plan without a valid backup ranks below all that have one.
+        may_skip: a solve that can't improve a mission's plan is left out.
 
     Attributes:
         error: what the solver last raised, for the decision to report.
@@ -43,12 +46,15 @@ class Planner:
         search: Search,
         braking_steps: int,
         needs_backup: bool,
+        may_skip: bool,
     ) -> None:
         self._problem, self.solver, self._search = problem, solver, search
         self._ranking = Ranking(problem, needs_backup)
         can_unroll = braking_steps > 0 and problem.brake is not None
         self._model = Model(problem, SLOTS, backup_steps=braking_steps + 1 if can_unroll else 0)
         self._needs_backup = needs_backup
+        # A trip's plan gains a step each time, and a risk changes with each prediction.
+        self._may_skip = may_skip and problem.horizon.has_deadline and not problem.cautious
         self._guesses: Manoeuvres | Samples
         if isinstance(problem, Task) and problem.follows_route:
             self._guesses, self._rounds = Manoeuvres(problem, search), search.rounds or 1
@@ -57,35 +63,46 @@ class Planner:
         self.error: Exception | None = None
 
     def plan(self, instance: Instance, last: Rest) -> Ranked:
-        """Checked plans for a step. A nominal input begins them, if it does so with no risk."""
-        self.error = None
-        if instance.nominal is not None:
-            low, high = instance.low.copy(), instance.high.copy()
-            free = slice(instance.delay, instance.committed)
-            low[free] = high[free] = instance.nominal.input.clip(low[free], high[free])
-            checked = self._plan(dataclasses.replace(instance, low=low, high=high), last)
-            best = checked.best
-            if best.is_safe and best.risk <= NO_RISK * self._problem.risk_weight:
-                return checked
-        return self._plan(instance, last)
+        """Checked plans for a step. A nominal input begins them, if it is as good as any."""
+        self.error, nominal = None, instance.nominal
+        if nominal is None:
+            return self._plan(instance, last)
+        low, high = instance.low.copy(), instance.high.copy()
+        free = slice(instance.delay, instance.committed)
+        low[free] = high[free] = nominal.input.clip(low[free], high[free])
+        obeying = self._plan(dataclasses.replace(instance, low=low, high=high), last)
+        best = obeying.best
+        if best.is_safe and best.risk <= NO_RISK * self._problem.risk_weight:
+            return obeying
+        others = self._plan(instance, last)
+        is_better = (others.best.tier, others.best.score) < (best.tier, best.score - nominal.worth)
+        return others if is_better else obeying
 
     def _plan(self, instance: Instance, last: Rest) -> Ranked:
         """Solve from the best guesses, and check both the guesses and the solutions exactly.
 
         On a route that is one round. Without one, further rounds start from the last one's results.
         """
-        attainable, count = self._attainable(instance), self._search.starts
+        rest = None
+        if self._problem.horizon.has_deadline and len(last.inputs):
+            rest = self._ranking.checked([shifted(last.inputs, instance.steps)], instance)
+        is_feasible = rest is not None and rest.tiers[0] == Tier.FEASIBLE
+        if rest and is_feasible and last.is_optimal and instance.nominal is None:
+            # The sets have only shrunk, and none of them was in the plan's way.
+            return dataclasses.replace(rest, is_optimal=True)
+
+        attainable = Tier.FEASIBLE if is_feasible else self._attainable(instance)
         must_arrive = self._ranking.must_arrive and attainable is Tier.FEASIBLE
-        checked, held = self._guesses_for(instance, last, attainable)
-        guesses = checked.distinct()
+        checked, held = self._guesses_for(instance, last, rest, attainable)
+        count, guesses = self._search.starts, checked.distinct()
         starts = list(itertools.islice(guesses, count))
         for rounds_left in reversed(range(self._rounds)):
             before, known = checked.best, [*held, *checked.inputs_of_the_best()]
             solutions = self._solutions(starts, instance, must_arrive)
             checked = self._ranking.checked(known + solutions, instance)
             best = checked.best
-            has_settled = before.score - best.score <= SETTLED * abs(best.score)
-            if not rounds_left or (before.tier <= attainable and has_settled):
+            gain = (before.score - best.score) / max(abs(best.score), 1e-300)
+            if not rounds_left or (before.tier <= attainable and gain <= SETTLED):
                 break
             if best.tier <= attainable or rounds_left == 1:
                 # A mission that still can't arrive gets as near as it can.
@@ -94,7 +111,20 @@ class Planner:
                 whole_strides = range(len(known), len(known) + len(starts))
                 cheapest = checked.plan(min(whole_strides, key=checked.scores.__getitem__))
                 starts = [cheapest, *itertools.islice(guesses, count)]
+        has_converged = before.tier is Tier.FEASIBLE and gain <= CONVERGED and self.error is None
+        if self._may_skip and has_converged and self._is_unconstrained(best, instance):
+            return dataclasses.replace(checked, is_optimal=True)
         return checked
+
+    def _is_unconstrained(self, plan: Plan, instance: Instance) -> bool:
+        """Whether nothing shapes the plan that the next step might lift."""
+        if instance.nominal is not None or perf_counter() > instance.deadline:
+            return False
+        states, least = plan.states[..., None], ACTIVE * self._problem.margin
+        return all(
+            not each.is_obstacle and each.margins(states, each.guarded).min() > least
+            for each in instance.constraints
+        )
 
     def _solutions(
         self, starts: list[Plan], instance: Instance, must_arrive: bool
@@ -108,7 +138,7 @@ class Planner:
         ]
 
     def _guesses_for(
-        self, instance: Instance, last: Rest, attainable: Tier
+        self, instance: Instance, last: Rest, rest: Ranked | None, attainable: Tier
     ) -> tuple[Ranked, list[FloatArray]]:
         """The initial guesses, ranked by the model; and any inputs that must not be lost.
 
@@ -119,9 +149,9 @@ class Planner:
             return self._guesses_near(commands, instance), []
         # Recursive feasibility (Theorem 1): the sets have only shrunk, so the rest of a feasible
         # plan is feasible still, and no other guess is needed.
-        held = [shifted(last.inputs, instance.steps)] if len(last.inputs) else []
-        if held and (rest := self._ranking.checked(held, instance)).tiers[0] <= attainable:
+        if rest and rest.tiers[0] <= attainable:
             return rest, []
+        held = rest.inputs_of_the_best() if rest else []
         # Otherwise the best way round people is mostly near the best way if nobody were there.
         empty = dataclasses.replace(instance, constraints=())
         direct = self._solution(

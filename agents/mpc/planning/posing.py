@@ -1,17 +1,22 @@
 """From a step's measurements and its forecast to the instance of the problem that is solved."""
 
+import functools
 import math
 from typing import NamedTuple
 
 import numpy as np
 
 from crowdmpc.agents.horizon import Horizon
+from crowdmpc.agents.mpc.constraints import Avoid, Constraint
 from crowdmpc.agents.mpc.constraints.interface import PlanConstraint
 from crowdmpc.agents.mpc.constraints.obstacles import Obstacles
 from crowdmpc.agents.mpc.constraints.tightened import TightenedConstraint
+from crowdmpc.agents.mpc.constraints.unseen import Unseen
 from crowdmpc.agents.mpc.forecast.forecaster import Forecast
 from crowdmpc.agents.mpc.forecast.keep_out import KeepOut
 from crowdmpc.agents.mpc.model.instance import Instance, Nominal
+from crowdmpc.agents.mpc.planning.looking import look
+from crowdmpc.agents.mpc.planning.parking import Parking, is_slow
 from crowdmpc.agents.mpc.planning.plan import Rest
 from crowdmpc.agents.mpc.problem import Problem
 from crowdmpc.agents.mpc.sensing.measurement import Measurement
@@ -25,13 +30,14 @@ ASKING_GAP = 0.015  # m that are kept from someone who is asked for way, besides
 
 
 class Rules(NamedTuple):
-    """What is the same in every instance of one controller. `Instance` explains the numbers."""
+    """What is the same in every instance of one controller. `Instance` and `Controller` explain."""
 
     horizon: Horizon
     delay: int
     stopping_steps: int
     safety_weight: float
     sensor_error: float
+    tracking_error: float
 
 
 class Poser:
@@ -45,11 +51,14 @@ class Poser:
 
     def __init__(self, problem: Problem, rules: Rules, navigator: Navigator) -> None:
         self._problem, self._rules, self.navigator = problem, rules, navigator
+        self._radius = problem.robot_radius + rules.tracking_error
+        self._unseen = Unseen(navigator.memory, self._radius, rules.delay + 1)
         self.reset()
 
     def reset(self) -> None:
         """Forget the obstacles, the route, and who was asked for way."""
         problem, self._asking = self._problem, None
+        self.parking = Parking(problem) if isinstance(problem, Task) and problem.parks else None
         self.navigator.reset()
         if isinstance(problem, Task) and problem.follows_route:
             self._asking = Asking(problem.robot.dt, self._rules.sensor_error, self.navigator.tuning)
@@ -71,21 +80,23 @@ class Poser:
         route = self._route(measured)
         obstacles = for_the_check = self._obstacles(measured, reach[-1])
         is_nearby = forecast.predictions.within(position, reach + NEARBY)
-        safety_weight, asked = rules.safety_weight, None
+        safety_weight = rules.safety_weight if measured.nominal is None else math.inf
+        asked = None
         if route and (asking := self._whom_to_ask(route, measured)):
             # Plans may count on their making way, but the robot can always stop short of them.
             is_nearby &= ~asking.who
             asked = measured.people(asking.who)
             asked[:, 2] += ASKING_GAP + rules.sensor_error
             for_the_check = self._obstacles(measured, reach[-1], also=asked)
-            asked[:, 2] += problem.robot_radius
+            asked[:, 2] += self._radius
             if not asking.are_yielding:  # They may not have seen the robot.
                 safety_weight = math.inf
 
         constraints = self._tightened_constraints(forecast.keep_out, measured.radii)
         if len(for_the_check.segments):
             constraints.append(for_the_check)
-        nominal = measured.nominal_input
+        if self.navigator.memory.sight.is_relied_on:
+            constraints.append(self._unseen)
         return Instance(
             time=measured.time,
             state=measured.state,
@@ -102,14 +113,14 @@ class Poser:
             delay=rules.delay,
             stopping_steps=rules.stopping_steps,
             safety_weight=safety_weight,
-            nominal=None if nominal is None else Nominal(nominal, rules.delay),
+            nominal=self._nominal(measured, last, route),
             deadline=deadline,
         )
 
     def is_violated_now(self, measured: Measurement, instance: Instance) -> bool:
         """Whether the robot touches an obstacle, or surely breaks a constraint."""
         for each in self._problem.constraints:
-            clearances = each.clearances(measured.radii)
+            clearances = self._clearances(each, measured.radii)
             people = KeepOut.of_points(
                 measured.positions[-1], measured.visible[-1], clearances, each.norm
             )
@@ -122,11 +133,32 @@ class Poser:
 
     def _route(self, measured: Measurement) -> Route | None:
         problem = self._problem
-        if not (isinstance(problem, Task) and problem.follows_route):
+        if not (isinstance(problem, Task) and problem.follows_route and measured.nominal is None):
             return None
         stand = standing_people(measured.positions, measured.visible, problem.robot.dt)
         position, standing = measured.state[:2], measured.people(stand)
         return self.navigator.route(measured.seconds, position, measured.goal, standing)
+
+    def _nominal(self, measured: Measurement, last: Rest, route: Route | None) -> Nominal | None:
+        """The input that the caller asks for, or else that parks the robot or turns it to look."""
+        if measured.nominal_input is not None:
+            return Nominal(measured.nominal_input)
+        problem, asked = self._problem, None
+        state = functools.reduce(problem.successor, last.sent, measured.state)  # when it applies
+        if measured.nominal is not None:
+            return Nominal(problem.obeying(measured.nominal, state))
+        if self.parking is not None:
+            asked = self.parking.nominal_input(
+                state, last.velocity, measured.goal, measured.goal_heading
+            )
+        if asked is None and route and self.navigator.memory.sight.is_working:
+            assert isinstance(problem, Task)
+            if is_slow(problem.robot, state, last.velocity):
+                asked = look(problem.robot, state, last.path, self._unseen)
+        return None if asked is None else Nominal(asked, worth=problem.safety_weight)
+
+    def _clearances(self, constraint: Avoid | Constraint, radii: FloatArray) -> FloatArray:
+        return constraint.clearances(radii + self._rules.tracking_error)
 
     def _whom_to_ask(self, route: Route, measured: Measurement) -> Asked | None:
         if self._asking is None or not (self._rules.stopping_steps and self._problem.has_disc):
@@ -137,7 +169,7 @@ class Poser:
     def _tightened_constraints(self, sets: KeepOut, radii: FloatArray) -> list[PlanConstraint]:
         guarded = self._rules.horizon.guarded_steps(sets.guarded, self._rules.delay + 1)
         return [
-            TightenedConstraint(each, sets.grown_by(each.clearances(radii)), guarded, kind)
+            TightenedConstraint(each, sets.grown_by(self._clearances(each, radii)), guarded, kind)
             for kind, each in enumerate(self._problem.constraints)
         ]
 
@@ -154,11 +186,10 @@ class Poser:
             discs = np.concatenate([discs, also])
         if problem.floor is None and not len(discs):
             return Obstacles.none()
-        kind, avoid = problem.avoidance
-        walls = np.empty((0, 4))
+        kind, walls = problem.avoidance[0], np.empty((0, 4))
         if problem.floor is not None:
-            walls = problem.floor.segments_near(position, farthest + avoid.robot_radius)
+            walls = problem.floor.segments_near(position, farthest + self._radius)
         guarded = (
             rules.delay + 1 if rules.stopping_steps else rules.horizon.plan_steps(measured.time)
         )
-        return Obstacles.around(position, avoid.robot_radius, walls, discs, guarded, kind)
+        return Obstacles.around(position, self._radius, walls, discs, guarded, kind)

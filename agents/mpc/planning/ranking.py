@@ -31,6 +31,7 @@ class Ranked:
     risks: FloatArray
     parameters: FloatArray
     order: IntArray  # from the best on; in a tie the earlier plan is the better
+    is_optimal: bool = False  # The best is a local optimum, with no constraint of a step active.
 
     def plan(self, index: int) -> Plan:
         """One of them."""

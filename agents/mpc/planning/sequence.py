@@ -2,13 +2,15 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from crowdmpc.agents.mpc.decision import Reason
 from crowdmpc.agents.mpc.forecast.assumptions import Assumptions
 from crowdmpc.agents.mpc.forecast.forecaster import Forecast, Forecaster
 from crowdmpc.agents.mpc.planning.guesses import shifted
 from crowdmpc.agents.mpc.planning.plan import Rest
+from crowdmpc.agents.mpc.problem import Problem
 from crowdmpc.agents.mpc.sensing.measurement import Measurement
-from crowdmpc.common.arrays import FloatArray
 
 
 class Outset(NamedTuple):
@@ -26,16 +28,20 @@ class StepSequence:
     of order, the regions and the plan are dropped. A step that ended in an exception was skipped.
 
     Args:
+        problem: what is solved in each.
         forecaster: holds the regions.
         assumptions: is told of each step.
-        at_rest: what is left of no plan.
+        delay: the steps after which an input takes effect.
 
     Attributes:
         time: the step that is expected next.
     """
 
-    def __init__(self, forecaster: Forecaster, assumptions: Assumptions, at_rest: Rest) -> None:
-        self._forecaster, self._assumptions, self._at_rest = forecaster, assumptions, at_rest
+    def __init__(
+        self, problem: Problem, forecaster: Forecaster, assumptions: Assumptions, delay: int
+    ) -> None:
+        self._problem, self._forecaster, self._assumptions = problem, forecaster, assumptions
+        self._at_rest = Rest.at_rest(problem.input_size, delay)
         self.reset(keep_levels=False, at_rest=True)
 
     def reset(self, keep_levels: bool, at_rest: bool) -> None:
@@ -48,9 +54,11 @@ class StepSequence:
         if at_rest:
             self._last = self._at_rest
 
-    def begin(self, measured: Measurement, clearances: FloatArray) -> Outset:
-        """Forecast for a step, with the `clearances` (N,) to keep from people's centres."""
+    def begin(self, measured: Measurement) -> Outset:
+        """Forecast for a step."""
         time, last, in_order = measured.time, self._last, True
+        if measured.applied is not None:
+            last = last.with_applied(measured.applied, self._problem)
         if self._before is None:
             last = last.for_a_new_task(measured.state)
         else:
@@ -58,14 +66,19 @@ class StepSequence:
             if measured.repeats(before):
                 return outset
             in_order = time == before.time + 1 == self.time and not self._forecast_broke_off
+            if last.is_optimal and not _is_as_planned(measured, before, last):
+                last = last._replace(is_optimal=False)
             if not in_order:
                 self._forecaster.drop_regions()
                 # A repeated step replaces the last input. Through skipped periods that one is held.
                 sent = outset.last.sent if time == before.time else last.sent
                 skipped = min(max(time - self.time, 0), len(sent) - 1)
                 last = last.without_the_plan(shifted(sent[skipped:], len(sent)))
+        problem = self._problem
+        disc = problem.avoidance[1] if problem.has_disc else problem.constraints[0]
+        people = measured.positions, measured.visible, disc.clearances(measured.radii)
         self._forecast_broke_off = True
-        forecast = self._forecaster.update(time, measured.positions, measured.visible, clearances)
+        forecast = self._forecaster.update(time, *people, measured.age)
         self._forecast_broke_off = False
         violated = self._assumptions.broken(time, forecast, measured.visible, in_order)
         self._before = measured, Outset(forecast, violated, last)
@@ -74,3 +87,9 @@ class StepSequence:
     def end(self, time: int, rest: Rest) -> None:
         """The step `time` has been decided, and leaves this `rest`."""
         self.time, self._last = time + 1, rest
+
+
+def _is_as_planned(measured: Measurement, before: Measurement, last: Rest) -> bool:
+    """The goal is the same, and the state that of the plan but for single precision."""
+    is_same_goal = np.array_equal(measured.goal, before.goal)
+    return bool(is_same_goal and np.abs(measured.state - last.states[1]).max() < 1e-5)

@@ -9,7 +9,8 @@ from crowdmpc.agents.mpc.problem import Problem
 from crowdmpc.agents.mpc.sensing.measurement import Measurement
 from crowdmpc.agents.mpc.sensing.report import Report
 from crowdmpc.agents.mpc.sensing.tracker import TrackHistory
-from crowdmpc.agents.navigation import LaserScan, warm_up
+from crowdmpc.agents.navigation import warm_up
+from crowdmpc.agents.navigation.scan import BareScan
 from crowdmpc.common.arrays import FloatArray
 
 
@@ -40,6 +41,6 @@ def made_up_steps(problem: Problem, history: int, people: int, steps: int) -> It
     if problem.floor is not None:
         state[:2] = problem.floor.bounds[:2]
     goal, radii = np.full(problem.goal_size, 2.0) + state[0], np.full(count, 0.3)
-    scans = (LaserScan.all_round(np.ones(8), 2.0),) * problem.has_disc
+    scans = (BareScan.of(np.ones(8), 2.0),) * problem.has_disc
     for time in range(steps):
         yield Measurement(time, time, state, goal, positions, visible, radii, scans)

@@ -1,15 +1,11 @@
 """All that the controller is told at one step."""
 
-from collections.abc import Sequence
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from crowdmpc.agents.navigation import LaserScan
 from crowdmpc.common.arrays import BoolArray, FloatArray
-
-Scans = LaserScan | Sequence[LaserScan] | ArrayLike
 
 
 class Measurement(NamedTuple):
@@ -24,6 +20,10 @@ class Measurement(NamedTuple):
     radii: FloatArray
     scans: tuple[LaserScan, ...] = ()
     nominal_input: FloatArray | None = None
+    nominal: FloatArray | None = None  # a command, which makes the step a safety filter
+    applied: FloatArray | None = None  # the command that was really sent last
+    goal_heading: float | None = None
+    age: float = 0.0  # the steps for which the positions were carried on
 
     def people(self, who: BoolArray) -> FloatArray:
         """(k, 3): x, y and radius of those among `who` (N,) that are in view."""
@@ -36,14 +36,3 @@ class Measurement(NamedTuple):
             np.array_equal(getattr(self, name), getattr(other, name))
             for name in ("positions", "visible", "radii")
         )
-
-
-def as_scans(given: Scans | None, scan_range: float) -> tuple[LaserScan, ...]:
-    """The scans of one step. A bare array is of ranges all round, with no hit from `scan_range`."""
-    if given is None:
-        return ()
-    if isinstance(given, LaserScan):
-        return (given,)
-    if isinstance(given, list | tuple) and all(isinstance(each, LaserScan) for each in given):
-        return tuple(given)
-    return (LaserScan.all_round(cast(ArrayLike, given), scan_range),)

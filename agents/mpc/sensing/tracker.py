@@ -26,7 +26,7 @@ class Tracked(NamedTuple):
     positions: FloatArray  # (history, N, 2)
     visible: BoolArray  # (history, N)
     radii: FloatArray  # (N,)
-    is_stale: bool = False  # someone was carried on for longer than anyone may coast
+    age: float = 0.0  # the most periods for which anyone was carried on
 
 
 class TrackHistory:
@@ -95,9 +95,9 @@ class TrackHistory:
         self._stamps[-1, slots] = holders["measured_at"][slots] = report.measured_at
         holders["reported_at"][slots] = report.now
         age = (report.now - report.measured_at.min(initial=report.now)) / self._period
-        return self._on_the_grid(report.now, self._period, age > self._coasting_steps + 0.5)
+        return self._on_the_grid(report.now, self._period, float(age))
 
-    def _on_the_grid(self, now: float, period: float, is_stale: bool) -> Tracked:
+    def _on_the_grid(self, now: float, period: float, age: float) -> Tracked:
         # Ids are put right first, or resampling would smear a switch over several periods.
         times = (self._stamps - now) / period
         tracks = self._associator.update(self._reports, self._positions, self._visible, times)
@@ -105,7 +105,7 @@ class TrackHistory:
         reported = (holders["reported_at"] - now) / period
         longest_gap = self._coasting_steps + 2.0
         positions, visible = resampled(tracks, times, reported, self._history, longest_gap)
-        return Tracked(positions, visible, holders["radius"].copy(), bool(is_stale))
+        return Tracked(positions, visible, holders["radius"].copy(), age)
 
     def _slots_of(self, ids: list[Hashable]) -> list[int]:
         """A newcomer takes the slot of someone who is forgotten, or else a new one."""
@@ -145,12 +145,22 @@ def period_of(problem: Problem, period: float | None) -> float | None:
     return problem.robot.dt
 
 
-def delay_in_steps(seconds: float, period: float | None) -> int:
-    """A delay as a number of periods.
+def delay_of(problem: Problem, steps: int, seconds: float | None, period: float | None) -> int:
+    """The delay in periods, from whichever of the two was given.
 
     Raises:
-        ValueError: the period is unknown, or that number isn't whole.
+        ValueError: both were, it isn't a whole number of periods, or no plan is as long.
     """
+    if seconds is not None:
+        if steps:
+            raise ValueError("give delay or delay_seconds, not both")
+        steps = _in_steps(seconds, period)
+    if not isinstance(steps, int | np.integer) or not 0 <= steps < problem.steps:
+        raise ValueError(f"delay must be a whole number of steps, under a plan's, not {steps}")
+    return int(steps)
+
+
+def _in_steps(seconds: float, period: float | None) -> int:
     if period is None:
         raise ValueError("delay_seconds needs the control period: Controller(..., period=seconds)")
     if not 0 <= seconds < math.inf:
