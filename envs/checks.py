@@ -37,7 +37,7 @@ _NOT_NEGATIVE = [
     *["stall_speed", "num_obstacles", "obstacle_side_deviation", "obstacle_gap"],
     *["standing_robot_distance", "standing_goal_distance", "door_aim_distance"],
     *["same_way_probability", "missed_detections", "id_switches", "sensor_latency"],
-    *["sensor_jitter", "action_delay"],
+    *["sensor_jitter", "action_delay", "max_reverse_speed"],
 ]
 _AT_MOST = {
     "num_walking": MOST_PEDESTRIANS,

@@ -76,6 +76,7 @@ class Scenario:
     max_deceleration: float | None = None
     max_turn_acceleration: float = 3.0
     half_track: float = 0.0
+    max_reverse_speed: float | None = None  # by default, as fast as forwards
 
     # What it sees.
     history: int = 8
@@ -284,6 +285,7 @@ class Scenario:
             **{name: value for name, value in vars(self).items() if isinstance(value, Real)},
             "max_deceleration": 0.0,  # Only some robots have one.
             **vars(self.dynamics),
+            "reverse_speed": self.dynamics.reverse_speed,
             "first_limit": self.dynamics.limits[0],
             "second_limit": self.dynamics.limits[1],
             "steps": self.steps,
@@ -294,6 +296,7 @@ class Scenario:
             "social_force": self.pedestrian_model == "social-force",
             "draws_walking": self.num_walking is not None,
         }
+        rules.pop("max_reverse_speed", None)  # It may be None; kernels read `reverse_speed`.
         for name in RANGES:
             rules.pop(name, None)
             value = getattr(self, name)

@@ -54,6 +54,11 @@ SCOPES = (
         _only_with("robot", [kind for kind, own in _ROBOT_SETTINGS.items() if name in own], name)
         for name in sorted(set().union(*_ROBOT_SETTINGS.values()))
     ),
+    Scope(
+        ("max_reverse_speed",),
+        "up to max_speed, which holds in reverse too",
+        lambda s: (s.max_reverse_speed or 0.0) <= s.max_speed,
+    ),
     Scope(("random_heading",), "to a robot that has a heading", lambda s: s.dynamics.has_heading),
     # `LAYOUTS` says which settings a layout accepts. Some accept more than they use.
     _only_with("layout", ["circle", "square", "clutter"], "arena_width"),

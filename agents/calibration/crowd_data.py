@@ -27,7 +27,13 @@ BODIES_AT_ONCE = 4000  # bounds the memory of one prediction
 # These change neither the crowd nor what is seen of it.
 _ROBOTS_OWN = {
     *("robot", "max_turn_rate", "max_steering", "max_acceleration", "wheelbase", "goal_tolerance"),
-    *("max_deceleration", "max_turn_acceleration", "half_track", "action_delay"),
+    *(
+        "max_deceleration",
+        "max_turn_acceleration",
+        "half_track",
+        "max_reverse_speed",
+        "action_delay",
+    ),
     *("swept", "end_on_collision", "success_reward", "collision_reward", "discomfort_distance"),
     *("discomfort_factor", "distance_factor", "recording_dt"),
 }

@@ -1,7 +1,7 @@
 """The kinematic bicycle of the paper's case study: a car-like robot."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from types import ModuleType
 from typing import Any
 
@@ -9,14 +9,17 @@ import numpy as np
 
 from crowdmpc.common.arrays import FloatArray
 from crowdmpc.common.jit import also_in_kernels
-from crowdmpc.envs.robots.robot import Robot, clipped, turn_towards
+from crowdmpc.envs.robots.robot import Robot, clipped, turn_towards, within_reverse_limit
+
+_AT_REST = 1e-6  # m/s; a stop by float32 actions ends this near to rest, on either side
 
 
 @dataclass(frozen=True)
 class Bicycle(Robot):
     """State: x, y, heading, speed. Input: steering angle in radians, and acceleration in m/s².
 
-    Nothing in its dynamics holds it to `max_speed`: that is up to whoever drives it.
+    Nothing in its dynamics holds it to `max_speed` or `max_reverse_speed`: that is up to whoever
+    drives it.
     """
 
     kind = "bicycle"
@@ -26,6 +29,7 @@ class Bicycle(Robot):
     max_steering: float
     max_acceleration: float
     wheelbase: float
+    max_reverse_speed: float | None = field(default=None, kw_only=True)
 
     @property
     def limits(self) -> tuple[float, float]:
@@ -40,7 +44,7 @@ class Bicycle(Robot):
         return np.array([steering, (math.hypot(*velocity) - speed) / self.dt])
 
     def speed_limit(self, state: Any) -> list[Any]:
-        return [self.max_speed - state[3], self.max_speed + state[3]]
+        return [self.max_speed - state[3], max(self.reverse_speed, _AT_REST) + state[3]]
 
     def reach(self, state: FloatArray, steps: int) -> FloatArray:
         speeds = abs(state[3]) + self.dt * self.max_acceleration * np.arange(steps)
@@ -55,7 +59,8 @@ class Bicycle(Robot):
         return 1 + math.ceil(self.max_speed / (self.max_acceleration * self.dt) - 1e-9)
 
     def input_of(self, command: Any, state: Any, trig: ModuleType = np) -> list[Any]:
-        speed = command[0] * self.max_speed * (1 - 1e-5)  # Rounding must not carry it over the top.
+        speed = within_reverse_limit(self, command[0] * self.max_speed, trig)
+        speed = speed * (1 - 1e-5)  # Rounding must not carry it over the top.
         return [command[1] * self.max_steering, (speed - state[3]) / self.dt]
 
     def commands_of(self, inputs: FloatArray, successors: FloatArray) -> FloatArray:

@@ -1,7 +1,7 @@
 """A differential drive with inertia, as most indoor robots are."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from types import ModuleType
 from typing import Any
 
@@ -9,7 +9,13 @@ import numpy as np
 
 from crowdmpc.common.arrays import FloatArray
 from crowdmpc.common.jit import also_in_kernels
-from crowdmpc.envs.robots.robot import Robot, clipped, turn_towards
+from crowdmpc.envs.robots.robot import (
+    Robot,
+    clipped,
+    reverses_slowly,
+    turn_towards,
+    within_reverse_limit,
+)
 
 STICTION = 1e-6  # m/s; slower than this it stands, so that braking ends exactly at rest
 
@@ -21,6 +27,7 @@ class Differential(Robot):
     It speeds up at `max_acceleration` at most, and slows at `max_deceleration` (by default the
     same). An input that asks for more, or for more than the top speed or turn rate, saturates.
     No wheel, `half_track` from the centre, runs faster than `max_speed`, so a turn costs speed.
+    In reverse it also saturates at `max_reverse_speed`, if that is given.
     """
 
     kind = "differential"
@@ -31,6 +38,7 @@ class Differential(Robot):
     max_deceleration: float
     max_turn_acceleration: float
     half_track: float
+    max_reverse_speed: float | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         resolved = {"max_deceleration": self.max_deceleration or self.max_acceleration}
@@ -57,7 +65,9 @@ class Differential(Robot):
         if self.max_acceleration != self.max_deceleration:
             lowest, highest = _next_speeds(self, state[3], trig)
             limits += [highest - speed, speed - lowest]
-        return list(_moved(self, state, speed, turn_rate, trig)), limits
+        if reverses_slowly(self):
+            limits.append(self.reverse_speed + speed)
+        return list(moved(self, state, speed, turn_rate, trig)), limits
 
     def attainable(self, state: Any, control: Any, trig: ModuleType) -> Any:
         speeds = _saturated(self, state, control, trig)
@@ -103,7 +113,7 @@ class Differential(Robot):
 def step(robot: Any, state: Any, control: Any, trig: ModuleType) -> tuple[Any, Any, Any, Any, Any]:
     """The speeds change first. The robot then moves along the chord of their arc."""
     speed, turn_rate = _saturated(robot, state, control, trig)
-    return _moved(robot, state, speed * (trig.fabs(speed) > STICTION), turn_rate, trig)
+    return moved(robot, state, speed * (trig.fabs(speed) > STICTION), turn_rate, trig)
 
 
 @also_in_kernels
@@ -112,9 +122,8 @@ def _saturated(robot: Any, state: Any, control: Any, trig: ModuleType) -> tuple[
     turn_rate = clipped(state[4] + robot.dt * control[1], robot.max_turn_rate, trig)
     lowest, highest = _next_speeds(robot, state[3], trig)
     speed = trig.fmin(trig.fmax(state[3] + robot.dt * control[0], lowest), highest)
-    return clipped(
-        speed, robot.max_speed - robot.half_track * trig.fabs(turn_rate), trig
-    ), turn_rate
+    speed = clipped(speed, robot.max_speed - robot.half_track * trig.fabs(turn_rate), trig)
+    return within_reverse_limit(robot, speed, trig), turn_rate
 
 
 @also_in_kernels
@@ -128,9 +137,10 @@ def _next_speeds(robot: Any, speed: Any, trig: ModuleType) -> tuple[Any, Any]:
 
 
 @also_in_kernels
-def _moved(
+def moved(
     robot: Any, state: Any, speed: Any, turn_rate: Any, trig: ModuleType
 ) -> tuple[Any, Any, Any, Any, Any]:
+    """The state after a step at these speeds, whatever the limits."""
     dt, heading = robot.dt, state[2]
     course = heading + dt * turn_rate / 2
     return (

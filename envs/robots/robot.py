@@ -42,6 +42,12 @@ class Robot(ABC):
         return "heading" in self.state_names
 
     @property
+    def reverse_speed(self) -> float:
+        """The top speed in reverse: `max_speed`, unless a `max_reverse_speed` is lower."""
+        given = getattr(self, "max_reverse_speed", None)
+        return self.max_speed if given is None else min(given, self.max_speed)
+
+    @property
     @abstractmethod
     def limits(self) -> tuple[float, float]:
         """The largest size of each of the two inputs."""
@@ -67,7 +73,7 @@ class Robot(ABC):
         return []
 
     def speed_limit(self, state: Any) -> list[Any]:
-        """Numbers that are all ≥ 0 up to `max_speed`. Empty if the robot can't go faster anyway."""
+        """Numbers that are all ≥ 0 up to the top speeds. Empty if it can't go faster anyway."""
         return []
 
     def speed(self, states: FloatArray) -> FloatArray:
@@ -144,6 +150,18 @@ class Robot(ABC):
 def turn_towards(velocity: tuple[float, float], heading: float) -> float:
     """The angle in [-π, π] from a heading to the direction of a velocity."""
     return math.remainder(math.atan2(velocity[1], velocity[0]) - heading, math.tau)
+
+
+@also_in_kernels
+def reverses_slowly(robot: Any) -> bool:
+    """Whether reversing has a limit of its own. If not, a model needs no term for it."""
+    return bool(robot.reverse_speed < robot.max_speed)
+
+
+@also_in_kernels
+def within_reverse_limit(robot: Any, speed: Any, trig: ModuleType) -> Any:
+    """A forward speed, held to the robot's own limit in reverse if it has one."""
+    return trig.fmax(speed, -robot.reverse_speed) if reverses_slowly(robot) else speed
 
 
 @also_in_kernels

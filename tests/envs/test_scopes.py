@@ -32,6 +32,8 @@ NAMES = [env_id.partition("/")[2] for env_id in SCENARIOS]
     [
         ("CircleCrossing-v0", {"wheelbase": 1.0}, "robot is 'bicycle'$"),
         ("Mission-v0", {"max_turn_rate": 1.0}, "robot is 'unicycle' or 'differential'$"),
+        ("CircleCrossing-v0", {"max_reverse_speed": 0}, "'unicycle' or 'differential'$"),
+        ("Doorway-v0", {"max_reverse_speed": 2.0}, "up to max_speed"),
         ("Mission-v0", {"discomfort_distance": 0.5}, "discomfort_factor isn't 0"),
         ("CircleCrossing-v0", {"square_width": 5.0}, "layout is 'square'$"),
         ("CircleCrossing-v0", {"room_width": 12.0}, "layout is 'clutter'$"),
