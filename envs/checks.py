@@ -28,6 +28,7 @@ _POSITIVE = [
     *["goal_change_period", "orca_time_horizon", "recording_dt", "slowing_distance"],
     *["orca_obstacle_horizon", "obstacle_side", "obstacle_side_limits", "arrival_distance"],
     *["hallway_width", "hallway_length", "door_width", "door_start_range", "door_goal_range"],
+    "speed_gain",
 ]
 _NOT_NEGATIVE = [
     *["shortest_trip", "robot_radius", "sensor_noise", "num_walking", "num_standing"],
@@ -37,7 +38,7 @@ _NOT_NEGATIVE = [
     *["stall_speed", "num_obstacles", "obstacle_side_deviation", "obstacle_gap"],
     *["standing_robot_distance", "standing_goal_distance", "door_aim_distance"],
     *["same_way_probability", "missed_detections", "id_switches", "sensor_latency"],
-    *["sensor_jitter", "action_delay", "max_reverse_speed"],
+    *["sensor_jitter", "action_delay", "max_reverse_speed", "speed_lag"],
 ]
 _AT_MOST = {
     "num_walking": MOST_PEDESTRIANS,
@@ -54,6 +55,7 @@ _AT_MOST = {
     "missed_detections": 1,
     "id_switches": 1,
     "action_delay": MOST_STEPS_LATE,
+    "speed_gain": 10,
 }
 RANGES = [
     *["pedestrian_radius", "pedestrian_speed", "placement_noise", "new_goal_noise"],

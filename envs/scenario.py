@@ -170,6 +170,8 @@ class Scenario:
     sensor_latency: float = 0.0  # people are reported where they were so long ago
     sensor_jitter: float = 0.0  # and up to so much longer, drawn anew in each step
     action_delay: int = 0  # the steps after which a robot's action takes effect
+    speed_lag: float = 0.0  # the time constant with which the real speeds follow the model's
+    speed_gain: float = 1.0  # and the factor by which they are off
 
     def __new__(cls, *values: Any, **given: Any) -> "Scenario":
         """Note the caller's keywords. A copy by `dataclasses.replace` gives all, and means none."""

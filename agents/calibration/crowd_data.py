@@ -35,7 +35,7 @@ _ROBOTS_OWN = {
         "action_delay",
     ),
     *("swept", "end_on_collision", "success_reward", "collision_reward", "discomfort_distance"),
-    *("discomfort_factor", "distance_factor", "recording_dt"),
+    *("discomfort_factor", "distance_factor", "recording_dt", "speed_lag", "speed_gain"),
 }
 
 

@@ -1,5 +1,5 @@
-"""The faults of a real robot: a tracker that is late, misses people and mixes them up, and
-actions that take effect late."""
+"""The faults of a real robot: a tracker that is late, misses people and mixes them up,
+actions that take effect late, and a base that doesn't follow the model."""
 
 import math
 from typing import NamedTuple
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from crowdmpc.common.arrays import Action, FloatArray, IntArray
 from crowdmpc.common.jit import also_in_kernels, kernel
 from crowdmpc.envs.bodies import ABSENT, Record, Records, position_of, sensor_chance
+from crowdmpc.envs.robots.drive import drive_imperfectly
 from crowdmpc.envs.scenario import Scenario
 
 SWITCH_DISTANCE = 2.0  # m; a tracker doesn't mix up people who are farther apart
@@ -80,6 +81,25 @@ class ActionQueue:
         self._waiting[scenes, :-1] = self._waiting[scenes, 1:]
         self._waiting[scenes, -1] = actions[scenes]
         return self._due
+
+
+class ImperfectBase:
+    """Motors whose speeds lag behind the model's by `speed_lag`, and are off by `speed_gain`."""
+
+    def __init__(self, scenario: Scenario, scenes: int, robots: int) -> None:
+        self._rules = scenario.rules()
+        self._set_points = np.zeros((scenes, robots, 2))
+        self._speeds = np.zeros((scenes, robots, 2))
+
+    def reset(self, scenes: IntArray) -> None:
+        """Bring the robots of `scenes` to rest."""
+        self._set_points[scenes] = self._speeds[scenes] = 0.0
+
+    def drive(self, states: FloatArray, bodies: Records, actions: Action, scenes: IntArray) -> None:
+        """Advance the robots' `states` (scenes, robots, n) by `actions` (scenes, actors, 2)."""
+        drive_imperfectly(
+            states, bodies, actions, self._rules, scenes, self._set_points, self._speeds
+        )
 
 
 @kernel

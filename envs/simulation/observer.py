@@ -42,6 +42,8 @@ def simulated_tracks(
     walker = scenario.changed_quietly(
         robot="holonomic",
         action_delay=0,
+        speed_lag=0.0,
+        speed_gain=1.0,
         max_speed=OBSERVER_PACE * scenario.max_speed,
         scan_rays=scenario.scan_rays if scenario.occlusion == "rays" else 0,
     )

@@ -24,7 +24,7 @@ from crowdmpc.envs.notes import warn_of_notes
 from crowdmpc.envs.robots.drive import drive, saturated
 from crowdmpc.envs.scenario import Scenario
 from crowdmpc.envs.scopes import warn_of_no_effect
-from crowdmpc.envs.simulation.faults import ActionQueue, FaultyTracker, Histories
+from crowdmpc.envs.simulation.faults import ActionQueue, FaultyTracker, Histories, ImperfectBase
 from crowdmpc.envs.simulation.referee import (
     COLLISION,
     OBSTRUCTIONS,
@@ -118,6 +118,8 @@ class Simulator:
             self._observed = self.tracker.reported
         delay = scenario.action_delay
         self._queue = ActionQueue(delay, scenes, actors) if delay else None
+        follows_model = scenario.speed_lag == 0 and scenario.speed_gain == 1
+        self._base = None if follows_model else ImperfectBase(scenario, scenes, robots)
         # A crowd that can't be placed is refused now, not at the first reset.
         self.reset([0], self.all_scenes[:1])
 
@@ -158,6 +160,8 @@ class Simulator:
             self.tracker.reset(scenes)
         if self._queue:
             self._queue.reset(scenes)
+        if self._base:
+            self._base.reset(scenes)
         self._sense(scenes)
         for _ in range(self.crowd.head_start):
             self.crowd.walk(self.bodies, self.clocks, scenes)
@@ -177,7 +181,10 @@ class Simulator:
         self.crowd.walk(bodies, clocks, scenes)
         if self._queue:
             actions = self._queue.exchange(actions, scenes)
-        drive(self.states, bodies, actions, self._rules, scenes)
+        if self._base:
+            self._base.drive(self.states, bodies, actions, scenes)
+        else:
+            drive(self.states, bodies, actions, self._rules, scenes)
         self._judge(scenes)
         self._sense(scenes)
 

@@ -113,6 +113,7 @@ def test_calibration_sees_the_tracks_that_an_agent_would(name):
     [
         *[("missed_detections", 1.5), ("id_switches", -0.1), ("sensor_latency", 1e9)],
         *[("sensor_jitter", -1), ("action_delay", 0.5), ("action_delay", -1)],
+        *[("speed_lag", -0.1), ("speed_lag", np.inf), ("speed_gain", 0), ("speed_gain", 110)],
     ],
 )
 def test_a_senseless_fault_is_refused(name, value):
