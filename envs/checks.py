@@ -39,6 +39,7 @@ _NOT_NEGATIVE = [
     *["standing_robot_distance", "standing_goal_distance", "door_aim_distance"],
     *["same_way_probability", "missed_detections", "id_switches", "sensor_latency"],
     *["sensor_jitter", "action_delay", "max_reverse_speed", "speed_lag"],
+    *["scan_latency", "scan_noise", "scan_dropouts", "scan_false_returns", "scan_outages"],
 ]
 _AT_MOST = {
     "num_walking": MOST_PEDESTRIANS,
@@ -56,6 +57,9 @@ _AT_MOST = {
     "id_switches": 1,
     "action_delay": MOST_STEPS_LATE,
     "speed_gain": 10,
+    "scan_dropouts": 1,
+    "scan_false_returns": 1,
+    "scan_outages": 1,
 }
 RANGES = [
     *["pedestrian_radius", "pedestrian_speed", "placement_noise", "new_goal_noise"],
@@ -166,6 +170,8 @@ def check_combinations(scenario: Any) -> None:
         raise ValueError(
             f"sensor_latency + sensor_jitter must be at most {MOST_STEPS_LATE * scenario.dt:g} s"
         )
+    if scenario.scan_latency > MOST_STEPS_LATE * scenario.dt:
+        raise ValueError(f"scan_latency must be at most {MOST_STEPS_LATE * scenario.dt:g} s")
     _check_recording(scenario)
     _check_layout(scenario)
     if scenario.shortest_trip >= scenario.longest_trip:

@@ -37,8 +37,8 @@ class CrowdEnv(gym.Env[Observation, Action]):
     | `step`        | (1,)            | steps since reset                                      |
     | `scan`        | (scan_rays,)    | only with obstacles: metres to the first along each ray |
 
-    Ray i points at the heading + 2πi / `scan_rays`, and passes through people. When a slot passes
-    to another pedestrian, its history is cleared.
+    Ray i points at the heading + 2πi / `scan_rays`, and passes through people. A faulty scan
+    has 0 for no measurement. When a slot passes to another pedestrian, its history is cleared.
 
     ## Reward
 

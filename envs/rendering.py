@@ -96,7 +96,7 @@ class Renderer:
             ranges = simulator.observation(scene)["scan"]
             angles = 2 * np.pi * np.arange(len(ranges)) / len(ranges)
             angles += simulator.states[scene, 0, 2] if scenario.dynamics.has_heading else 0.0
-            hits = (ranges * np.exp(1j * angles))[ranges < scenario.scan_range]
+            hits = (ranges * np.exp(1j * angles))[(ranges > 0) & (ranges < scenario.scan_range)]
             for hit in hits + complex(*simulator.states[scene, 0, :2]):
                 draw.circle(canvas, _SCAN, pixel((hit.real, hit.imag)), 2)
         for goal in simulator.goals[scene]:

@@ -28,7 +28,7 @@ from crowdmpc.envs.maps.floor import FloorMap
 from crowdmpc.envs.recordings import Recording
 from crowdmpc.envs.robots import ROBOTS
 from crowdmpc.envs.robots.robot import Robot
-from crowdmpc.envs.scopes import warn_of_idle_settings
+from crowdmpc.envs.scopes import SCAN_FAULTS, warn_of_idle_settings
 
 
 @dataclass(frozen=True)
@@ -173,6 +173,13 @@ class Scenario:
     speed_lag: float = 0.0  # the time constant with which the real speeds follow the model's
     speed_gain: float = 1.0  # and the factor by which they are off
 
+    # The faults of its laser. A ray with no measurement has a range of exactly 0.
+    scan_latency: float = 0.0  # the scan was taken so long ago, from the robot's pose then
+    scan_noise: float = 0.0  # the standard deviation of each hit's range
+    scan_dropouts: float = 0.0  # the chance, for each ray, of no measurement
+    scan_false_returns: float = 0.0  # the chance, for each ray, of a random nearer range
+    scan_outages: float = 0.0  # the chance, for each step, that no ray has a measurement
+
     def __new__(cls, *values: Any, **given: Any) -> "Scenario":
         """Note the caller's keywords. A copy by `dataclasses.replace` gives all, and means none."""
         self = super().__new__(cls)
@@ -257,6 +264,11 @@ class Scenario:
     def tracker_is_faulty(self) -> bool:
         """Whether people are reported late, missed or mixed up."""
         return self.sensor_is_late or self.missed_detections > 0 or self.id_switches > 0
+
+    @property
+    def scan_is_faulty(self) -> bool:
+        """Whether there is a scan, and it may be late, noisy, wrong or missing."""
+        return self.scan_rays > 0 and any(getattr(self, name) > 0 for name in SCAN_FAULTS)
 
     @property
     def fewest_walking(self) -> int:

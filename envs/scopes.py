@@ -39,6 +39,7 @@ _ROBOT_SETTINGS = {
     kind: {field.name for field in dataclasses.fields(robot)} - {"dt", "max_speed"}
     for kind, robot in ROBOTS.items()
 }
+SCAN_FAULTS = ("scan_latency", "scan_noise", "scan_dropouts", "scan_false_returns", "scan_outages")
 _ORCA = ("orca_neighbor_distance", "orca_max_neighbors", "orca_time_horizon", "orca_robot_margin")
 _WALKING = (
     *("pedestrian_model", "pedestrian_speed", "slowing_distance", "robot_visible", "orca_margin"),
@@ -128,7 +129,7 @@ SCOPES = (
         "where layout is 'clutter', or start and goal are None",
         lambda s: s.layout == "clutter" or s.start is None,
     ),
-    Scope(("scan_range",), "where scan_rays is above 0", lambda s: s.scan_rays > 0),
+    Scope(("scan_range", *SCAN_FAULTS), "where scan_rays is above 0", lambda s: s.scan_rays > 0),
     Scope(
         ("discomfort_distance",),
         "where discomfort_factor isn't 0",

@@ -18,6 +18,7 @@ from crowdmpc.envs.recordings import Recording
 from crowdmpc.envs.recordings.timeline import Timeline
 from crowdmpc.envs.recordings.tracks import Tracks, recorded_tracks
 from crowdmpc.envs.scenario import Scenario
+from crowdmpc.envs.scopes import SCAN_FAULTS
 from crowdmpc.envs.simulation.observer import simulated_tracks
 from crowdmpc.predictors.interface import Predictor, checked_prediction
 
@@ -36,6 +37,7 @@ _ROBOTS_OWN = {
     ),
     *("swept", "end_on_collision", "success_reward", "collision_reward", "discomfort_distance"),
     *("discomfort_factor", "distance_factor", "recording_dt", "speed_lag", "speed_gain"),
+    *SCAN_FAULTS,
 }
 
 

@@ -8,6 +8,7 @@ from crowdmpc.envs.env import episode_key
 from crowdmpc.envs.maps.routes import points_along, route_length, shortest_route
 from crowdmpc.envs.recordings.tracks import Tracks
 from crowdmpc.envs.scenario import Scenario
+from crowdmpc.envs.scopes import SCAN_FAULTS
 from crowdmpc.envs.simulation.simulator import Simulator
 
 # The observer takes the shortest route, at the pace of a robot that gives way now and then.
@@ -46,6 +47,7 @@ def simulated_tracks(
         speed_gain=1.0,
         max_speed=OBSERVER_PACE * scenario.max_speed,
         scan_rays=scenario.scan_rays if scenario.occlusion == "rays" else 0,
+        **dict.fromkeys(SCAN_FAULTS, 0.0),
     )
     simulator = Simulator(walker, episodes, stream)
     simulator.reset(

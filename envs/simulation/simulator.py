@@ -33,6 +33,7 @@ from crowdmpc.envs.simulation.referee import (
     VERDICT,
     judge,
 )
+from crowdmpc.envs.simulation.scan_faults import FaultyScanner
 from crowdmpc.envs.simulation.sensor import sense
 from crowdmpc.envs.simulation.surroundings import Surroundings
 
@@ -111,6 +112,11 @@ class Simulator:
             if self.crowd.obstacles is None
             else Surroundings(scenario, self.crowd.obstacles, scenes, self.actors)
         )
+        self._scanner: FaultyScanner | None = None
+        self._scans = self._surroundings.scans if self._surroundings else np.empty(0)
+        if self._surroundings and scenario.scan_is_faulty:
+            self._scanner = FaultyScanner(scenario, self._surroundings, self.actors)
+            self._scans = self._scanner.scans
         self._observed = sensed = Histories(self.positions, self.visible, self.radii)
         self.tracker: FaultyTracker | None = None
         if scenario.tracker_is_faulty:
@@ -149,6 +155,8 @@ class Simulator:
         if heading is not None and not self.scenario.dynamics.has_heading:
             warn_of_no_effect("the option heading", "to a robot that has a heading")
         _start_clocks(self.clocks, scenes, np.asarray(keys, np.uint64))
+        if self._scanner:
+            self._scanner.reset(self.clocks, scenes)
         self.crowd.place(self.bodies, self.clocks, scenes, options)
         _ready(self.bodies, self.states, self.goals, self.actors, scenes)
         if self.scenario.random_heading:
@@ -166,6 +174,8 @@ class Simulator:
         for _ in range(self.crowd.head_start):
             self.crowd.walk(self.bodies, self.clocks, scenes)
             self._sense(scenes)
+        if self._scanner:
+            self._scanner.report(self.bodies, self.states, self.clocks, scenes)
         self._judge(scenes)
 
     def step(self, actions: Action, scenes: IntArray | None = None) -> None:
@@ -187,6 +197,8 @@ class Simulator:
             drive(self.states, bodies, actions, self._rules, scenes)
         self._judge(scenes)
         self._sense(scenes)
+        if self._scanner:
+            self._scanner.report(bodies, self.states, clocks, scenes)
 
     def _judge(self, scenes: IntArray) -> None:
         if self._surroundings:
@@ -240,8 +252,8 @@ class Simulator:
             "step": self.clocks["step"][scene, None].copy(),
             "visible": visible[scene, actor].copy(),
         }
-        if self._surroundings and self.scenario.scan_rays:
-            observation["scan"] = self._surroundings.scans[scene, actor].copy()
+        if self.scenario.scan_rays:
+            observation["scan"] = self._scans[scene, actor].copy()
         return observation
 
     def stacked_views(self) -> Observation:
@@ -255,8 +267,8 @@ class Simulator:
             "step": self.clocks["step"][:, None],
             "visible": visible[:, 0],
         }
-        if self._surroundings and self.scenario.scan_rays:
-            views["scan"] = self._surroundings.scans[:, 0]
+        if self.scenario.scan_rays:
+            views["scan"] = self._scans[:, 0]
         return views
 
     def result(self, actor: int = 0) -> tuple[float, bool, bool, dict[str, Any]]:

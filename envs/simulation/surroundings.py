@@ -24,17 +24,23 @@ class Surroundings:
 
     Attributes:
         scans: (scenes, actors, rays) metres to the nearest obstacle along each ray.
+        rays: (rays,) their directions in an actor's own frame.
     """
 
     def __init__(
         self, scenario: Scenario, obstacles: Obstacles, scenes: int, actors: IntArray
     ) -> None:
         self.scans = np.zeros((scenes, len(actors), scenario.scan_rays))
-        self._rays = np.exp(1j * np.linspace(0, 2 * np.pi, scenario.scan_rays, endpoint=False))
+        self.rays = np.exp(1j * np.linspace(0, 2 * np.pi, scenario.scan_rays, endpoint=False))
         self._occlusion = scenario.occlusion
         self._obstacles = obstacles
         self._actors = actors
         self._rules = scenario.rules()
+
+    @property
+    def walls(self) -> Records:
+        """The trees of segments at which rays end."""
+        return self._obstacles.for_robots
 
     def find_contacts(self, bodies: Records, verdicts: Records, scenes: IntArray) -> None:
         """Note in `verdicts` which actors touched an obstacle in the step just made."""
@@ -50,12 +56,7 @@ class Surroundings:
         scenes: IntArray,
     ) -> None:
         """Renew the scans, and take whoever is hidden out of the newest observations."""
-        walls, actors, rays, scans = (
-            self._obstacles.for_robots,
-            self._actors,
-            self._rays,
-            self.scans,
-        )
+        walls, actors, rays, scans = self.walls, self._actors, self.rays, self.scans
         if len(rays):
             _scan(bodies, states, actors, self._rules, scenes, walls, rays, scans)
         if self._occlusion == "walls":
@@ -102,7 +103,7 @@ def _scan(
         for actor in range(len(actors)):
             here, heading = (
                 position_of(bodies[scene, actors[actor]]),
-                _heading(states, scene, actor),
+                heading_of(states, scene, actor),
             )
             scan_walls(walls[scene % len(walls)], here, heading, reach, rays, scans[scene, actor])
 
@@ -144,7 +145,9 @@ def _hide_unreached(
             own = actors[actor]
             for ray in range(len(rays)):
                 ranges[ray] = scans[scene, actor, ray]
-            find_reached(bodies[scene], own, _heading(states, scene, actor), rays, ranges, reached)
+            find_reached(
+                bodies[scene], own, heading_of(states, scene, actor), rays, ranges, reached
+            )
             for index in range(len(is_seen)):
                 is_seen[index] = False
             for body in reached:
@@ -156,7 +159,7 @@ def _hide_unreached(
 
 
 @also_in_kernels
-def _heading(states: FloatArray, scene: int, actor: int) -> float:
+def heading_of(states: FloatArray, scene: int, actor: int) -> float:
     """0 for a holonomic robot and for a pedestrian."""
     has_one = actor < states.shape[1] and states.shape[2] > 2
     return states[scene, actor, 2] if has_one else 0.0

@@ -1,8 +1,13 @@
+import copy
+import pickle
+
 import gymnasium as gym
 import numpy as np
 import pytest
 
+from crowdmpc.agents.calibration.crowd_data import crowd_of
 from crowdmpc.envs import make_scenario, parallel_env
+from crowdmpc.envs.scopes import SCAN_FAULTS
 from crowdmpc.envs.simulation.observer import OBSERVER_PACE, simulated_tracks
 from support import assert_same, make
 
@@ -12,6 +17,7 @@ FAULTS = {
     "sensor_latency": 0.2,
     "sensor_jitter": 0.15,
 }
+BASE_AND_LASER = {"speed_lag": 0.2, "speed_gain": 1.1} | dict.fromkeys(SCAN_FAULTS, 0.15)
 STILL = np.zeros(2, np.float32)
 
 
@@ -74,9 +80,14 @@ def test_an_action_takes_effect_after_the_delay_and_not_in_the_next_episode():
         assert xs == [0, 0, 0.25, 0.125]
 
 
-def test_the_three_faces_have_the_same_faults():
-    name, settings = "CrowdMPC/DenseCrowd-v0", FAULTS | {"action_delay": 1, "time_limit": 5}
-    single, vector = gym.make(name, **settings), gym.make_vec(name, 3, **settings)
+@pytest.mark.parametrize(
+    ("name", "faults"),
+    [("DenseCrowd-v0", FAULTS), ("Clutter-v0", BASE_AND_LASER), ("Doorway-v0", BASE_AND_LASER)],
+)
+def test_the_three_faces_have_the_same_faults(name, faults):
+    name, time_limit = f"CrowdMPC/{name}", 20 * make_scenario(name).dt
+    settings = faults | {"action_delay": 1, "time_limit": time_limit}
+    single, vector = gym.make(name, **settings), gym.make_vec(name, 3, threads=2, **settings)
     parallel = parallel_env(name, num_robots=1, **settings)
     single.reset(seed=2), vector.reset(seed=0), parallel.reset(seed=2)
     is_over = False
@@ -88,6 +99,28 @@ def test_the_three_faces_have_the_same_faults():
             is_over, other = terminated or truncated, parallel.step({"robot_0": actions[2]})[0]
         assert_same(seen, other["robot_0"])
         assert_same(seen, {key: part[2] for key, part in vector.step(actions)[0].items()})
+    vector.close()
+
+
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda env: pickle.loads(pickle.dumps(env))])
+def test_a_copy_goes_on_with_the_same_faults(duplicate):
+    env = parallel_env("CrowdMPC/Clutter-v0", controlled_pedestrians=1, **BASE_AND_LASER)
+    env.reset(seed=0)
+    actions = {name: [1, 0.5] for name in env.agents}
+    env.step(actions)
+    twin = duplicate(env)
+    for _ in range(4):
+        seen, other = env.step(actions)[0], twin.step(actions)[0]
+        for name in actions:
+            assert_same(seen[name], other[name])
+            assert seen[name] in env.observation_space(name)
+
+
+def test_the_base_and_the_laser_change_neither_a_calibrations_data_nor_its_record():
+    usual = make_scenario("Clutter-v0", sensor_noise=0.01)
+    faulty = usual.changed(max_reverse_speed=0, **BASE_AND_LASER)
+    assert crowd_of(faulty) == crowd_of(usual)
+    assert_same(*(vars(simulated_tracks(each, 2, "calibration")) for each in (usual, faulty)))
 
 
 @pytest.mark.parametrize("name", ["DenseCrowd-v0", "Mission-v0"])

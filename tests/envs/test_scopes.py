@@ -39,6 +39,7 @@ NAMES = [env_id.partition("/")[2] for env_id in SCENARIOS]
         ("CircleCrossing-v0", {"room_width": 12.0}, "layout is 'clutter'$"),
         ("CircleCrossing-v0", {"shortest_trip": 5.0}, "trips that are drawn"),
         ("CircleCrossing-v0", {"scan_range": 5.0}, "scan_rays is above 0"),
+        ("CircleCrossing-v0", {"scan_noise": 0.02}, "scan_rays is above 0"),
         ("CircleCrossing-v0", {"recording_dt": 0.1}, "recording is a file"),
         ("Replay-v0", {"num_pedestrians": 3}, "simulated people"),
         ("Clutter-v0", {"reacting_share": 0.5, "robot_visible": False}, "robot_visible is True"),
