@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from crowdmpc.common.arrays import BoolArray, FloatArray
 from crowdmpc.envs.bodies import Records
+from crowdmpc.envs.maps.occupancy import grid_outlines
 from crowdmpc.envs.maps.outlines import polygon_outlines
 from crowdmpc.envs.maps.walls import segments_within, signed_distances, wall_tree
 
@@ -47,10 +48,11 @@ class MapSource:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FloorMap:
-    """The static obstacles of a floor, in metres. Make one with `from_polygons` or `read_map`.
+    """The static obstacles of a floor, in metres.
 
-    It is immutable, and equal to any map of the same geometry. The simulator's collisions, scan
-    and pedestrians all use these very `segments`.
+    Make one with `from_polygons`, `from_occupancy` or `read_map`. It is immutable, and equal to any
+    map of the same geometry. The simulator's collisions, scan and pedestrians all use these very
+    `segments`.
 
     Attributes:
         segments: (S, 4) rows of x1, y1, x2, y2: the boundary between free and blocked space.
@@ -92,6 +94,38 @@ class FloorMap:
             MapError: If a polygon is malformed or crosses itself, or nothing is left free.
         """
         return cls(polygon_outlines(polygons, room), is_enclosed=room is not None)
+
+    @classmethod
+    def from_occupancy(
+        cls,
+        grid: ArrayLike,
+        resolution: float,
+        origin: ArrayLike = (0.0, 0.0, 0.0),
+        *,
+        free_thresh: float = 0.25,
+        occupied_thresh: float = 0.65,
+    ) -> "FloorMap":
+        """A floor from an occupancy grid, as ROS's `nav_msgs/OccupancyGrid` has it.
+
+        As in a map file, every cell that isn't free is a blocked square, and so is the outside.
+
+        Args:
+            grid: (rows, columns), with row 0 at the bottom. Whole numbers: the occupancy from 0 to
+                100, or -1 for unknown. Or booleans, True where it is occupied.
+            resolution: Metres a cell.
+            origin: x and y in metres, and yaw in radians, of the grid's lower left corner.
+            free_thresh: A cell is free up to this occupancy, on a map file's scale of 0 to 1.
+            occupied_thresh: It is occupied from this one on, and unknown between the two.
+
+        Raises:
+            MapError: If an argument is malformed or out of range, or no cell is free.
+
+        Example:
+            >>> FloorMap.from_occupancy([[0, 0, 100], [0, -1, 100]], resolution=0.5).bounds
+            (0.0, 0.0, 1.0, 1.0)
+        """
+        segments = grid_outlines(grid, resolution, origin, free_thresh, occupied_thresh)
+        return cls(segments, is_enclosed=True)
 
     @cached_property
     def bounds(self) -> Bounds:

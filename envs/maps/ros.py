@@ -10,16 +10,23 @@ import numpy as np
 import yaml
 from PIL import Image, UnidentifiedImageError
 
-from crowdmpc.common.arrays import BoolArray, FloatArray
+from crowdmpc.common.arrays import BoolArray
 from crowdmpc.envs.maps.floor import FloorMap, MapSource
-from crowdmpc.envs.maps.outlines import FARTHEST, MapError, pixel_outlines
+from crowdmpc.envs.maps.occupancy import (
+    FINEST_RESOLUTION,
+    LARGEST_YAW,
+    LONGEST_SIDE,
+    MOST_PIXELS,
+    check_size,
+    check_thresholds,
+    classified,
+    placed_outlines,
+)
+from crowdmpc.envs.maps.outlines import FARTHEST, MapError
 from crowdmpc.envs.notes import warn_of_notes
 from crowdmpc.envs.recordings import RecordingError
 from crowdmpc.envs.recordings.decoding import read_text
 
-MOST_PIXELS = 64_000_000  # 400 m × 400 m at 5 cm
-LONGEST_SIDE = 5_000.0  # m
-FINEST_RESOLUTION = 1e-4  # m
 MAP_SUFFIXES = (".yaml", ".yml")
 IMAGE_SUFFIXES = (".pgm", ".png", ".bmp")
 
@@ -69,7 +76,7 @@ def read_map(path: str | Path) -> FloorMap:
     try:
         header = _read_header(path, notes)
         is_free, is_occupied = _classify(header, notes)
-        segments = _placed(pixel_outlines(~is_free[::-1]), header)
+        segments = placed_outlines(is_free[::-1], header.resolution, header.origin)
     except MapError as error:
         raise MapError(f"{path}: {error}") from None
     free, occupied = int(np.count_nonzero(is_free)), int(np.count_nonzero(is_occupied))
@@ -97,8 +104,7 @@ def _read_header(path: Path, notes: list[str]) -> _Header:
     resolution = _number("resolution", keys["resolution"], FINEST_RESOLUTION, LONGEST_SIDE)
     occupied = _number("occupied_thresh", keys["occupied_thresh"], 0.0, 1.0)
     free = _number("free_thresh", keys["free_thresh"], 0.0, 1.0)
-    if free > occupied:
-        raise MapError(f"free_thresh {free:g} must not be above occupied_thresh {occupied:g}")
+    check_thresholds(free, occupied)
     negate = _text("negate", keys["negate"]).lower()
     if negate not in _TRUTHS:
         raise MapError(f"negate must be 0, 1, true or false, not {negate!r}")
@@ -168,7 +174,7 @@ def _origin(value: object, notes: list[str]) -> tuple[float, float, float]:
     if _text("the origin's yaw", value[2]).lower().lstrip("+-.") == "nan":
         notes.append(f"the origin's yaw is {value[2]}, which some tools write for 0; read as 0")
         return x, y, 0.0
-    yaw = _number("the origin's yaw", value[2], -360.0, 360.0)
+    yaw = _number("the origin's yaw", value[2], -LARGEST_YAW, LARGEST_YAW)
     if yaw:
         notes.append(
             f"the map is turned by the origin's yaw of {yaw:g} rad, which some ROS tools ignore"
@@ -198,8 +204,7 @@ def _classify(header: _Header, notes: list[str]) -> tuple[BoolArray, BoolArray]:
         occupancy = np.where(percent <= 100, percent / 100, np.nan)
     else:
         occupancy = shades if header.negate else 1.0 - shades
-    occupied_levels = occupancy >= header.occupied_thresh
-    free_levels = (occupancy <= header.free_thresh) & ~occupied_levels
+    free_levels, occupied_levels = classified(occupancy, header.free_thresh, header.occupied_thresh)
     is_free, is_occupied = free_levels[levels], occupied_levels[levels]
     if header.mode != "raw":
         is_free, is_occupied = is_free & is_opaque, is_occupied & is_opaque
@@ -224,7 +229,7 @@ def _read_image(header: _Header) -> tuple[Any, int, BoolArray]:
             warnings.simplefilter("ignore", Image.DecompressionBombWarning)  # We check the size.
             image = Image.open(header.image, formats=("PPM", "PNG", "BMP"))
         with image:
-            _check_size(image.width, image.height, header.resolution)
+            check_size("its image", image.width, image.height, header.resolution)
             return _levels(image)
     except MapError:
         raise
@@ -234,18 +239,6 @@ def _read_image(header: _Header) -> tuple[Any, int, BoolArray]:
         raise MapError(f"its image {header.image} is not a PGM, PNG or BMP file") from None
     except (OSError, ValueError, SyntaxError) as error:  # Pillow raises all three for damage.
         raise MapError(f"its image {header.image} is cut off or unreadable: {error}") from None
-
-
-def _check_size(width: int, height: int, resolution: float) -> None:
-    if width * height > MOST_PIXELS:
-        raise MapError(
-            f"its image has {width:,} × {height:,} pixels, more than the limit of {MOST_PIXELS:,}"
-        )
-    if max(width, height) * resolution > LONGEST_SIDE:
-        raise MapError(
-            f"the map would be {width * resolution:,.0f} m × {height * resolution:,.0f} m, over "
-            f"the limit of {LONGEST_SIDE:,.0f} m a side; resolution is in metres a pixel"
-        )
 
 
 def _levels(image: Image.Image) -> tuple[Any, int, BoolArray]:
@@ -258,13 +251,3 @@ def _levels(image: Image.Image) -> tuple[Any, int, BoolArray]:
         return np.asarray(image), 255, np.array(True)
     channels = np.asarray(image.convert("RGBA"))
     return channels[..., :3].sum(axis=-1, dtype=np.uint16), 3 * 255, channels[..., 3] == 255
-
-
-def _placed(segments: FloatArray, header: _Header) -> FloatArray:
-    """Segments in pixels, moved into the map's frame."""
-    x, y, yaw = header.origin
-    across, up = segments[:, 0::2] * header.resolution, segments[:, 1::2] * header.resolution
-    placed = np.empty_like(segments)
-    placed[:, 0::2] = x + across * math.cos(yaw) - up * math.sin(yaw)
-    placed[:, 1::2] = y + across * math.sin(yaw) + up * math.cos(yaw)
-    return placed
