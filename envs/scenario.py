@@ -30,6 +30,8 @@ from crowdmpc.envs.robots import ROBOTS
 from crowdmpc.envs.robots.robot import Robot
 from crowdmpc.envs.scopes import SCAN_FAULTS, warn_of_idle_settings
 
+_SPEED_ROUNDING = 1e-7  # m/s that rounded positions can add to a step, even in UTM coordinates
+
 
 @dataclass(frozen=True)
 class Scenario:
@@ -288,6 +290,16 @@ class Scenario:
         """The least and the greatest preferred speed of a pedestrian."""
         low, high = as_range(self.pedestrian_speed)
         return low, high
+
+    @property
+    def max_pedestrian_speed(self) -> float | None:
+        """A bound in m/s on how far anyone moves in a step, over `dt`; None for a recording.
+
+        Every crowd model picks a velocity within the person's preferred speed, and nothing else
+        moves them. The bound is on true positions, not on measured ones. It doesn't cover a
+        newcomer's taking over a slot, or other robots.
+        """
+        return None if self.layout == "recording" else self.speed_range[1] + _SPEED_ROUNDING
 
     def rules(self) -> Records:
         """The numbers as one record, which a kernel takes far quicker than many arguments.
