@@ -28,7 +28,9 @@ from crowdmpc.envs.maps.floor import FloorMap
 from crowdmpc.envs.recordings import Recording
 from crowdmpc.envs.robots import ROBOTS
 from crowdmpc.envs.robots.robot import Robot
-from crowdmpc.envs.scopes import warn_of_idle_settings
+from crowdmpc.envs.scopes import SCAN_FAULTS, warn_of_idle_settings
+
+_SPEED_ROUNDING = 1e-7  # m/s that rounded positions can add to a step, even in UTM coordinates
 
 
 @dataclass(frozen=True)
@@ -76,6 +78,7 @@ class Scenario:
     max_deceleration: float | None = None
     max_turn_acceleration: float = 3.0
     half_track: float = 0.0
+    max_reverse_speed: float | None = None  # by default, as fast as forwards
 
     # What it sees.
     history: int = 8
@@ -169,6 +172,15 @@ class Scenario:
     sensor_latency: float = 0.0  # people are reported where they were so long ago
     sensor_jitter: float = 0.0  # and up to so much longer, drawn anew in each step
     action_delay: int = 0  # the steps after which a robot's action takes effect
+    speed_lag: float = 0.0  # the time constant with which the real speeds follow the model's
+    speed_gain: float = 1.0  # and the factor by which they are off
+
+    # The faults of its laser. A ray with no measurement has a range of exactly 0.
+    scan_latency: float = 0.0  # the scan was taken so long ago, from the robot's pose then
+    scan_noise: float = 0.0  # the standard deviation of each hit's range
+    scan_dropouts: float = 0.0  # the chance, for each ray, of no measurement
+    scan_false_returns: float = 0.0  # the chance, for each ray, of a random nearer range
+    scan_outages: float = 0.0  # the chance, for each step, that no ray has a measurement
 
     def __new__(cls, *values: Any, **given: Any) -> "Scenario":
         """Note the caller's keywords. A copy by `dataclasses.replace` gives all, and means none."""
@@ -256,6 +268,11 @@ class Scenario:
         return self.sensor_is_late or self.missed_detections > 0 or self.id_switches > 0
 
     @property
+    def scan_is_faulty(self) -> bool:
+        """Whether there is a scan, and it may be late, noisy, wrong or missing."""
+        return self.scan_rays > 0 and any(getattr(self, name) > 0 for name in SCAN_FAULTS)
+
+    @property
     def fewest_walking(self) -> int:
         """The number of people who walk in every episode. They hold the first slots."""
         if self.num_walking is not None:
@@ -274,6 +291,16 @@ class Scenario:
         low, high = as_range(self.pedestrian_speed)
         return low, high
 
+    @property
+    def max_pedestrian_speed(self) -> float | None:
+        """A bound in m/s on how far anyone moves in a step, over `dt`; None for a recording.
+
+        Every crowd model picks a velocity within the person's preferred speed, and nothing else
+        moves them. The bound is on true positions, not on measured ones. It doesn't cover a
+        newcomer's taking over a slot, or other robots.
+        """
+        return None if self.layout == "recording" else self.speed_range[1] + _SPEED_ROUNDING
+
     def rules(self) -> Records:
         """The numbers as one record, which a kernel takes far quicker than many arguments.
 
@@ -284,6 +311,7 @@ class Scenario:
             **{name: value for name, value in vars(self).items() if isinstance(value, Real)},
             "max_deceleration": 0.0,  # Only some robots have one.
             **vars(self.dynamics),
+            "reverse_speed": self.dynamics.reverse_speed,
             "first_limit": self.dynamics.limits[0],
             "second_limit": self.dynamics.limits[1],
             "steps": self.steps,
@@ -294,6 +322,7 @@ class Scenario:
             "social_force": self.pedestrian_model == "social-force",
             "draws_walking": self.num_walking is not None,
         }
+        rules.pop("max_reverse_speed", None)  # It may be None; kernels read `reverse_speed`.
         for name in RANGES:
             rules.pop(name, None)
             value = getattr(self, name)

@@ -18,6 +18,7 @@ from crowdmpc.envs.recordings import Recording
 from crowdmpc.envs.recordings.timeline import Timeline
 from crowdmpc.envs.recordings.tracks import Tracks, recorded_tracks
 from crowdmpc.envs.scenario import Scenario
+from crowdmpc.envs.scopes import SCAN_FAULTS
 from crowdmpc.envs.simulation.observer import simulated_tracks
 from crowdmpc.predictors.interface import Predictor, checked_prediction
 
@@ -27,9 +28,16 @@ BODIES_AT_ONCE = 4000  # bounds the memory of one prediction
 # These change neither the crowd nor what is seen of it.
 _ROBOTS_OWN = {
     *("robot", "max_turn_rate", "max_steering", "max_acceleration", "wheelbase", "goal_tolerance"),
-    *("max_deceleration", "max_turn_acceleration", "half_track", "action_delay"),
+    *(
+        "max_deceleration",
+        "max_turn_acceleration",
+        "half_track",
+        "max_reverse_speed",
+        "action_delay",
+    ),
     *("swept", "end_on_collision", "success_reward", "collision_reward", "discomfort_distance"),
-    *("discomfort_factor", "distance_factor", "recording_dt"),
+    *("discomfort_factor", "distance_factor", "recording_dt", "speed_lag", "speed_gain"),
+    *SCAN_FAULTS,
 }
 
 
