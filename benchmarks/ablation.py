@@ -24,7 +24,7 @@ from crowdmpc.common.files import write_whole
 
 FOLDER = Path(__file__).parents[1] / "results" / "ablation"
 FIRST_SEED, WORKERS = 200_000, 2
-EPISODES = {"DenseCrowd-v0": 100, "Doorway-v0": 100, "Clutter-v0": 200, "Map-v0": 100}
+EPISODES = {"DenseCrowd-v0": 100, "Doorway-v0": 100, "Clutter-v0": 80, "Map-v0": 80}
 OPEN_PLANE = "DenseCrowd-v0"
 
 
@@ -39,9 +39,8 @@ VARIANTS = {
     "nothing": {},
     "the solver": {"solver": Idle()},
     "the second start": {"search": Search(starts=1)},
-    "the half stride": {"search": Search(strides=(1.0,))},
     "the swerves": {"search": Search(swerves=(0.0,))},
-    "nothing, and 18 more swerves": {"search": Search(swerves=(0.0, 0.25, 0.5, 1.0))},
+    "the speed bound": {"max_pedestrian_speed": 1e3},
     "`afterwards`": {"weights": Weights(afterwards=0)},
     "`under_way`": {"weights": Weights(under_way=0)},
     "`risk`": {"weights": Weights(risk=0)},
@@ -59,9 +58,12 @@ AMONG_WALLS = {
     "`obstacle`": {"weights": Weights(obstacle=0)},
     "`wall_penalty`": {"route": RouteTuning(wall_penalty=0)},
     "asking for way": {"route": RouteTuning(asking_range=0)},
-    "`approach`": {"weights": Weights(approach=0)},
 }
 KEPT = ("outcome", "time", "path_intrusions", "acceleration")
+
+
+def safe_share(row: dict) -> float:
+    return row["statuses"].get("safe", 0) / row["steps"]
 
 
 def rows_of(variant: str, env_id: str) -> list[dict]:
@@ -71,7 +73,7 @@ def rows_of(variant: str, env_id: str) -> list[dict]:
         env = gym.make(f"CrowdMPC/{env_id}")
         agent = make_agent("conformal-mpc", env, **(VARIANTS | AMONG_WALLS)[variant])
         new = evaluate(agent, env, missing, FIRST_SEED + len(rows)).rows
-        rows += [{key: row[key] for key in KEPT} for row in new]
+        rows += [{key: row[key] for key in KEPT} | {"safe": safe_share(row)} for row in new]
         write_whole(path, json.dumps(rows))
         print(f"{env_id} without {variant}: done", file=sys.stderr)
     return rows[: EPISODES[env_id]]
@@ -82,7 +84,7 @@ def differs(test: dict) -> bool:
 
 
 def cell(rows: list[dict], whole: list[dict]) -> str:
-    """Success, seconds, intrusions in %, and m/s². Bold differs from the whole at p < 0.05."""
+    """Success, seconds, % intrusions, m/s², % safe. Bold differs from the whole at p < 0.05."""
     pairs = list(zip(rows, whole, strict=True))
     arrived = [(a["outcome"] == "success") - (b["outcome"] == "success") for a, b in pairs]
     successes = [row for row in rows if row["outcome"] == "success"]
@@ -92,6 +94,7 @@ def cell(rows: list[dict], whole: list[dict]) -> str:
         ("time", 1, 1),
         ("path_intrusions", 100, 1),
         ("acceleration", 1, 2),
+        ("safe", 100, 0),
     ):
         mean = factor * np.mean([row[key] for row in successes]) if successes else math.nan
         figures.append((f"{mean:.{digits}f}", mean_difference([a[key] - b[key] for a, b in both])))

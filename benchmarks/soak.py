@@ -52,14 +52,16 @@ def site_of(random: np.random.Generator) -> Site:
         for corner in random.uniform((0, 0), (WIDTH, DEPTH), (random.integers(2, 7), 2))
     ]
     tracking_error, delay = random.choice([0.02, 0.05]), int(random.random() < 0.25)
-    free = room.difference(shapely.union_all(walls + boxes)).buffer(-RADIUS - tracking_error - SPARE)
+    free = room.difference(shapely.union_all(walls + boxes)).buffer(
+        -RADIUS - tracking_error - SPARE
+    )
     mapped = walls + boxes[: random.integers(len(boxes))]
     dt = 0.1 if random.random() < 0.15 else 0.25
     scenario = make_scenario(
         "Map-v0",
         map=FloorMap.from_polygons(mapped, room),
         dt=dt,
-        **({} if 1 else {"max_reverse_speed": [None, None, 0.3, 0.0][random.integers(4)]}),
+        max_reverse_speed=[None, None, 0.3, 0.0][random.integers(4)],
     )
     controller = Controller(
         task_of(scenario, round(3 / dt)),

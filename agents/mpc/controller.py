@@ -25,6 +25,7 @@ from crowdmpc.agents.mpc.planning.ranking import Ranked
 from crowdmpc.agents.mpc.planning.sequence import StepSequence
 from crowdmpc.agents.mpc.planning.warm_up import Preparing, made_up_steps
 from crowdmpc.agents.mpc.problem import Problem
+from crowdmpc.agents.mpc.sensing.base import CommandedSpeeds
 from crowdmpc.agents.mpc.sensing.intake import Intake, vector
 from crowdmpc.agents.mpc.sensing.measurement import Measurement
 from crowdmpc.agents.mpc.sensing.report import PerPerson, Positions, checked_report
@@ -38,6 +39,7 @@ from crowdmpc.agents.navigation.scan import Scans
 from crowdmpc.common.arrays import BoolArray, FloatArray
 from crowdmpc.common.interrupts import interruptible
 from crowdmpc.conformal import Regions
+from crowdmpc.envs.robots.differential import Differential
 from crowdmpc.predictors.interface import as_predictor, check_period
 
 TRACKING_ERROR = 0.02  # m
@@ -160,6 +162,8 @@ class Controller:
         self._rules = Rules(horizon, delay, stopping, safety_weight, sensor_error, tracking_error)
         self.navigator = navigator or problem.navigator(gap=tracking_error)
         self._poser = Poser(problem, self._rules, self.navigator)
+        robot = problem.robot if isinstance(problem, Task) else None
+        self._speeds = CommandedSpeeds(robot, delay) if isinstance(robot, Differential) else None
         self.planner = self._planner_for(problem, find_solver(solver))
         self.reset(at_rest=True)
         if time_budget is not None:
@@ -221,6 +225,8 @@ class Controller:
         """
         self._sequence.reset(keep_levels, at_rest)
         self._intake.reset()
+        if self._speeds:
+            self._speeds.forget()
         self._poser.reset()
 
     def observe(
@@ -304,9 +310,15 @@ class Controller:
             "goal_heading": intake.heading(goal_heading),
         }
         *people, age = intake.tracks.append(report, is_step=True)  # Nothing is refused after this.
-        return self._decide(
-            Measurement(time, seconds, *robot, *people, age=age, **others), deadline
-        )
+        measured = Measurement(time, seconds, *robot, *people, age=age, **others)
+        if self._speeds is None:
+            return self._decide(measured, deadline)
+        if time != self.time:
+            self._speeds.forget()
+        state = self._speeds.state_to_plan_from(measured.state, measured.applied)
+        decision = self._decide(measured._replace(state=state), deadline)
+        self._speeds.note(decision.command)
+        return decision
 
     @interruptible
     def decide(
@@ -356,7 +368,6 @@ class Controller:
         self._predictor.note_starts(starts)
         forecast, violated, last = self._sequence.begin(measured)
         violated = self._violated_by_the_robot(measured, last, violated)
-        measured = HACK(self, measured, last)
 
         # Pose the MPC problem, with the tightened constraint and the route.
         instance = self._poser.pose(measured, forecast, last, deadline)
@@ -440,7 +451,3 @@ class Controller:
         if plan.backup is None and not self._horizon.has_deadline:
             return "uncertified", Reason.NO_BACKUP
         return "certified" if plan.arrives else "safe", None
-
-
-def HACK(self, measured, last):
-    return measured

@@ -314,13 +314,13 @@ class Problem:
         return np.asarray(0.85 ** np.arange(steps))
 
     def input_of(self, state: Any, command: Any, low: Any, high: Any) -> Any:
-        """The input, within those bounds, for a guess's scaled command in [-1, 1]; on CasADi symbols."""
+        """The input, within those bounds, for a guess's command in [-1, 1]; on CasADi symbols."""
         return (high + low) / 2 + command * (high - low) / 2
 
     def commands_of(
         self, inputs: FloatArray, states: FloatArray, low: FloatArray, high: FloatArray
     ) -> FloatArray:
-        """The scaled commands (steps, m) that give a plan's inputs, and so its states (steps + 1, n)."""
+        """The commands (steps, m) that give a plan's inputs, and so its states (steps + 1, n)."""
         return np.asarray((2 * inputs - high - low) / np.maximum(high - low, 1e-300))
 
     def landings(self, goal: FloatArray) -> FloatArray:

@@ -33,7 +33,6 @@ class Weights:
         roughness: for a second at an acceleration of 1 m/s².
         reversing: for a second of driving backwards at top speed.
         obstacle: for a second of touching an obstacle.
-        approach: for a second of nearing someone who is asked for way 1 m/s too fast.
 
     Raises:
         ValueError: one of them is negative or not finite.
@@ -45,16 +44,15 @@ class Weights:
     progress: float = 1.0
     afterwards: float = 1.0
     under_way: float = 1.0
-    turning: float = 1.0
+    turning: float = 2.0
     risk: float = 450.0
     spread: float = 0.38
     foresight: float = 1.5
     safety: float = 0.6
     intrusion: float = 20.0
     roughness: float = 0.4
-    reversing: float = 2.5
+    reversing: float = 1.0
     obstacle: float = 4.0
-    approach: float = 100.0
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -79,8 +77,6 @@ class Search:
         starts: the solver starts from so many of the best guesses, which pass people differently.
         rounds: it does so at most this often, while there is no feasible plan or the best one
             still improves. If None, that is once on a route and eight times without one.
-        strides: which shares of the way from a guess to its solution are checked. The model is
-            exact only along the guess, so the whole way may be too far.
 
     Raises:
         ValueError: a count isn't a whole number of at least 1, or a share lies outside [0, 1].
@@ -90,13 +86,12 @@ class Search:
     samples: int | None = None
     starts: int = 2
     rounds: int | None = None
-    strides: tuple[float, ...] = (1.0, 0.5)
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
             if value is None and name in ("swerves", "samples", "rounds"):
                 continue
-            if name in ("swerves", "strides"):
+            if name == "swerves":
                 is_listed = isinstance(value, tuple | list)
                 if not (
                     is_listed and all(isinstance(v, Real) and 0 <= float(v) <= 1 for v in value)
@@ -105,5 +100,3 @@ class Search:
                 object.__setattr__(self, name, tuple(value))
             elif not (isinstance(value, Integral) and int(value) >= 1):
                 raise ValueError(f"{name} must be a whole number, at least 1, not {value!r}")
-        if not self.strides:
-            raise ValueError("strides must not be empty")

@@ -107,7 +107,7 @@ def set_up(
         fallback=options.fallback,
         delay=delay,
         tracking_error=options.tracking_error or 0.0,
-        max_pedestrian_speed=options.max_pedestrian_speed,
+        max_pedestrian_speed=_speed_bound(kind, options, scenario),
         coasting_steps=0 if kind.knows_future else None,
         least_history=1 if calibration is None else calibration.least_history,
         sensor_error=0.0 if calibration is None else calibration.sensor_error,
@@ -117,6 +117,14 @@ def set_up(
     else:
         promise = promise_of(regions, problem.horizon, env, calibration, options)
     return MpcSetup(scenario, controller, calibration, regions, promise, options)
+
+
+def _speed_bound(kind: MpcKind, options: MpcOptions, scenario: Scenario) -> float | None:
+    """The user's. Or on a trip the scenario's, if its tracker shows where people truly are."""
+    if options.max_pedestrian_speed is not None or scenario.mission or not kind.trip:
+        return options.max_pedestrian_speed
+    is_exact = not (scenario.sensor_noise or scenario.tracker_is_faulty)
+    return scenario.max_pedestrian_speed if is_exact else None
 
 
 def _check_suitable(name: str, scenario: Scenario, options: MpcOptions) -> None:

@@ -35,9 +35,9 @@ class Instance:
         reach: (steps,) metres that no plan gets farther than.
         constraints: what the exact check tests: the keep-out sets, and the obstacles.
         predictions: the nearby people, whose risk and comfort the objective weighs.
-        obstacles: those that the objective keeps a margin from. The check's also hold the `asked`.
+        obstacles: those that the objective keeps a margin from. The check's also hold whoever is
+            asked for way.
         route: the way to the goal, if the task has one.
-        asked: (k, 3) x and y of those who are asked for way, and how near the robot may come.
         delay: the inputs of so many steps were sent earlier, and their bounds pin them.
         stopping_steps: in which a backup may move, the delay included; 0 if there are no backups.
         safety_weight: the cost that a safe plan is worth.
@@ -56,7 +56,6 @@ class Instance:
     predictions: KeepOut
     obstacles: Obstacles
     route: Route | None = None
-    asked: FloatArray | None = None
     delay: int = 0
     stopping_steps: int = 0
     safety_weight: float = np.inf

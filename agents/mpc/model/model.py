@@ -37,7 +37,7 @@ class Model:
 
     Attributes:
         do_mpc: the model. Its one time-varying parameter is a row of `parameters_along`. Its
-            state is the problem's, followed by the last step's velocity if the objective needs that.
+            state is the problem's, and then the last step's velocity if the objective needs that.
         own_limits: how many limits come from the dynamics and the sets. The slots' follow them.
         saturations: how many of those, the first, only keep the true dynamics from saturating.
         arrival_size: how many numbers describe the terminal set.

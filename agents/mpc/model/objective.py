@@ -193,33 +193,6 @@ class ObstacleMargin(Term):
         return along.walls.reshape(instance.steps, self.width, -1)
 
 
-@dataclass(frozen=True)
-class Approach(Term):
-    """Nearing someone who is asked for way too fast. It stands in for their risk."""
-
-    weight: float
-    dt: float
-    CREEP, SPEED_PER_GAP = 0.1, 0.8  # m/s that are free at no gap, and more for each metre
-    SECONDS = 0.5  # Later steps of a plan may count on their having moved.
-    width = 3
-
-    def cost(self, motion: Motion, parameters: Any) -> Any:
-        speed = ca.dot(parameters[:2], motion.velocity) / self.dt
-        return self.weight * self.dt * ca.fmax(speed - parameters[2], 0) ** 2
-
-    def parameters(self, along: Along, instance: Instance) -> FloatArray | float:
-        if instance.asked is None:
-            return 0.0
-        offsets = instance.asked[:, :2] - instance.state[:2]
-        distances = np.hypot(*offsets.T) + 1e-12
-        gaps = np.maximum(distances - instance.asked[:, 2], 0.0)
-        nearest, steps = gaps.argmin(), max(round(self.SECONDS / self.dt), 2)
-        table = np.zeros((instance.steps, self.width, 1))
-        table[:steps, :2, 0] = offsets[nearest] / distances[nearest]
-        table[:steps, 2] = self.CREEP + self.SPEED_PER_GAP * gaps[nearest]
-        return table
-
-
 def terms_of(problem: Problem) -> dict[str, Term]:
     """The terms that are added to the problem's own stage cost. The paper's mission has none."""
     terms: dict[str, Term] = {}
@@ -232,7 +205,6 @@ def terms_of(problem: Problem) -> dict[str, Term]:
     robot, comfort = problem.robot, problem.comfort
     if weights.progress:
         terms["progress"] = Progress(robot, weights)
-        terms["approach"] = Approach(weights.approach, robot.dt)
     if comfort:
         accelerating, reversing = comfort * weights.roughness, min(comfort, 1) * weights.reversing
         speed = robot.max_speed  # so that they are worth the same time to any robot

@@ -98,7 +98,7 @@ class Planner:
         starts = list(itertools.islice(guesses, count))
         for rounds_left in reversed(range(self._rounds)):
             before, known = checked.best, [*held, *checked.inputs_of_the_best()]
-            solutions = self._solutions(starts, instance, must_arrive)
+            solutions = [self._solution(each, instance, must_arrive) for each in starts]
             checked = self._ranking.checked(known + solutions, instance)
             best = checked.best
             gain = (before.score - best.score) / max(abs(best.score), 1e-300)
@@ -108,8 +108,7 @@ class Planner:
                 # A mission that still can't arrive gets as near as it can.
                 starts, must_arrive = [best], best.arrives
             else:  # New half-spaces may mend the cheapest solution. Or another way will do.
-                whole_strides = range(len(known), len(known) + len(starts))
-                cheapest = checked.plan(min(whole_strides, key=checked.scores.__getitem__))
+                cheapest = checked.plan(len(known) + int(checked.scores[len(known) :].argmin()))
                 starts = [cheapest, *itertools.islice(guesses, count)]
         has_converged = before.tier is Tier.FEASIBLE and gain <= CONVERGED and self.error is None
         if self._may_skip and has_converged and self._is_unconstrained(best, instance):
@@ -125,17 +124,6 @@ class Planner:
             not each.is_obstacle and each.margins(states, each.guarded).min() > least
             for each in instance.constraints
         )
-
-    def _solutions(
-        self, starts: list[Plan], instance: Instance, must_arrive: bool
-    ) -> list[FloatArray]:
-        """Stride by stride, the inputs that lie so far from each start towards its solution."""
-        moves = [self._solution(each, instance, must_arrive) - each.inputs for each in starts]
-        return [
-            start.inputs + share * move
-            for share in self._search.strides
-            for start, move in zip(starts, moves, strict=True)
-        ]
 
     def _guesses_for(
         self, instance: Instance, last: Rest, rest: Ranked | None, attainable: Tier

@@ -81,14 +81,12 @@ class Poser:
         obstacles = for_the_check = self._obstacles(measured, reach[-1])
         is_nearby = forecast.predictions.within(position, reach + NEARBY)
         safety_weight = rules.safety_weight if measured.nominal is None else math.inf
-        asked = None
         if route and (asking := self._whom_to_ask(route, measured)):
             # Plans may count on their making way, but the robot can always stop short of them.
             is_nearby &= ~asking.who
             asked = measured.people(asking.who)
             asked[:, 2] += ASKING_GAP + rules.sensor_error
             for_the_check = self._obstacles(measured, reach[-1], also=asked)
-            asked[:, 2] += self._radius
             if not asking.are_yielding:  # They may not have seen the robot.
                 safety_weight = math.inf
 
@@ -109,7 +107,6 @@ class Poser:
             predictions=forecast.predictions.only(is_nearby),
             obstacles=obstacles,
             route=route,
-            asked=asked,
             delay=rules.delay,
             stopping_steps=rules.stopping_steps,
             safety_weight=safety_weight,
