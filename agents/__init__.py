@@ -12,7 +12,7 @@ from crowdmpc.agents.calibration.record import Calibration
 from crowdmpc.agents.evaluation.certificate import Certificate
 from crowdmpc.agents.evaluation.certification import certify
 from crowdmpc.agents.evaluation.evaluate import evaluate
-from crowdmpc.agents.factory import make_agent
+from crowdmpc.agents.factory import make_agent, make_controller
 from crowdmpc.agents.interface import Agent
 from crowdmpc.agents.mpc_agent import options as mpc_options
 
@@ -26,6 +26,7 @@ __all__ = [
     "evaluate",
     "load_predictor",
     "make_agent",
+    "make_controller",
 ]
 
 sys.modules[f"{__name__}.mpc_options"] = mpc_options  # the path under which it was released

@@ -1,5 +1,6 @@
 """Agents by name. Each kind's libraries are loaded only when it is asked for."""
 
+import hashlib
 import importlib
 import sys
 import zlib
@@ -20,8 +21,11 @@ from crowdmpc.common.arrays import Action, Observation
 from crowdmpc.common.interrupts import interruptible
 from crowdmpc.conformal.quantile import check_delta
 from crowdmpc.envs.env import scenario_of
+from crowdmpc.envs.registry import make_scenario
+from crowdmpc.envs.scenario import Scenario
 
 if TYPE_CHECKING:
+    from crowdmpc.agents.mpc import Controller
     from crowdmpc.agents.mpc_agent.agent import MpcAgent
     from crowdmpc.agents.shield import Shield
 
@@ -66,14 +70,19 @@ def make_agent(name: str | Path, env: gym.Env[Any, Any], **options: Any) -> Agen
     """
     name, scenario = str(name), scenario_of(env)
     if name in MPC_AGENTS:
-        from crowdmpc.agents.mpc_agent.agent import MpcAgent
-        from crowdmpc.agents.mpc_agent.setup import set_up
+        from crowdmpc.agents.mpc_agent.agent import mpc_agent
 
-        return MpcAgent(set_up(name, env, MpcOptions.of(options)))
+        return mpc_agent(name, env, MpcOptions.of(options))
     if is_shielded(name):
         from crowdmpc.agents.shield import Shield
 
-        return Shield(make_agent(name.removeprefix(SHIELDED), env), env, **options)
+        policy: Any = make_agent(inner := name.removeprefix(SHIELDED), env)
+        if inner in BASELINES:
+            policy.fingerprint = inner
+        elif inner.endswith(POLICY_SUFFIXES):
+            digest = hashlib.sha256(Path(inner).read_bytes()).hexdigest()[:16]
+            policy.fingerprint = f"the policy of digest {digest}"
+        return Shield(policy, env, **options)
     if name not in BASELINES and not name.endswith(POLICY_SUFFIXES):
         factory = _users_factory(name)
         try:
@@ -100,6 +109,31 @@ def make_agent(name: str | Path, env: gym.Env[Any, Any], **options: Any) -> Agen
     from crowdmpc.agents.rl import PolicyAgent
 
     return PolicyAgent.load(path, scenario)
+
+
+@interruptible
+def make_controller(scenario: Scenario | str, **options: Any) -> "Controller":
+    """A `Controller` for a real robot, with the predictor, horizon and calibration of a scenario.
+
+    It is `conformal-mpc`'s, but comes to rest at its goal and allows for a `tracking_error`. All
+    that a step needs is loaded.
+
+    Args:
+        scenario: from `make_scenario`, or a registered id. It gives the robot and the map, and the
+            crowd to calibrate on if no shipped, cached or given calibration fits.
+        **options: the fields of `MpcOptions`.
+
+    Raises:
+        ValueError: an option is unknown, or doesn't suit the scenario.
+
+    Example:
+        >>> controller = make_controller("Map-v0", fallback="stop", delta=0)
+        >>> controller.step([2, 2, 0, 0, 0], {}, goal=[4, 2]).command.round(1)
+        array([0.4, 0. ])
+    """
+    from crowdmpc.agents.mpc_agent.agent import robots_controller
+
+    return robots_controller(make_scenario(scenario), MpcOptions.of(options))
 
 
 def is_shielded(name: str) -> bool:

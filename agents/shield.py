@@ -1,5 +1,6 @@
 """A safety filter for any policy."""
 
+import uuid
 from typing import Any, SupportsFloat
 
 import gymnasium as gym
@@ -9,6 +10,7 @@ from crowdmpc.agents.adapters import as_agent
 from crowdmpc.agents.interface import checked
 from crowdmpc.agents.mpc_agent.agent import MpcAgent
 from crowdmpc.agents.mpc_agent.options import MpcOptions
+from crowdmpc.agents.mpc_agent.risk import UNNAMED, set_up_for_risk
 from crowdmpc.agents.mpc_agent.setup import set_up, shield_task
 from crowdmpc.common.arrays import Action, Observation
 from crowdmpc.envs.simulation.simulator import as_actions
@@ -20,6 +22,7 @@ class Shield(MpcAgent):
 
     Args:
         policy: an agent, a Stable-Baselines3 model, or a function from observation to action.
+            With `risk=`, the certificate is cached only if it has a `fingerprint` attribute.
         env: gives the scenario.
         **options: those of `conformal-mpc`, whose regions the shield uses.
 
@@ -34,7 +37,17 @@ class Shield(MpcAgent):
     """
 
     def __init__(self, policy: object, env: gym.Env[Any, Any], **options: Any) -> None:
-        super().__init__(set_up("conformal-mpc", env, MpcOptions.of(options), shield_task))
+        # A policy that may change behind our back can't be recognised by a stored certificate.
+        fingerprint = getattr(policy, "fingerprint", None)
+        known_as = str(fingerprint or f"{UNNAMED} {uuid.uuid4()}")
+        setup = set_up_for_risk(
+            lambda each: set_up("conformal-mpc", env, each, shield_task, known_as),
+            lambda each: Shield(policy, env, **vars(each)),
+            MpcOptions.of(options),
+            env,
+            f"the shield round {fingerprint or 'the given policy'}",
+        )
+        super().__init__(setup)
         self.policy = as_agent(policy, self.scenario)
         self.intervened = False
 
@@ -75,6 +88,8 @@ class ShieldWrapper(
     def __init__(self, env: gym.Env[Observation, Action], **options: Any) -> None:
         gym.utils.RecordConstructorArgs.__init__(self, _disable_deepcopy=True, **options)
         super().__init__(env)
+        if options.get("risk") is not None:
+            raise ValueError("risk is for a finished policy: give it to Shield after the training")
         self._asked = _Relay()
         self._observation: Observation | None = None
         self.shield = Shield(self._asked, env, **options)

@@ -42,7 +42,6 @@ VARIANTS = {
     "the swerves": {"search": Search(swerves=(0.0,))},
     "the speed bound": {"max_pedestrian_speed": 1e3},
     "`afterwards`": {"weights": Weights(afterwards=0)},
-    "`under_way`": {"weights": Weights(under_way=0)},
     "`risk`": {"weights": Weights(risk=0)},
     "`spread`": {"weights": Weights(spread=1e9)},
     "`foresight`": {"weights": Weights(foresight=1e9)},

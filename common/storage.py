@@ -19,11 +19,11 @@ from crowdmpc.common.files import write_whole
 
 FORMAT_VERSIONS = {
     "predictor": 1,
-    "calibration": 2,
+    "calibration": 3,
     "policy": 1,
     "checkpoint": 1,
     "benchmark": 1,
-    "certificate": 1,
+    "certificate": 2,
 }
 
 Arrays = dict[str, NDArray[Any]]

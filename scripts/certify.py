@@ -46,6 +46,9 @@ def certify(
             show_default="the fewest that can show the risk",
         ),
     ] = None,
+    in_motion: Annotated[
+        bool, typer.Option(help="Leave out people who walk into a robot that stands.")
+    ] = False,
     seed: FirstSeed = 0,
     workers: Workers = 1,
     out: ResultsFolder = Path("results/certificate"),
@@ -70,7 +73,7 @@ def certify(
     Repeat it to resume a broken run. The exit status is 3 if no agent is certified.
     """
     from crowdmpc.agents.evaluation.certificate import Certificate, Claim
-    from crowdmpc.agents.evaluation.certification import check_env_independent, described
+    from crowdmpc.agents.evaluation.independence import check_env_independent, described
     from crowdmpc.envs.env import scenario_of
     from crowdmpc.scripts.benchmark.entrants import entrants_of
     from crowdmpc.scripts.benchmark.folder import CERTIFICATE, REPORT
@@ -88,7 +91,7 @@ def certify(
         "window": window,
         "solver": solver,
     }
-    claim, entrants = Claim(risk, confidence), entrants_of(agents, options, sweep)
+    claim, entrants = Claim(risk, confidence, in_motion), entrants_of(agents, options, sweep)
     env, keywords = chosen_env(env, settings, recording, map_file)
     run = Run(env, entrants, claim.episodes(len(entrants), episodes), seed, keywords, claim)
     made = run.make_env()

@@ -6,14 +6,6 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
-from rich.console import Console
-from rich.progress import (
-    BarColumn,
-    MofNCompleteColumn,
-    Progress,
-    TextColumn,
-    TimeRemainingColumn,
-)
 
 Env = Annotated[str, typer.Option(help="An environment id, with or without `CrowdMPC/`.")]
 Settings = Annotated[
@@ -135,14 +127,3 @@ def _value(text: str) -> Any:
         return json.loads(spelled.replace("(", "[").replace(")", "]"))
     except ValueError:
         return text
-
-
-def progress_bar() -> Progress:
-    """On standard error, so that tables can be piped."""
-    return Progress(
-        TextColumn("{task.description}", markup=False),
-        BarColumn(),
-        MofNCompleteColumn(),
-        TimeRemainingColumn(elapsed_when_finished=True),
-        console=Console(stderr=True),
-    )

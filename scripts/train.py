@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from crowdmpc.common.progress import progress_bar
 from crowdmpc.scripts.options import (
     DEFAULT_ENV,
     Env,
@@ -13,7 +14,6 @@ from crowdmpc.scripts.options import (
     RecordingFile,
     Settings,
     chosen_env,
-    progress_bar,
 )
 
 # What the shipped files were trained for: updates of a predictor, env steps of a policy.

@@ -54,7 +54,7 @@ AMONG_YIELDING: dict[str, Any] = {
     "person_scale": 0.08,
     "person_margin": 0.02,
     "foresight": 0.7,
-    "route": RouteTuning(standing_margin=0.1, standing_penalty=40.0),
+    "route": RouteTuning(wall_penalty=1.5, standing_margin=0.1, standing_penalty=40.0),
 }
 
 

@@ -50,7 +50,7 @@ class OrcaAgent:
         self._scenario, floor = scenario, scenario.floor
         self._rules = scenario.rules()
         all_give_way = scenario.robot_visible and scenario.reacting_share == 1
-        tuning = RouteTuning(standing_penalty=0) if all_give_way else RouteTuning()
+        tuning = RouteTuning(wall_penalty=1.5, standing_penalty=0.0 if all_give_way else 12.0)
         self._navigator = None if floor is None else navigator_for(scenario, tuning)
         own_settings = BOLD if all_give_way else WARY
         if floor is not None:

@@ -1,13 +1,15 @@
 """Regions for one predictor in one crowd, and the record of which."""
 
 import math
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from crowdmpc.agents.calibration.probe import Probe
+from crowdmpc.agents.evaluation.certificate import Certificate, Claim
 from crowdmpc.common.storage import opened, store
 from crowdmpc.conformal import Regions, TripRegions
 from crowdmpc.conformal.adaptive import AdaptiveRegions
@@ -16,6 +18,19 @@ from crowdmpc.envs.scenario import Scenario
 from crowdmpc.predictors.interface import Predictor
 
 _SUBJECTS = ("predictor", "crowd", "calibrator", "delta", "window")
+
+
+class Certified(NamedTuple):
+    """A certificate, and the description of the one agent in one release that it is for."""
+
+    certificate: Certificate
+    subject: dict[str, Any]
+
+    def shows(self, claim: Claim, subject: dict[str, Any]) -> bool:
+        """Whether it is the proof of this claim for this subject."""
+        own = self.certificate
+        is_same = (own.risk, own.confidence) == (claim.risk, claim.confidence)
+        return is_same and own.holds and self.subject == subject
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +45,8 @@ class Calibration:
         sensor_error: the 1 - delta quantile of an episode's largest error of measurement, in
             metres. A region is said to have failed only if someone is seen farther than this
             outside it.
+        factor: if given, all radii are multiplied by it. They then make no conformal promise.
+        certified: what `risk=` has shown of the agent with that factor.
     """
 
     regions: Regions
@@ -37,6 +54,41 @@ class Calibration:
     episodes: int
     least_history: int
     sensor_error: float = 0.0
+    factor: float | None = None
+    certified: Certified | None = None
+
+    def __post_init__(self) -> None:
+        if self.factor is not None and not 0 < self.factor < math.inf:
+            raise ValueError(f"factor must be positive and finite, not {self.factor}")
+        if self.factor is not None and not isinstance(self.regions, TripRegions):
+            raise ValueError("only a trip's regions can have a factor")
+
+    @property
+    def regions_in_use(self) -> Regions:
+        """The `regions`, times the `factor`."""
+        regions, factor = self.regions, self.factor
+        if factor is None or not isinstance(regions, TripRegions):
+            return regions
+        radii, window_radii = factor * regions.radii, factor * regions.window_radii
+        return replace(regions, radii=radii, window_radii=window_radii)
+
+    @property
+    def certified_options(self) -> dict[str, Any]:
+        """Those of the certified agent that a user needn't repeat; none without a certificate."""
+        names = ("fallback", "tracking_error", "max_pedestrian_speed", "sensor_error")
+        return {name: self.certified.subject[name] for name in names} if self.certified else {}
+
+    def without_a_stale_certificate(self, subject: dict[str, Any]) -> "Calibration":
+        """Itself; or with a warning its plain regions, if it was certified for another agent."""
+        stored = self.certified.subject if self.certified else subject
+        if not (changed := [name for name in subject if stored.get(name) != subject[name]]):
+            return self
+        warnings.warn(
+            f"the calibration's certificate is for another {' and '.join(changed)}, so it is "
+            "dropped, and the regions have their calibrated size",
+            stacklevel=3,
+        )
+        return replace(self, factor=None, certified=None)
 
     def figure(self, name: str) -> Any:
         """The value of a setting, such as `dt`, in the scenario that it was made in."""
@@ -70,9 +122,12 @@ class Calibration:
         arrays = {name: value for name, value in fields.items() if isinstance(value, np.ndarray)}
         scalars = {name: value for name, value in fields.items() if name not in arrays}
         header = {**vars(self), "regions": scalars | {"delta": float(scalars["delta"])}}
-        # Only a trip's regions need format version 2, so release 1.0 still reads the others.
-        version = {} if isinstance(self.regions, TripRegions) else {"version": 1}
-        store(path, "calibration", header | version, arrays)
+        if self.certified is not None:
+            header["certified"] = [self.certified.certificate.record(), self.certified.subject]
+        # The oldest format that can hold it, so that earlier releases still read what they can.
+        version = 3 if self.factor else 2 if isinstance(self.regions, TripRegions) else 1
+        header = {name: value for name, value in header.items() if value is not None}
+        store(path, "calibration", header | {"version": version}, arrays)
 
     @classmethod
     def load(cls, path: str | Path) -> "Calibration":
@@ -93,7 +148,13 @@ class Calibration:
             sensor_error = float(header.get("sensor_error", 0.0))
             if not 0 <= sensor_error < math.inf:
                 raise ValueError(f"its sensor error can't be {sensor_error}")
-            loaded = cls(regions, belongs_to, *counts, sensor_error)
+            certified = None
+            if "certified" in header:
+                record, subject = header["certified"]
+                certified = Certified(Certificate.from_record(record, path), dict(subject))
+            loaded = cls(
+                regions, belongs_to, *counts, sensor_error, header.get("factor"), certified
+            )
             sizes = belongs_to["window"], loaded.figure("history"), loaded.figure("num_pedestrians")
             if not all(type(size) is int and 0 <= size <= MOST_STEPS for size in sizes):
                 raise ValueError(f"its window, history and crowd can't be {sizes}")

@@ -5,12 +5,13 @@ docs/certificates.md has the statement and its proof.
 
 import json
 import math
+from bisect import bisect_left
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 from numbers import Integral, Real
 from pathlib import Path
+from typing import Any
 
-from crowdmpc.agents.evaluation.metrics import Row
 from crowdmpc.common.files import write_whole
 from crowdmpc.common.storage import StoredFileError, blaming, check_stamp, stamp
 
@@ -19,18 +20,32 @@ from crowdmpc.common.storage import StoredFileError, blaming, check_stamp, stamp
 class Claim:
     """What is to be shown: with this `confidence`, at most a share `risk` of episodes collide.
 
+    Attributes:
+        in_motion: Someone who walks into a robot that stands doesn't count.
+        attempts: The chance of error is split among so many, each on episodes of its own.
+
     Raises:
         ValueError: If either isn't a number strictly between 0 and 1.
     """
 
     risk: float
     confidence: float
+    in_motion: bool = False
+    attempts: int = 1
 
     def __post_init__(self) -> None:
-        for name, value in asdict(self).items():
+        for name, value in {"risk": self.risk, "confidence": self.confidence}.items():
             if not (isinstance(value, Real) and 0 < float(value) < 1):
                 raise ValueError(f"{name} must lie strictly between 0 and 1, not {value!r}")
             object.__setattr__(self, name, float(value))
+
+    def collides(self, row: Mapping[str, Any]) -> bool:
+        """Whether an episode's row has a collision that counts."""
+        return bool(row["to_blame"] if self.in_motion else row["collided_with"])
+
+    def fails(self, row: Mapping[str, Any]) -> bool:
+        """Whether it has such a collision, or the agent raised."""
+        return self.collides(row) or row["outcome"] == "error"
 
     def bound(self, failures: int, episodes: int, candidates: int = 1) -> float:
         """Clopper and Pearson's upper bound, with the chance of error split among `candidates`.
@@ -43,7 +58,7 @@ class Claim:
 
         if failures == episodes:
             return 1.0
-        error = (1 - self.confidence) / candidates
+        error = (1 - self.confidence) / (candidates * self.attempts)
         return float(stats.beta.isf(error, failures + 1, episodes - failures))
 
     def episodes(self, candidates: int, asked: int | None = None) -> int:
@@ -52,7 +67,8 @@ class Claim:
         Raises:
             ValueError: If `asked` is too few to show it even with no collision.
         """
-        least = math.ceil(math.log((1 - self.confidence) / candidates) / math.log1p(-self.risk))
+        error = (1 - self.confidence) / (candidates * self.attempts)
+        least = math.ceil(math.log(error) / math.log1p(-self.risk))
         least += self.bound(0, least, candidates) > self.risk  # Rounding can decide a tie.
         if asked is None:
             return least
@@ -62,6 +78,11 @@ class Claim:
                 f"episodes for {candidates} agent(s), not {asked!r}"
             )
         return int(asked)
+
+    def episodes_allowing(self, failures: int) -> int:
+        """The fewest episodes that show the claim for one agent, although so many of them fail."""
+        counts = range(failures, (failures + 1) * self.episodes(1) + failures + 1)
+        return counts[bisect_left(counts, True, key=lambda n: self.bound(failures, n) <= self.risk)]
 
 
 @dataclass(frozen=True)
@@ -100,6 +121,8 @@ class Certificate:
         seed: The first episode's; the others follow it.
         env: The env, with its wrappers and the settings that differ from the registered ones.
         candidates: A `Candidate` for each agent, in the order given.
+        in_motion: Only collisions with obstacles, and those of a robot that moves, were counted.
+        attempts: The `confidence` covers so many attempts, of which this was one.
     """
 
     risk: float
@@ -108,13 +131,15 @@ class Certificate:
     seed: int
     env: str
     candidates: tuple[Candidate, ...]
+    in_motion: bool = False
+    attempts: int = 1
 
     @classmethod
     def of(
         cls,
         claim: Claim,
         agents: Mapping[str, str],
-        rows: Sequence[Row],
+        rows: Sequence[Mapping[str, Any]],
         env: str,
         time_limit: float,
     ) -> "Certificate":
@@ -122,8 +147,8 @@ class Certificate:
         candidates = []
         for name, agent in agents.items():
             own = [row for row in rows if row["agent"] == name]
-            collisions = sum(row["collided_with"] is not None for row in own)
-            errors = sum(row["outcome"] == "error" and not row["collided_with"] for row in own)
+            collisions = sum(map(claim.collides, own))
+            errors = sum(map(claim.fails, own)) - collisions
             times = [row["time"] for row in own if row["outcome"] == "success"]
             candidates.append(
                 Candidate(
@@ -138,7 +163,13 @@ class Certificate:
                 )
             )
         seeds = {row["seed"] for row in rows}
-        return cls(claim.risk, claim.confidence, len(seeds), min(seeds), env, tuple(candidates))
+        return cls(
+            episodes=len(seeds),
+            seed=min(seeds),
+            env=env,
+            candidates=tuple(candidates),
+            **vars(claim),
+        )
 
     @property
     def chosen(self) -> Candidate:
@@ -168,6 +199,11 @@ class Certificate:
         """The agent and the episodes that the bound is about."""
         return f"{self.chosen.agent}, unchanged, in episodes drawn from {self.env}"
 
+    @property
+    def event(self) -> str:
+        """What is bounded, in words."""
+        return "collision in motion or with an obstacle" if self.in_motion else "collision"
+
     def __str__(self) -> str:
         chosen, count = self.chosen, len(self.candidates)
         verdict = "Certified" if self.holds else "Not certified"
@@ -176,7 +212,7 @@ class Certificate:
         errors = f" and raised in {chosen.errors}" if chosen.errors else ""
         return (
             f"{verdict} at a risk of {self.risk:g}: {chosen.name}{choice}.\n"
-            f"With confidence {self.confidence:g}, P(collision in an episode) ≤ "
+            f"With confidence {self.confidence:g}, P({self.event} in an episode) ≤ "
             f"{rounded_up(self.bound)}.\n"
             f"It collided in {chosen.collisions}{errors} of {self.episodes} episodes (seeds "
             f"{self.seed} to {self.seed + self.episodes - 1}), and arrived in "
@@ -184,11 +220,18 @@ class Certificate:
             f"Valid for {self.valid_for}, if these seeds had no part in making or choosing it."
         )
 
+    def record(self) -> dict[str, Any]:
+        """As JSON holds it."""
+        verdict = {"holds": self.holds, "chosen": self.chosen.name, "bound": self.bound}
+        # Only these two need format version 2, so release 1.1 still reads the others.
+        version = {} if self.in_motion or self.attempts > 1 else {"version": 1}
+        return (
+            stamp("certificate") | version | verdict | {"valid_for": self.valid_for} | asdict(self)
+        )
+
     def save(self, path: str | Path) -> None:
         """Write it as JSON, whole or not at all."""
-        verdict = {"holds": self.holds, "chosen": self.chosen.name, "bound": self.bound}
-        record = stamp("certificate") | verdict | {"valid_for": self.valid_for} | asdict(self)
-        write_whole(path, json.dumps(record, indent=1) + "\n")
+        write_whole(path, json.dumps(self.record(), indent=1) + "\n")
 
     @classmethod
     def load(cls, path: str | Path) -> "Certificate":
@@ -200,20 +243,25 @@ class Certificate:
                 when a bound doesn't follow from its counts.
         """
         with blaming(path, "certificate"):
-            record = json.loads(Path(path).read_bytes())
-            check_stamp(record, "certificate", path)
-            claim, episodes = Claim(record["risk"], record["confidence"]), record["episodes"]
-            candidates = tuple(Candidate(**each) for each in record["candidates"])
-            for each in candidates:
-                bound = claim.bound(each.collisions + each.errors, episodes, len(candidates))
-                if not math.isclose(each.bound, bound):
-                    raise StoredFileError(f"{path} is damaged: a bound doesn't fit its counts")
-            loaded = cls(
-                claim.risk, claim.confidence, episodes, record["seed"], record["env"], candidates
-            )
-            if (loaded.holds, loaded.chosen.name) != (record["holds"], record["chosen"]):
-                raise StoredFileError(f"{path} is damaged: its verdict doesn't fit its bounds")
-            return loaded
+            return cls.from_record(json.loads(Path(path).read_bytes()), path)
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any], path: str | Path) -> "Certificate":
+        """From a `record` that was read from `path`. Raises `StoredFileError` as `load` does."""
+        check_stamp(record, "certificate", path)
+        claim = Claim(
+            **{each.name: record[each.name] for each in fields(Claim) if each.name in record}
+        )
+        candidates = tuple(Candidate(**each) for each in record["candidates"])
+        run = {name: record[name] for name in ("episodes", "seed", "env")}
+        for each in candidates:
+            bound = claim.bound(each.collisions + each.errors, run["episodes"], len(candidates))
+            if not math.isclose(each.bound, bound):
+                raise StoredFileError(f"{path} is damaged: a bound doesn't fit its counts")
+        loaded = cls(candidates=candidates, **run, **vars(claim))
+        if (loaded.holds, loaded.chosen.name) != (record["holds"], record["chosen"]):
+            raise StoredFileError(f"{path} is damaged: its verdict doesn't fit its bounds")
+        return loaded
 
 
 def rounded_up(bound: float) -> str:

@@ -1,22 +1,16 @@
 """Evaluating one agent on the episodes that the benchmark uses."""
 
-import contextlib
-import random
-import sys
 import warnings
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import gymnasium as gym
-import numpy as np
 
 from crowdmpc.agents.adapters import as_agent
-from crowdmpc.agents.evaluation.episode import run_episode
-from crowdmpc.agents.evaluation.metrics import Row, row_of
+from crowdmpc.agents.evaluation.metrics import Row
+from crowdmpc.agents.evaluation.scoring import scored_episode
 from crowdmpc.agents.factory import is_shielded, make_agent
 from crowdmpc.agents.interface import Agent
-from crowdmpc.conformal import Regions
 from crowdmpc.envs.env import CrowdEnv, scenario_of
 from crowdmpc.envs.registry import registered_id
 from crowdmpc.envs.scenario import Scenario
@@ -104,28 +98,6 @@ def scored_episodes(name: str, agent: Agent, env: gym.Env[Any, Any], seeds: rang
             f"{name} raised in {len(errors)} episode(s), first: {errors[0]}", stacklevel=3
         )
     return rows
-
-
-def scored_episode(name: str, agent: Agent, env: gym.Env[Any, Any], seed: int) -> Row:
-    """The row of one episode, which is the same in any run."""
-    regions = getattr(agent, "regions", None)
-    with _global_generators_seeded(seed % 2**32):
-        episode = run_episode(agent, env, seed)
-    return row_of(name, episode, regions if isinstance(regions, Regions) else None)
-
-
-@contextlib.contextmanager
-def _global_generators_seeded(seed: int) -> Iterator[None]:
-    """A user's agent may draw from these, and must get the same numbers in any run."""
-    with contextlib.ExitStack() as restore:
-        restore.callback(random.setstate, random.getstate())
-        restore.callback(np.random.set_state, np.random.get_state())  # noqa: NPY002
-        random.seed(seed)
-        np.random.seed(seed)  # noqa: NPY002
-        if torch := sys.modules.get("torch"):
-            restore.callback(torch.set_rng_state, torch.get_rng_state())
-            torch.default_generator.manual_seed(seed)
-        yield
 
 
 def check_seeds(episodes: int, seed: int) -> None:

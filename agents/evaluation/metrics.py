@@ -54,6 +54,11 @@ def row_of(name: str, episode: Episode, regions: Regions | None) -> Row:
         "error": episode.error,
         "collided_with": None if hit is None else episode.contacts[hit],
         "collided_in_motion": None if touch is None else bool(strides[touch] > AT_REST),
+        # A robot that stands is not to blame for someone who walks into it.
+        "to_blame": any(
+            contact == "obstacle" or (contact is not None and stride > AT_REST)
+            for contact, stride in zip(episode.contacts, strides.tolist(), strict=True)
+        ),
         # Where collisions are swept, every overlap is one already.
         "overlapped": None if scenario.swept else motion.overlapped(episode),
         "crowd": episode.crowd,

@@ -9,18 +9,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from crowdmpc.agents.calibration.record import Calibration
-from crowdmpc.agents.horizon import BackupHorizon
+from crowdmpc.agents.evaluation.certificate import Certificate
 from crowdmpc.agents.mpc.decision import Decision, Reason, Status
 from crowdmpc.agents.mpc.forecast.assumptions import Assumptions
 from crowdmpc.agents.mpc.forecast.forecaster import Forecaster
 from crowdmpc.agents.mpc.forecast.prediction import TrackPredictor
-from crowdmpc.agents.mpc.forecast.speed_bound import speed_bound_of
 from crowdmpc.agents.mpc.model import Solver
 from crowdmpc.agents.mpc.model.instance import Instance
-from crowdmpc.agents.mpc.planning.backups import Fallback, stopping_steps
+from crowdmpc.agents.mpc.planning.backups import Fallback
 from crowdmpc.agents.mpc.planning.plan import Plan, Rest, Tier
 from crowdmpc.agents.mpc.planning.planner import Planner
-from crowdmpc.agents.mpc.planning.posing import Poser, Rules
+from crowdmpc.agents.mpc.planning.posing import Poser
 from crowdmpc.agents.mpc.planning.ranking import Ranked
 from crowdmpc.agents.mpc.planning.sequence import StepSequence
 from crowdmpc.agents.mpc.planning.warm_up import Preparing, made_up_steps
@@ -30,20 +29,16 @@ from crowdmpc.agents.mpc.sensing.intake import Intake, vector
 from crowdmpc.agents.mpc.sensing.measurement import Measurement
 from crowdmpc.agents.mpc.sensing.report import PerPerson, Positions, checked_report
 from crowdmpc.agents.mpc.sensing.tracker import delay_of, period_of
+from crowdmpc.agents.mpc.settings import Rules, Settings, subject_of
 from crowdmpc.agents.mpc.solvers.choice import find_solver
-from crowdmpc.agents.mpc.tasks import Task, filtering
+from crowdmpc.agents.mpc.tasks import filtering
 from crowdmpc.agents.mpc.tuning import Search
 from crowdmpc.agents.navigation import Navigator, Way
-from crowdmpc.agents.navigation.checks import checked_size
 from crowdmpc.agents.navigation.scan import Scans
 from crowdmpc.common.arrays import BoolArray, FloatArray
 from crowdmpc.common.interrupts import interruptible
 from crowdmpc.conformal import Regions
-from crowdmpc.envs.robots.differential import Differential
 from crowdmpc.predictors.interface import as_predictor, check_period
-
-TRACKING_ERROR = 0.02  # m
-ROUNDING = 1e-3  # m by which even an exact robot may miss its plan, in single precision
 
 
 class Controller:
@@ -54,6 +49,7 @@ class Controller:
         predictor: a `Predictor`, a callable or a torch module.
         regions: a `Calibration`, which must be for this predictor and norm; or bare `Regions`, for
             whose fit you vouch. With None, nothing is certified but by `max_pedestrian_speed`.
+            A calibration from `risk=` sets the defaults of `fallback` and the last three.
         history: how many observations the predictor is given; as in the calibration, or else 8.
         best_effort: stay safe while arrival is impossible, and drop regions that failed.
             Without it this is Algorithm 1 as published.
@@ -64,7 +60,7 @@ class Controller:
             a step needs is then built beforehand, so the controller takes longer to make.
         fallback: what the robot does when no input that makes progress has a backup. With
             `"stop"` it follows its backup. With `"evade"` it makes its best effort, and on a trip
-            also leaves a safe plan for one that costs much less.
+            also leaves a safe plan for one that costs much less. That is the default.
         delay: the control periods after which an input takes effect.
         delay_seconds: the same in seconds, which must make a whole number of periods.
         period: the control period in seconds, for time stamps. A task knows its own.
@@ -78,6 +74,10 @@ class Controller:
             more room from obstacles and people. By default 0.02 on a task's trip, and otherwise 0.
         max_pedestrian_speed: in m/s, a bound that nobody exceeds. It gives each person one more
             region, which needs no calibration.
+
+    Attributes:
+        promise: what holds, in a sentence, if `make_controller` or `make_agent` made it.
+        subject: its settings, by which a certificate is known to be for it.
 
     Raises:
         ValueError: the parts don't fit together, or a function of the problem is faulty.
@@ -104,7 +104,7 @@ class Controller:
         search: Search | None = None,
         navigator: Navigator | None = None,
         time_budget: float | None = None,
-        fallback: Fallback = "evade",
+        fallback: Fallback | None = None,
         delay: int = 0,
         delay_seconds: float | None = None,
         period: float | None = None,
@@ -114,74 +114,83 @@ class Controller:
         tracking_error: float | None = None,
         max_pedestrian_speed: float | None = None,
     ) -> None:
-        if time_budget is not None and not time_budget > 0:
-            raise ValueError(f"time_budget must be positive, in seconds, not {time_budget}")
-        if tracking_error is None:
-            tracking_error = TRACKING_ERROR * (isinstance(problem, Task) and problem.moving)
-        tracking_error = checked_size("tracking_error", tracking_error)
-        sensor_error = checked_size("sensor_error", sensor_error)
-        mending_period = dt = period_of(problem, period)
-        delay = delay_of(problem, delay, delay_seconds, dt)
-        predictor, horizon = as_predictor(predictor), problem.horizon
+        if not isinstance(regions, Calibration | Regions | None):
+            raise ValueError(f"regions must be a Calibration or Regions, not {regions!r}")
+        calibration, dt = (
+            regions if isinstance(regions, Calibration) else None,
+            period_of(problem, period),
+        )
+        self._settings = settings = Settings.of(
+            problem,
+            calibration,
+            best_effort=best_effort,
+            fallback=fallback,
+            time_budget=time_budget,
+            period=dt,
+            delay=delay_of(problem, delay, delay_seconds, dt),
+            history=history,
+            coasting_steps=coasting_steps,
+            least_history=least_history,
+            sensor_error=sensor_error,
+            tracking_error=tracking_error,
+            max_pedestrian_speed=max_pedestrian_speed,
+        )
+        predictor, solver, self._search = (
+            as_predictor(predictor),
+            find_solver(solver),
+            search or Search(),
+        )
+        self.problem, self.navigator = (
+            problem,
+            navigator or problem.navigator(gap=settings.tracking_error),
+        )
+        tuned = {"solver": solver, "search": self._search, "route": self.navigator.tuning}
+        self.subject = subject_of(problem, settings, **tuned)
+        self.promise: str | None = None
         if isinstance(regions, Calibration):
-            mending_period = regions.figure("dt")  # The regions are for tracks mended so.
-            history = regions.figure("history") if history is None else history
-            regions.check_fits(predictor, norm=problem.norm, history=history, dt=dt)
-            least_history = regions.least_history
-            sensor_error, regions = max(sensor_error, regions.sensor_error), regions.regions
+            regions.check_fits(predictor, norm=problem.norm, history=settings.history, dt=dt)
+            calibration = regions.without_a_stale_certificate(self.subject)
+            regions = calibration.regions_in_use
         if dt is not None:
             check_period(predictor, dt)
-        speed_bound = speed_bound_of(max_pedestrian_speed, dt, sensor_error)
-        if isinstance(regions, Regions):
-            horizon = horizon.with_regions(regions)
-        elif regions is not None:
-            raise ValueError(f"regions must be a Calibration or Regions, not {regions!r}")
-        elif speed_bound and problem.moving:
-            horizon = BackupHorizon(problem.steps)
+        self.calibration, self.regions = calibration, regions
+        self._rules = rules = Rules.of(
+            problem, settings, regions, bool(calibration and calibration.factor)
+        )
 
-        self.problem, self.regions, self._horizon = problem, regions, horizon
-        self._best_effort, self._time_budget = best_effort, time_budget or math.inf
-        self._fallback, self._search = fallback, search or Search()
-        history = 8 if history is None else history
-        self._intake = Intake(problem, dt, mending_period, history, coasting_steps)
-        self._predictor = TrackPredictor(predictor, self._intake.coasting_steps, history)
+        # The parts, in the order in which a step goes through them.
+        self._intake = Intake(problem, settings, calibration.figure("dt") if calibration else dt)
+        self._speeds = CommandedSpeeds(problem, settings.delay)
+        self._predictor = TrackPredictor(predictor, settings.coasting_steps, settings.history)
         self.forecaster = Forecaster(
-            self._predictor, regions, problem.norm, horizon, best_effort, sensor_error, speed_bound
+            self._predictor,
+            regions,
+            problem.norm,
+            rules.horizon,
+            best_effort and rules.is_conformal,
+            settings.sensor_error,
+            settings.speed_bound,
         )
-        assumptions = Assumptions(
-            horizon,
-            has_regions=regions is not None or speed_bound is not None,
-            least_history=least_history,
-            all_must_stay=least_history > 1 or not problem.only_avoids,
-        )
-        self._sequence = StepSequence(problem, self.forecaster, assumptions, delay)
-        stopping = stopping_steps(problem, regions, fallback, delay)
-        # A mission never gives up a safe plan, or it could lose its feasible one.
-        has_price = best_effort and not horizon.has_deadline
-        safety_weight = problem.safety_weight if has_price else math.inf
-        self._rules = Rules(horizon, delay, stopping, safety_weight, sensor_error, tracking_error)
-        self.navigator = navigator or problem.navigator(gap=tracking_error)
-        self._poser = Poser(problem, self._rules, self.navigator)
-        robot = problem.robot if isinstance(problem, Task) else None
-        self._speeds = CommandedSpeeds(robot, delay) if isinstance(robot, Differential) else None
-        self.planner = self._planner_for(problem, find_solver(solver))
+        assumptions = Assumptions(problem, settings, rules.horizon, regions is not None)
+        self._sequence = StepSequence(problem, self.forecaster, assumptions, settings.delay)
+        self._poser = Poser(problem, settings, rules, self.navigator)
+        self.planner = Planner(problem, settings, rules, solver, self._search)
         self.reset(at_rest=True)
         if time_budget is not None:
             self.warm_up()
-
-    def _planner_for(self, problem: Problem, solver: Solver) -> Planner:
-        braking_steps = self._rules.stopping_steps - self._rules.delay - 1
-        needs_backup = self._fallback == "stop"
-        return Planner(
-            problem, solver, self._search, braking_steps, needs_backup, self._best_effort
-        )
 
     @cached_property
     def _filter(self) -> Planner:
         """For the steps that are given a `nominal` command."""
         is_one_already = self.problem.nominal_cost is not Problem.nominal_cost
         problem = self.problem if is_one_already else filtering(self.problem)
-        return self._planner_for(problem, self.planner.solver)
+        return Planner(problem, self._settings, self._rules, self.planner.solver, self._search)
+
+    @property
+    def certificate(self) -> Certificate | None:
+        """That of a calibration from `risk=`, if it is for this controller and this release."""
+        certified = self.calibration and self.calibration.certified
+        return certified.certificate if certified else None
 
     @property
     def time(self) -> int:
@@ -202,11 +211,11 @@ class Controller:
         planner = self._filter if nominal else self.planner
         solver, planner.solver = planner.solver, Preparing(planner.solver)
         # A solver may build anew for each length of plan.
-        is_urgent = self._time_budget < math.inf and self._horizon.has_deadline
+        is_urgent = self._settings.time_budget is not None and self._rules.horizon.has_deadline
         steps = self.problem.steps if is_urgent else 1
         try:
             self.reset(at_rest=True)
-            for measured in made_up_steps(self.problem, self._intake.kept_steps, people, steps):
+            for measured in made_up_steps(self.problem, self._settings.kept_steps, people, steps):
                 command = np.zeros(self.problem.input_size) if nominal else None
                 self._decide(measured._replace(nominal=command), math.inf)
         finally:
@@ -225,8 +234,7 @@ class Controller:
         """
         self._sequence.reset(keep_levels, at_rest)
         self._intake.reset()
-        if self._speeds:
-            self._speeds.forget()
+        self._speeds.forget()
         self._poser.reset()
 
     def observe(
@@ -252,7 +260,7 @@ class Controller:
             raise ValueError(
                 "observe() is for the time before the first step(); call reset() first"
             )
-        report = checked_report(pedestrians, radius, now, measured_at, self._intake.period)
+        report = checked_report(pedestrians, radius, now, measured_at, self._settings.period)
         self._intake.tracks.append(report, is_step=False)
 
     @interruptible
@@ -295,13 +303,14 @@ class Controller:
             ValueError: a measurement is malformed or a stamp goes backwards, which costs no step;
                 or the mission has ended.
         """
-        deadline, problem, intake = perf_counter() + self._time_budget, self.problem, self._intake
+        deadline, problem, intake = self._deadline(), self.problem, self._intake
         if nominal is not None and not np.size(goal):
             goal = np.zeros(problem.goal_size)
-        robot = vector("state", state, problem.state_size), vector("goal", goal, problem.goal_size)
-        report = checked_report(pedestrians, radius, now, measured_at, intake.period)
+        state = vector("state", state, problem.state_size)
+        goal = vector("goal", goal, problem.goal_size)
+        report = checked_report(pedestrians, radius, now, measured_at, self._settings.period)
         time = max(self.time - 1 + intake.tracks.periods_until(report), 0)
-        self._horizon.plan_steps(time)
+        self._rules.horizon.plan_steps(time)
         seconds = intake.seconds(time, now)
         others: dict[str, Any] = {
             "scans": intake.scans(scan, seconds, not self.navigator.memory.sight.is_relied_on),
@@ -309,14 +318,14 @@ class Controller:
             "applied": intake.command("applied", applied),
             "goal_heading": intake.heading(goal_heading),
         }
-        *people, age = intake.tracks.append(report, is_step=True)  # Nothing is refused after this.
-        measured = Measurement(time, seconds, *robot, *people, age=age, **others)
-        if self._speeds is None:
-            return self._decide(measured, deadline)
+        positions, visible, radii, age = intake.tracks.append(report, is_step=True)
         if time != self.time:
             self._speeds.forget()
-        state = self._speeds.state_to_plan_from(measured.state, measured.applied)
-        decision = self._decide(measured._replace(state=state), deadline)
+        state = self._speeds.state_to_plan_from(state, others["applied"])
+        measured = Measurement(
+            time, seconds, state, goal, positions, visible, radii, age=age, **others
+        )
+        decision = self._decide(measured, deadline)
         self._speeds.note(decision.command)
         return decision
 
@@ -349,25 +358,27 @@ class Controller:
             scan: as for `step`.
             now: the seconds on the clock of the scans' stamps, if they have any.
         """
-        deadline = perf_counter() + self._time_budget
+        deadline = self._deadline()
         time = self.time if time is None else time
-        self._horizon.plan_steps(time)
+        self._rules.horizon.plan_steps(time)
         if not math.isfinite(np.sum(state) + np.sum(radii) + (0 if wish is None else np.sum(wish))):
             raise ValueError("the state, the radii and a nominal input must be finite")
         seconds, people = self._intake.seconds(time, now), (positions, visible, radii)
         scans = self._intake.scans(scan, seconds, not self.navigator.memory.sight.is_relied_on)
         return self._decide(Measurement(time, seconds, state, goal, *people, scans, wish), deadline)
 
+    def _deadline(self) -> float:
+        return perf_counter() + (self._settings.time_budget or math.inf)
+
     def _decide(self, measured: Measurement, deadline: float) -> Decision:
         """One step of Algorithm 1."""
-        problem, delay = self.problem, self._rules.delay
+        problem, delay = self.problem, self._settings.delay
         planner = self.planner if measured.nominal is None else self._filter
 
         # Predict, and widen the predictions to the conformal regions of Lemma 1.
         measured, starts = self._intake.mended(measured)
         self._predictor.note_starts(starts)
         forecast, violated, last = self._sequence.begin(measured)
-        violated = self._violated_by_the_robot(measured, last, violated)
 
         # Pose the MPC problem, with the tightened constraint and the route.
         instance = self._poser.pose(measured, forecast, last, deadline)
@@ -401,31 +412,17 @@ class Controller:
             way=way,
             route=route,
             delay=delay,
-            fallback=self._fallback,
+            fallback=self._settings.fallback,
             command=command,
             arrived=parking is not None and parking.has_arrived(measured, command),
         )
 
-    def _violated_by_the_robot(
-        self, measured: Measurement, last: Rest, violated: Reason | None
-    ) -> Reason | None:
-        """The assumption to report, given the one about the pedestrians that is `violated`."""
-        if violated not in (None, Reason.NO_REGIONS):
-            return violated
-        if (
-            self.problem.has_disc
-            and last.miss(measured.state) > self._rules.tracking_error + ROUNDING
-        ):
-            return Reason.OFF_PLAN
-        is_stale = measured.age > self._intake.coasting_steps + 0.5
-        return violated or (Reason.STALE_MEASUREMENT if is_stale else None)
-
     def _may_use(self, plan: Plan) -> bool:
         if self.navigator.memory.sight.has_failed:
             return False
-        if not self._best_effort:
+        if not self._settings.best_effort:
             return plan.tier is Tier.FEASIBLE
-        if self._fallback == "stop" and plan.backup is None:
+        if self._settings.fallback == "stop" and plan.backup is None:
             return plan.is_safe
         return plan.tier < Tier.WITHOUT_BACKUP
 
@@ -439,7 +436,7 @@ class Controller:
     ) -> tuple[Status, Reason | None]:
         if self.navigator.memory.sight.has_failed:
             return "uncertified", Reason.NO_SCAN
-        if not (self._best_effort or checked.tiers.min() == Tier.FEASIBLE):
+        if not (self._settings.best_effort or checked.tiers.min() == Tier.FEASIBLE):
             return "infeasible", Reason.NO_PLAN
         if violated is not None:
             return "uncertified", violated
@@ -448,6 +445,6 @@ class Controller:
             return "uncertified", Reason.SAFE_PLAN_PASSED_OVER if had_one else Reason.NO_SAFE_PLAN
         if self._poser.is_violated_now(measured, instance):
             return "uncertified", Reason.VIOLATED_NOW
-        if plan.backup is None and not self._horizon.has_deadline:
+        if plan.backup is None and not self._rules.horizon.has_deadline:
             return "uncertified", Reason.NO_BACKUP
         return "certified" if plan.arrives else "safe", None

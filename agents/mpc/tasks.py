@@ -27,8 +27,10 @@ TERMINAL_SAMPLES_ACROSS = 11
 
 EFFORT = 0.01  # for a second of full inputs. It only makes a trip's best plan unique.
 DODGE, QUICKEST_DODGE = 0.6, 0.75  # A dodge is a move of so many metres, in at least so many s.
-# A car can't turn without driving on, so it must keep out of trouble sooner.
-CAR_WEIGHTS = Weights(risk=700.0, spread=1.0, foresight=2.0, safety=3.0)
+# A car can't turn without driving on, so it must keep out of trouble sooner, and back up more.
+CAR_WEIGHTS = Weights(
+    under_way=6.0, turning=1.0, risk=700.0, spread=1.0, foresight=2.0, safety=3.0, reversing=0.5
+)
 
 
 @dataclass(frozen=True)
@@ -208,7 +210,7 @@ def task_of(
 
     weights = weights or (Weights() if robot.turns_on_the_spot else CAR_WEIGHTS)
     # Under 1 m/s, risk falls faster than speed: what is to be dodged is farther off, and less sure.
-    caution = robot.max_speed * math.sqrt(min(robot.max_speed, 1.0))
+    caution = robot.max_speed * min(robot.max_speed, 1.0)
     return dataclasses.replace(
         mission,
         state_set=lambda x, t: robot.speed_limit(x),

@@ -21,7 +21,7 @@ class Weights:
         progress: of the cost-to-go.
         afterwards: the seconds for which a plan's last cost-to-go counts on.
         under_way: the seconds of driving that are added to it until the arrival, so that the last
-            centimetres are worth a manoeuvre.
+            centimetres are worth a car's manoeuvre.
         turning: of the way that is lost in turning to face the route.
         risk: for a second of touching a predicted person.
         spread: the radius in metres of a region that halves its risk, since the person could be
@@ -43,7 +43,7 @@ class Weights:
 
     progress: float = 1.0
     afterwards: float = 1.0
-    under_way: float = 1.0
+    under_way: float = 0.0
     turning: float = 2.0
     risk: float = 450.0
     spread: float = 0.38

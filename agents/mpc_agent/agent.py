@@ -1,10 +1,18 @@
 """The controller as an agent in an env."""
 
+import dataclasses
+from typing import Any
+
 from crowdmpc.agents.interface import checked
+from crowdmpc.agents.mpc.controller import Controller
 from crowdmpc.agents.mpc.decision import Decision
-from crowdmpc.agents.mpc_agent.setup import MpcSetup
+from crowdmpc.agents.mpc.settings import TRACKING_ERROR
+from crowdmpc.agents.mpc_agent.options import MpcOptions
+from crowdmpc.agents.mpc_agent.risk import set_up_for_risk
+from crowdmpc.agents.mpc_agent.setup import MpcSetup, robots_task, set_up
 from crowdmpc.agents.navigation.scan import observed_scans
 from crowdmpc.common.arrays import Action, FloatArray, Observation
+from crowdmpc.envs import CrowdEnv, Scenario
 from crowdmpc.envs.simulation.simulator import Simulator
 
 
@@ -16,6 +24,7 @@ class MpcAgent:
         promise (str): what this agent's regions promise in this env, in a sentence.
         predictor (Predictor): the predictor in use.
         regions (Regions | None): the conformal regions in use, if there are any.
+        certificate (Certificate | None): with `risk=`, the proof of its `promise`.
         calibration (Calibration | None): the record of those regions, unless they were given bare.
         controller (Controller): the `Controller` inside.
         options (MpcOptions): those that it was made with.
@@ -25,7 +34,7 @@ class MpcAgent:
         self.scenario, self.controller = setup.scenario, setup.controller
         self.calibration, self.regions = setup.calibration, setup.regions
         self.predictor, self.promise = setup.controller.forecaster.predictor, setup.promise
-        self.options = setup.options
+        self.options, self.certificate = setup.options, setup.controller.certificate
         self.decision: Decision | None = None
         self.controller.warm_up(people=len(Simulator(self.scenario).observation()["radii"]))
 
@@ -62,3 +71,33 @@ class MpcAgent:
             time=step,
             scan=observed_scans(seen, self.scenario),
         )
+
+
+def mpc_agent(name: str, env: Any, options: MpcOptions) -> MpcAgent:
+    """The MPC agent of this name."""
+    setup = set_up_for_risk(
+        lambda each: set_up(name, env, each),
+        lambda each: mpc_agent(name, env, each),
+        options,
+        env,
+        name,
+    )
+    return MpcAgent(setup)
+
+
+def robots_controller(scenario: Scenario, options: MpcOptions) -> Controller:
+    """The controller of `conformal-mpc`, for a real robot."""
+    if scenario.recording is not None:
+        scenario = CrowdEnv(scenario).scenario  # That reads the recording.
+    if options.tracking_error is None:
+        options = dataclasses.replace(options, tracking_error=TRACKING_ERROR)
+    name = "conformal-mpc"
+    setup = set_up_for_risk(
+        lambda each: set_up(name, scenario, each, robots_task),
+        lambda each: mpc_agent(name, scenario, each),
+        options,
+        scenario,
+        name,
+    )
+    setup.controller.warm_up()
+    return setup.controller

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 from crowdmpc.agents.calibration.record import Calibration
+from crowdmpc.agents.evaluation.certificate import Claim
 from crowdmpc.common.names import check_name
 from crowdmpc.conformal import Calibrator, Regions
 from crowdmpc.conformal.quantile import check_delta
@@ -41,6 +42,7 @@ class MpcOptions:
 
     Attributes:
         delta: the probability, or the long-run rate, at which the regions may fail; 0.1 if None.
+            With 0, `conformal-mpc` and the shield use `max_pedestrian_speed` alone.
         predictor: a name, a file, a callable or a torch module; by default the shipped one.
         calibrator: a name, an object, or ready `Regions` for whose fit you vouch.
         calibration: a `Calibration` or its file. If it doesn't fit, a new one is made.
@@ -63,6 +65,13 @@ class MpcOptions:
         tracking_error: the metres by which the robot may miss where it is sent. By default 0 in an
             env whose robot follows its model, and otherwise as for `Controller`.
         max_pedestrian_speed: in m/s, a bound that nobody exceeds. A simulated trip has its own.
+        sensor_error: for that bound, the most metres by which a measured position is off. By
+            default it follows from the scenario's noise and latency.
+        risk: on a simulated trip, size the regions in closed loop, and certify that at most this
+            share of trips has a collision; under `"stop"`, one in motion or with an obstacle.
+        confidence: of that certificate.
+        workers: the processes that drive its episodes; by default one for each core.
+        scheduler: the address of a Dask scheduler, to be used in their place.
     """
 
     delta: float | None = None
@@ -81,10 +90,21 @@ class MpcOptions:
     route: "RouteTuning | None" = None
     tracking_error: float | None = None
     max_pedestrian_speed: float | None = None
+    sensor_error: float | None = None
+    risk: float | None = None
+    confidence: float = 0.95
+    workers: int | None = None
+    scheduler: str | None = None
 
     def __post_init__(self) -> None:
-        if self.delta is not None:
+        if self.delta not in (None, 0):
             check_delta(self.delta)
+        if self.delta == 0 and (self.calibrator or self.calibration or self.trip or self.risk):
+            raise ValueError("delta=0 has no calibration, so it takes no calibrator, trip or risk")
+        if self.risk is not None:
+            Claim(self.risk, self.confidence)
+        if not (self.workers is None or (isinstance(self.workers, int) and self.workers >= 1)):
+            raise ValueError(f"workers must be a whole number, at least 1, not {self.workers!r}")
         check_name("fallback", self.fallback, ("evade", "stop"))
         check_name("trip", self.trip, (None, True, False))
         regions = self.calibrator
@@ -95,7 +115,13 @@ class MpcOptions:
 
     @classmethod
     def of(cls, options: dict[str, Any]) -> "MpcOptions":
-        """From keywords, with a clear error for one that is unknown."""
+        """From keywords, with a clear error for one that is unknown.
+
+        A calibration from `risk=` gives the defaults that it was certified with.
+        """
         for name in options:
             check_name("option", name, [field.name for field in fields(cls)])
-        return cls(**options)
+        offered = options.get("calibration")
+        if offered is not None and not isinstance(offered, Calibration):
+            offered = Calibration.load(offered)
+        return cls(**(offered.certified_options if offered else {}) | options)

@@ -1,8 +1,5 @@
 """A predictor that reads the true future from the env, for the best that any could do."""
 
-from typing import Any
-
-import gymnasium as gym
 import numpy as np
 
 from crowdmpc.common.arrays import BoolArray, FloatArray, IntArray
@@ -15,13 +12,14 @@ FAR_AWAY = 1e12  # m
 class Oracle:
     """The one part of any agent that sees more than observations."""
 
-    def __init__(self, env: gym.Env[Any, Any]) -> None:
-        if not isinstance(env.unwrapped, CrowdEnv):
+    def __init__(self, env: object) -> None:
+        inner = getattr(env, "unwrapped", None)
+        if not isinstance(inner, CrowdEnv):
             raise ValueError("oracle-mpc reads the future from a single env, made with gym.make")
         # Outside a mission, a reacting crowd's walk with no robot about is still a good guess.
-        if env.unwrapped.scenario.crowd_reacts and env.unwrapped.scenario.mission:
+        if inner.scenario.crowd_reacts and inner.scenario.mission:
             raise ValueError("in a mission, oracle-mpc needs a crowd that ignores the robot")
-        self._env = env.unwrapped
+        self._env = inner
 
     def predict(
         self, positions: FloatArray, visible: BoolArray, steps: int, times: IntArray

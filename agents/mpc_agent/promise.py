@@ -1,15 +1,12 @@
 """Saying in a sentence what an agent's regions promise, and why that may be only approximate."""
 
 import math
-from typing import Any
-
-import gymnasium as gym
 
 from crowdmpc.agents.calibration.record import Calibration
 from crowdmpc.agents.horizon import Horizon
 from crowdmpc.agents.mpc_agent.options import MpcOptions
 from crowdmpc.conformal import Regions, TripRegions
-from crowdmpc.envs.env import scenario_of
+from crowdmpc.envs.scenario import Scenario
 
 ORACLE_AMONG_REACTING = "None: it knows how the crowd would walk without it, but the crowd reacts."
 
@@ -17,7 +14,8 @@ ORACLE_AMONG_REACTING = "None: it knows how the crowd would walk without it, but
 def promise_of(
     regions: Regions | None,
     horizon: Horizon,
-    env: gym.Env[Any, Any],
+    scenario: Scenario,
+    has_other_robots: bool,
     calibration: Calibration | None,
     options: MpcOptions,
 ) -> str:
@@ -38,24 +36,49 @@ def promise_of(
     elif stops:
         remark = ", and a backup holds only for the window in which it was made"
     bound = f"P({event}) ≤ {delta:g} {horizon.unit(regions)}{remark}"
-    if causes := _violated(env, calibration):
+    if causes := _violated(scenario, has_other_robots, calibration):
         return f"Approximate, since {' and '.join(causes)}: {bound}."
     return f"{bound}."
 
 
-def _violated(env: gym.Env[Any, Any], calibration: Calibration | None) -> list[str]:
+def certified_promise(calibration: Calibration) -> str:
+    """For regions that were sized in closed loop."""
+    if calibration.certified is None:
+        return f"None: its radii are {calibration.factor:g} times the calibrated ones."
+    certificate = calibration.certified.certificate
+    return (
+        f"With confidence {certificate.confidence:g}, at most 1 trip in "
+        f"{math.floor(1 / certificate.risk * 100) / 100:g} has a {certificate.event}, "
+        f"in the simulated crowd of {certificate.env}."
+    )
+
+
+def speed_bound_promise(
+    speed: float, sensor_error: float, tracking_error: float, fallback: str
+) -> str:
+    """For the speed bound alone."""
+    event = "It never moves into" if fallback == "stop" else "No safe step collides with"
+    conditions = [f"nobody is faster than {speed:.4g} m/s"]
+    conditions += [f"they are measured to {sensor_error:.3g} m"] * bool(sensor_error)
+    conditions += [f"it keeps to its plans to {tracking_error:.3g} m"] * bool(tracking_error)
+    return f"{event} someone it has tracked for its time to stop, if {' and '.join(conditions)}."
+
+
+def _violated(
+    scenario: Scenario, has_other_robots: bool, calibration: Calibration | None
+) -> list[str]:
     """Why the robot's episodes may not be exchangeable with those of the calibration."""
-    scenario, agents = scenario_of(env), getattr(env.unwrapped, "possible_agents", ())
     causes = {
         "the regions were not calibrated here": calibration is None,
         "the crowd reacts to the robot": scenario.crowd_reacts,
         "recorded windows are not exchangeable": scenario.recording is not None,
-        "other controlled agents are about": len(agents) > 1,
+        "other controlled agents are about": has_other_robots,
         "who is in view depends on the robot's path": math.isfinite(scenario.sensor_range)
         or scenario.occlusion != "none",
         "a swept step starts from a noisy position": scenario.swept and scenario.sensor_noise > 0,
         "a swept step starts from a late position": scenario.swept and scenario.sensor_is_late,
         "the regions of someone who is missed are extrapolated": scenario.missed_detections > 0,
+        "the base doesn't follow its model": bool(scenario.speed_lag) or scenario.speed_gain != 1,
         "old regions may pass to another person when ids switch": scenario.id_switches > 0,
     }
     return [cause for cause, applies in causes.items() if applies]

@@ -1,6 +1,7 @@
 """From an MPC agent's name and options to its predictor, calibration and controller."""
 
 import dataclasses
+import hashlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,17 +13,26 @@ from crowdmpc.agents.calibration.calibrators import find_calibrator
 from crowdmpc.agents.calibration.fitting import WINDOW, probe_of, window_steps
 from crowdmpc.agents.calibration.predictor_choice import find_predictor
 from crowdmpc.agents.calibration.record import Calibration
+from crowdmpc.agents.evaluation.independence import check_scenario_independent
 from crowdmpc.agents.horizon import horizon_of
 from crowdmpc.agents.mpc.constraints import Avoid
 from crowdmpc.agents.mpc.controller import Controller
+from crowdmpc.agents.mpc.settings import TRACKING_ERROR
 from crowdmpc.agents.mpc.tasks import Task, as_published, filtering, task_of
 from crowdmpc.agents.mpc_agent.options import MPC_AGENTS, MpcKind, MpcOptions
 from crowdmpc.agents.mpc_agent.oracle import Oracle
-from crowdmpc.agents.mpc_agent.promise import ORACLE_AMONG_REACTING, promise_of
+from crowdmpc.agents.mpc_agent.promise import (
+    ORACLE_AMONG_REACTING,
+    certified_promise,
+    promise_of,
+    speed_bound_promise,
+)
 from crowdmpc.conformal import Calibrator, Regions, TripRegions
 from crowdmpc.envs.env import scenario_of
 from crowdmpc.envs.scenario import Scenario
 from crowdmpc.predictors import ConstantVelocity, Predictor
+
+NOISE_DEVIATIONS = 5.0  # Normal noise moves one position in 270,000 farther.
 
 
 class MpcSetup(NamedTuple):
@@ -34,10 +44,16 @@ class MpcSetup(NamedTuple):
     regions: Regions | None
     promise: str
     options: MpcOptions
+    subject: dict[str, Any]  # what a certificate of it would be for
 
 
 def navigation_task(scenario: Scenario, least_steps: int, options: MpcOptions) -> Task:
-    """The scenario's own task."""
+    """The scenario's own task. An episode ends on the goal's line, so it needn't stop there."""
+    return dataclasses.replace(robots_task(scenario, least_steps, options), stops_at_goal=False)
+
+
+def robots_task(scenario: Scenario, least_steps: int, options: MpcOptions) -> Task:
+    """The same for a robot that goes on existing after its trip."""
     comfort = 1.0 if options.comfort is None else options.comfort
     return task_of(scenario, max(horizon_of(scenario).steps, least_steps), comfort, options.weights)
 
@@ -52,13 +68,16 @@ def shield_task(scenario: Scenario, least_steps: int, options: MpcOptions) -> Ta
 
 def set_up(
     name: str,
-    env: gym.Env[Any, Any],
+    env: gym.Env[Any, Any] | Scenario,
     options: MpcOptions,
     problem_of: Callable[[Scenario, int, MpcOptions], Task] = navigation_task,
+    policy: str = "its own",
 ) -> MpcSetup:
-    """Find or make the parts of the agent `name`."""
-    scenario, kind = scenario_of(env), MPC_AGENTS[name]
+    """Find or make the parts of the agent `name`. `policy` is a shield's fingerprint of its own."""
+    scenario, kind = env if isinstance(env, Scenario) else scenario_of(env), MPC_AGENTS[name]
     _check_suitable(name, scenario, options)
+    if options.risk is not None:
+        check_scenario_independent(scenario)
     offered = options.calibration
     if offered is not None and not isinstance(offered, Calibration):
         offered = Calibration.load(offered)
@@ -67,8 +86,6 @@ def set_up(
     # A backup is followed for two steps more than it may move, to see that it is at rest.
     backup_steps = scenario.dynamics.stopping_steps + delay + 2
     problem = problem_of(scenario, max(window_steps(scenario, window), backup_steps), options)
-    # An episode ends on the goal's line, so there is no need to stop behind it.
-    problem = dataclasses.replace(problem, stops_at_goal=False)
     if not kind.best_effort:
         problem = as_published(problem, scenario)
     if kind.knows_future and not (scenario.swept or scenario.mission):
@@ -84,7 +101,7 @@ def set_up(
     calibration, regions = None, None
     if isinstance(options.calibrator, Regions):
         regions = options.calibrator
-    elif kind.calibrator is not None:
+    elif kind.calibrator is not None and options.delta != 0:
         has_scales = probe_of(scenario, window_steps(scenario, window)).gives_scales(predictor)
         chosen = options.calibrator or _default_calibrator(
             kind.calibrator, predictor, has_scales, scenario, offered
@@ -93,38 +110,77 @@ def set_up(
         trip = _is_for_a_trip(kind, options, offered, scenario)
         calibration = fitting_calibration(predictor, scenario, method, window, trip, offered)
         regions = calibration.regions
+    episodes = {"policy": policy, "scenario": _digest(scenario), "regions": _digest(regions)}
+    if calibration is not None:
+        calibration = calibration.without_a_stale_certificate(episodes)
 
+    tracking_error, speed = _tracking_error(options, scenario), _speed(kind, options, scenario)
+    sensor_error = max(
+        _sensor_error(options, scenario, speed), getattr(calibration, "sensor_error", 0)
+    )
+    is_scaled = calibration is not None and calibration.factor is not None
     controller = Controller(
         problem,
         predictor,
-        _exact_regions(problem) if kind.knows_future else regions,
+        _exact_regions(problem) if kind.knows_future else calibration if is_scaled else regions,
         history=scenario.history,
         best_effort=kind.best_effort,
         solver=kind.solver if options.solver is None else options.solver,
         search=options.search,
-        navigator=problem.navigator(options.route, options.tracking_error or 0.0),
+        navigator=problem.navigator(options.route, tracking_error),
         time_budget=options.time_budget,
         fallback=options.fallback,
         delay=delay,
-        tracking_error=options.tracking_error or 0.0,
-        max_pedestrian_speed=_speed_bound(kind, options, scenario),
         coasting_steps=0 if kind.knows_future else None,
         least_history=1 if calibration is None else calibration.least_history,
-        sensor_error=0.0 if calibration is None else calibration.sensor_error,
+        sensor_error=sensor_error,
+        tracking_error=tracking_error,
+        max_pedestrian_speed=speed,
     )
+    calibration = controller.calibration or calibration
     if kind.knows_future:
         promise = ORACLE_AMONG_REACTING if scenario.crowd_reacts else "It knows the true future."
+    elif calibration is not None and calibration.factor is not None:
+        regions, promise = None, certified_promise(calibration)
+    elif regions is None and speed is not None:
+        promise = speed_bound_promise(speed, sensor_error, tracking_error, options.fallback)
     else:
-        promise = promise_of(regions, problem.horizon, env, calibration, options)
-    return MpcSetup(scenario, controller, calibration, regions, promise, options)
+        others = len(getattr(getattr(env, "unwrapped", None), "possible_agents", ())) > 1
+        promise = promise_of(regions, problem.horizon, scenario, others, calibration, options)
+    controller.promise, subject = promise, controller.subject | episodes
+    return MpcSetup(scenario, controller, calibration, regions, promise, options, subject)
 
 
-def _speed_bound(kind: MpcKind, options: MpcOptions, scenario: Scenario) -> float | None:
-    """The user's. Or on a trip the scenario's, if its tracker shows where people truly are."""
-    if options.max_pedestrian_speed is not None or scenario.mission or not kind.trip:
+def _digest(record: Scenario | Regions | None) -> str | None:
+    if record is None:
+        return None
+    values = [getattr(record, each.name) for each in dataclasses.fields(record)]
+    shown = [each.tolist() if isinstance(each, np.ndarray) else each for each in values]
+    return hashlib.sha256(repr(shown).encode()).hexdigest()[:16]
+
+
+def _tracking_error(options: MpcOptions, scenario: Scenario) -> float:
+    if options.tracking_error is not None:
+        return options.tracking_error
+    return TRACKING_ERROR if scenario.speed_lag or scenario.speed_gain != 1 else 0.0
+
+
+def _speed(kind: MpcKind, options: MpcOptions, scenario: Scenario) -> float | None:
+    """The user's bound. Or the scenario's, where it is asked for or comes with no assumption."""
+    if options.max_pedestrian_speed is not None:
         return options.max_pedestrian_speed
+    if options.delta == 0 and scenario.max_pedestrian_speed is None:
+        raise ValueError("in a recording, delta=0 needs max_pedestrian_speed")
     is_exact = not (scenario.sensor_noise or scenario.tracker_is_faulty)
-    return scenario.max_pedestrian_speed if is_exact else None
+    is_free = kind.trip and is_exact and not scenario.mission and scenario.history > 1
+    return scenario.max_pedestrian_speed if is_free or options.delta == 0 else None
+
+
+def _sensor_error(options: MpcOptions, scenario: Scenario, speed: float | None) -> float:
+    if options.sensor_error is not None or speed is None:
+        return options.sensor_error or 0.0
+    lateness = scenario.sensor_latency + scenario.sensor_jitter
+    return NOISE_DEVIATIONS * scenario.sensor_noise + lateness * speed
 
 
 def _check_suitable(name: str, scenario: Scenario, options: MpcOptions) -> None:
@@ -135,6 +191,15 @@ def _check_suitable(name: str, scenario: Scenario, options: MpcOptions) -> None:
         raise ValueError(f"{name} knows the future, so it takes no predictor")
     if kind.calibrator is None and (options.calibrator or options.calibration or options.trip):
         raise ValueError(f"{name} has no regions, so it takes no calibrator, calibration or trip")
+    if options.delta == 0 and not kind.trip:
+        raise ValueError(f"{name}'s delta must be above 0: only conformal-mpc has delta=0")
+    if options.risk is not None and scenario.mission:
+        raise ValueError("risk is for trips. A mission's promise is delta, and certify tests it")
+    is_plain = options.window is None and options.trip is not False
+    if options.risk is not None and not (kind.trip and is_plain):
+        raise ValueError(
+            "risk sizes a trip's regions: use conformal-mpc or a shield, and no window"
+        )
 
 
 # What the user leaves open follows the calibration that the user offers.
@@ -155,8 +220,8 @@ def _is_for_a_trip(
 ) -> bool:
     if scenario.mission:
         return False
-    if options.trip is not None:
-        return options.trip
+    if options.trip is not None or options.risk is not None:
+        return options.trip is not False
     if offered is not None:
         return isinstance(offered.regions, TripRegions)
     is_plain = options.window is None and options.calibrator in (None, "scaled", "joint")

@@ -1,6 +1,7 @@
 """Checks of what callers hand to navigation."""
 
 import math
+from numbers import Real
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,6 +26,6 @@ def checked_array(name: str, values: ArrayLike, shape: tuple[int, ...]) -> Float
 
 def checked_size(name: str, value: float) -> float:
     """A length or a speed."""
-    if not 0 <= value < math.inf:
-        raise ValueError(f"{name} must be finite and not negative, not {value}")
+    if not (isinstance(value, Real) and 0 <= value < math.inf):
+        raise ValueError(f"{name} must be finite and not negative, not {value!r}")
     return float(value)

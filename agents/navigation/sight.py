@@ -63,7 +63,7 @@ class Sight:
         return self.is_relied_on and not self.is_working
 
     def of(self, places: ComplexArray) -> tuple[BoolArray, BoolArray]:
-        """Which places, as x + iy, a ray has lately crossed; and which others were faced from here."""
+        """Which places, as x + iy, a ray has lately crossed; and which were faced from here."""
         flat = places.ravel()
         is_seen, is_faced, from_afar = np.zeros((3, len(flat)), bool)
         for rays in reversed(self._scans.values()):

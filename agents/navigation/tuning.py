@@ -26,7 +26,7 @@ class RouteTuning:
     """
 
     wall_margin: float = 0.25
-    wall_penalty: float = 1.5
+    wall_penalty: float = 0.6
     standing_margin: float = 0.25
     standing_penalty: float = 12.0
     asking_range: float = 2.5

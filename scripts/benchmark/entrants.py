@@ -72,7 +72,7 @@ class Entrant:
             )
         if "delta" in own and agent in (*MPC_AGENTS, *BASELINES) and not has_regions(agent):
             raise ValueError(f"{agent} takes no delta")
-        if "delta" in shared | own:
+        if (shared | own).get("delta", 0) != 0:  # An agent that has no delta=0 says so itself.
             check_delta((shared | own)["delta"])
         return cls(name, agent, {k: v for k, v in shared.items() if _takes(agent, k)} | own)
 

@@ -11,8 +11,8 @@ import gymnasium as gym
 
 from crowdmpc.agents import make_agent
 from crowdmpc.agents.evaluation.certificate import Claim
-from crowdmpc.agents.evaluation.certification import check_agent_independent
 from crowdmpc.agents.evaluation.evaluate import check_seeds
+from crowdmpc.agents.evaluation.independence import check_agent_independent
 from crowdmpc.agents.factory import SHIELDED
 from crowdmpc.envs import read_map
 from crowdmpc.envs.registry import full_id, scenario_with
@@ -71,7 +71,15 @@ class Run:
             ]
         files = [Path(text) for text in mentioned if isinstance(text, str) and Path(text).is_file()]
         digests = {str(path): hashlib.sha256(path.read_bytes()).hexdigest() for path in files}
-        return dict(json.loads(json.dumps({**asdict(self), "files": digests})))
+        record = {**asdict(self), "files": digests}
+        if self.claim:  # What is at its default is left out, as in the folders of release 1.1.
+            plain = asdict(Claim(self.claim.risk, self.claim.confidence))
+            record["claim"] = {
+                name: value
+                for name, value in record["claim"].items()
+                if name in ("risk", "confidence") or value != plain[name]
+            }
+        return dict(json.loads(json.dumps(record)))
 
     @classmethod
     def of(cls, record: dict[str, Any]) -> "Run":

@@ -12,14 +12,15 @@ from typing import Any
 from crowdmpc.agents.evaluation.comparison import compare
 from crowdmpc.agents.evaluation.metrics import Row
 from crowdmpc.agents.evaluation.summary import summarize
+from crowdmpc.agents.evaluation.workers import working
 from crowdmpc.agents.factory import is_shielded
 from crowdmpc.common.files import write_whole
+from crowdmpc.common.progress import progress_bar
 from crowdmpc.common.release import release
 from crowdmpc.common.storage import stamp
+from crowdmpc.scripts.benchmark.batches import Batch, Cast, agent_for, run_batch
 from crowdmpc.scripts.benchmark.folder import REPORT, SUMMARY, TABLES, ResultFolder
 from crowdmpc.scripts.benchmark.run import Run
-from crowdmpc.scripts.benchmark.workers import Batch, Cast, agent_for, results_of
-from crowdmpc.scripts.options import progress_bar
 from crowdmpc.scripts.report.page import report_page
 from crowdmpc.scripts.report.tables import FORMATS
 
@@ -73,10 +74,11 @@ def run_benchmark(
             seeds = [seed for seed in run.seeds if (entrant.name, seed) not in done]
             firsts = range(0, len(seeds), BATCH_SIZE)
             batches += [Batch(run, entrant, seeds[i : i + BATCH_SIZE], token) for i in firsts]
-        with progress_bar() as progress:
+        pool = working(min(workers, len(batches)), scheduler if batches else None)
+        with progress_bar() as progress, pool as results_of:
             total = run.episodes * len(run.entrants)
             task = progress.add_task(f"Episodes of {run.env}", total=total, completed=len(done))
-            for finished in results_of(batches, workers, scheduler) if batches else ():
+            for finished in results_of(run_batch, batches):
                 folder.append(finished)
                 progress.advance(task, len(finished))
 

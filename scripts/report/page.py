@@ -10,8 +10,8 @@ import jinja2
 
 from crowdmpc.agents.evaluation.metrics import Row
 from crowdmpc.envs.env import scenario_of
+from crowdmpc.scripts.benchmark.batches import Cast
 from crowdmpc.scripts.benchmark.run import Run
-from crowdmpc.scripts.benchmark.workers import Cast
 from crowdmpc.scripts.report.animation import COLOURS
 from crowdmpc.scripts.report.charts import coverage_chart, families_of, keys_of, trade_off_chart
 from crowdmpc.scripts.report.findings import findings

@@ -8,13 +8,13 @@ import numpy as np
 
 from crowdmpc.common.arrays import BoolArray, FloatArray
 from crowdmpc.common.geometry import length
+from crowdmpc.common.progress import progress_bar
 from crowdmpc.envs.recordings import Recording, read_recording
 from crowdmpc.envs.recordings.timeline import Timeline
 from crowdmpc.envs.recordings.tracks import Tracks
 from crowdmpc.predictors import ConstantVelocity, Predictor
 from crowdmpc.predictors.general import GeneralPredictor
 from crowdmpc.predictors.interface import checked_prediction
-from crowdmpc.scripts.options import progress_bar
 from crowdmpc.scripts.report.tables import Cells
 
 # Files of one scene are left out together. The first of each counts in the mean.

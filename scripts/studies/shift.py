@@ -10,9 +10,9 @@ from crowdmpc.agents.evaluation.coverage import misses
 from crowdmpc.agents.evaluation.episode import run_episode
 from crowdmpc.agents.evaluation.metrics import row_of
 from crowdmpc.agents.evaluation.summary import summarize
+from crowdmpc.agents.evaluation.workers import working
 from crowdmpc.agents.factory import MpcName
-from crowdmpc.scripts.benchmark.workers import in_processes
-from crowdmpc.scripts.options import progress_bar
+from crowdmpc.common.progress import progress_bar
 from crowdmpc.scripts.report.tables import COLUMNS, Cells
 
 ENV = "CrowdMPC/CircleCrossing-v0"
@@ -28,8 +28,8 @@ _COLUMNS = ("coverage", "success", "collision", "time (s)", "safe")
 
 def shift_study(seeds: range, workers: int) -> dict[str, Cells]:
     cases = [(crowd, regions) for crowd in CROWDS for regions in REGIONS]
-    with progress_bar() as progress:
-        results = in_processes(_run_case, [(*case, seeds) for case in cases], workers)
+    with progress_bar() as progress, working(workers) as results_of:
+        results = results_of(_run_case, [(*case, seeds) for case in cases])
         rows = list(progress.track(results, len(cases), description="Crowds and regions"))
     rows.sort(key=lambda row: cases.index((row[0], row[1])))
     header = ["crowd", "regions", "miss rate by lookahead", *_COLUMNS]

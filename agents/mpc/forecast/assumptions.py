@@ -1,26 +1,35 @@
-"""Watching whether the guarantee's assumptions about the pedestrians still hold."""
+"""Watching whether the guarantee's assumptions still hold."""
 
 import numpy as np
 
 from crowdmpc.agents.horizon import Horizon
 from crowdmpc.agents.mpc.decision import Reason
 from crowdmpc.agents.mpc.forecast.forecaster import Forecast
+from crowdmpc.agents.mpc.problem import Problem
+from crowdmpc.agents.mpc.sensing.measurement import Measurement
+from crowdmpc.agents.mpc.settings import Settings
 from crowdmpc.common.arrays import BoolArray
+
+ROUNDING = 1e-3  # m by which even an exact robot may miss its plan, in single precision
 
 
 class Assumptions:
     """Remembers, for one task, what has been seen to go wrong.
 
     Args:
-        least_history: the fewest observations from which a calibration prediction was made.
-        all_must_stay: nobody may leave the view, as when they never did in calibration.
+        problem: if it does more than avoid people, nobody may leave the view.
+        settings: of the controller.
+        horizon: says whether a failure counts against later steps.
+        has_regions: besides the speed bound's.
     """
 
     def __init__(
-        self, horizon: Horizon, has_regions: bool, least_history: int, all_must_stay: bool
+        self, problem: Problem, settings: Settings, horizon: Horizon, has_regions: bool
     ) -> None:
-        self._horizon, self._has_regions = horizon, has_regions
-        self._least_history, self._all_must_stay = least_history, all_must_stay
+        self._settings, self._horizon, self._has_a_position = settings, horizon, problem.has_disc
+        self._has_regions = has_regions or settings.speed_bound is not None
+        # Nor may anyone leave if nobody did in calibration.
+        self._all_must_stay = settings.least_history > 1 or not problem.only_avoids
         self.reset()
 
     def reset(self) -> None:
@@ -29,9 +38,23 @@ class Assumptions:
         self._most_in_view = 0
 
     def broken(
+        self, measured: Measurement, forecast: Forecast, in_order: bool, miss: float
+    ) -> Reason | None:
+        """Take note of a step, and name the first assumption that doesn't hold in it, if any.
+
+        `miss` is the metres between the robot and where it was sent.
+        """
+        violated = self._of_the_people(measured.time, forecast, measured.visible, in_order)
+        if violated not in (None, Reason.NO_REGIONS):
+            return violated
+        if self._has_a_position and miss > self._settings.tracking_error + ROUNDING:
+            return Reason.OFF_PLAN
+        is_stale = measured.age > self._settings.coasting_steps + 0.5
+        return violated or (Reason.STALE_MEASUREMENT if is_stale else None)
+
+    def _of_the_people(
         self, time: int, forecast: Forecast, visible: BoolArray, in_order: bool
     ) -> Reason | None:
-        """Take note of a step, and name the first assumption that doesn't hold in it, if any."""
         if self._horizon.forgets_failures:
             self.reset()
         self._regions_failed |= forecast.has_failed
@@ -49,7 +72,8 @@ class Assumptions:
         has_lost_someone = self._all_must_stay and self._has_lost_someone(visible)
         if np.count_nonzero(forecast.unbounded):
             return Reason.INFINITE_REGION
-        if self._least_history > 1 and (visible.sum(0)[visible[-1]] < self._least_history).any():
+        least = self._settings.least_history
+        if least > 1 and (visible.sum(0)[visible[-1]] < least).any():
             return Reason.SHORT_TRACK
         return Reason.LOST_FROM_VIEW if has_lost_someone else None
 

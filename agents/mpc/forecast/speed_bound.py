@@ -1,7 +1,6 @@
 """Nobody outruns their top speed: a region for each person that needs no calibration."""
 
 import math
-from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
@@ -40,23 +39,6 @@ class SpeedBound(NamedTuple):
         # Someone who is carried on one way may have gone the other.
         error = self.sensor_error * (1 + 2 * age) + 2 * age * self.stride + ROUNDING
         return _discs(positions.copy(), visible.copy(), lags, self.stride, error, steps)
-
-
-def speed_bound_of(
-    speed: float | None, period: float | None, sensor_error: float
-) -> SpeedBound | None:
-    """For a `max_pedestrian_speed`, if there is one.
-
-    Raises:
-        ValueError: it is no speed, or the control period isn't known.
-    """
-    if speed is None:
-        return None
-    if not (isinstance(speed, Real) and 0 <= speed < math.inf):
-        raise ValueError(f"max_pedestrian_speed must be finite and not negative, not {speed!r}")
-    if period is None:
-        raise ValueError("max_pedestrian_speed needs the control period: give `period` in seconds")
-    return SpeedBound(float(speed) * period, sensor_error)
 
 
 @kernel

@@ -14,7 +14,7 @@ LOOKED_AT, IN_THE_WAY = 0.5, 0.15  # m of the plan
 
 
 def look(robot: Robot, state: FloatArray, path: FloatArray, unseen: Unseen) -> FloatArray | None:
-    """For a robot that stands: the input that turns it to unseen space on its `path` (k, 2), if any.
+    """The input that turns a standing robot to unseen space on its `path` (k, 2), if any.
 
     What stays unseen although a laser faces it, as before black cloth, is marked as an obstacle.
     So the route goes round it, and the mark is cleared if a ray passes through it after all.

@@ -14,6 +14,7 @@ from crowdmpc.agents.mpc.planning.half_spaces import SLOTS, program_along
 from crowdmpc.agents.mpc.planning.plan import Plan, Rest, Tier
 from crowdmpc.agents.mpc.planning.ranking import Ranked, Ranking
 from crowdmpc.agents.mpc.problem import Problem
+from crowdmpc.agents.mpc.settings import Rules, Settings
 from crowdmpc.agents.mpc.tasks import Task
 from crowdmpc.agents.mpc.tuning import Search
 from crowdmpc.common.arrays import FloatArray
@@ -29,32 +30,30 @@ class Planner:
 
     Args:
         problem: what plans are for.
+        settings: of the controller.
+        rules: that follow from them.
         solver: minimises the model from a guess.
         search: how many guesses and solves there are.
-        braking_steps: the most steps in which the robot moves while it brakes.
-        needs_backup: a plan without a valid backup ranks below all that have one.
-        may_skip: a solve that can't improve a mission's plan is left out.
 
     Attributes:
         error: what the solver last raised, for the decision to report.
     """
 
     def __init__(
-        self,
-        problem: Problem,
-        solver: Solver,
-        search: Search,
-        braking_steps: int,
-        needs_backup: bool,
-        may_skip: bool,
+        self, problem: Problem, settings: Settings, rules: Rules, solver: Solver, search: Search
     ) -> None:
+        needs_backup, braking_steps = (
+            settings.fallback == "stop",
+            rules.stopping_steps - settings.delay - 1,
+        )
         self._problem, self.solver, self._search = problem, solver, search
         self._ranking = Ranking(problem, needs_backup)
         can_unroll = braking_steps > 0 and problem.brake is not None
         self._model = Model(problem, SLOTS, backup_steps=braking_steps + 1 if can_unroll else 0)
         self._needs_backup = needs_backup
-        # A trip's plan gains a step each time, and a risk changes with each prediction.
-        self._may_skip = may_skip and problem.horizon.has_deadline and not problem.cautious
+        # Algorithm 1 as published always solves. So must a trip, whose plan gains a step each time,
+        # and a problem with a risk, which changes with each prediction.
+        self._may_skip = settings.best_effort and not (problem.moving or problem.cautious)
         self._guesses: Manoeuvres | Samples
         if isinstance(problem, Task) and problem.follows_route:
             self._guesses, self._rounds = Manoeuvres(problem, search), search.rounds or 1
@@ -99,7 +98,9 @@ class Planner:
         for rounds_left in reversed(range(self._rounds)):
             before, known = checked.best, [*held, *checked.inputs_of_the_best()]
             solutions = [self._solution(each, instance, must_arrive) for each in starts]
-            checked = self._ranking.checked(known + solutions, instance)
+            # The model is exact only along a guess, so the whole way may overshoot a curved limit.
+            halves = [(each.inputs + new) / 2 for each, new in zip(starts, solutions, strict=True)]
+            checked = self._ranking.checked(known + solutions + halves, instance)
             best = checked.best
             gain = (before.score - best.score) / max(abs(best.score), 1e-300)
             if not rounds_left or (before.tier <= attainable and gain <= SETTLED):
@@ -108,7 +109,9 @@ class Planner:
                 # A mission that still can't arrive gets as near as it can.
                 starts, must_arrive = [best], best.arrives
             else:  # New half-spaces may mend the cheapest solution. Or another way will do.
-                cheapest = checked.plan(len(known) + int(checked.scores[len(known) :].argmin()))
+                cheapest = checked.plan(
+                    len(known) + int(checked.scores[len(known) : -len(halves)].argmin())
+                )
                 starts = [cheapest, *itertools.islice(guesses, count)]
         has_converged = before.tier is Tier.FEASIBLE and gain <= CONVERGED and self.error is None
         if self._may_skip and has_converged and self._is_unconstrained(best, instance):

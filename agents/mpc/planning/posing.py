@@ -2,11 +2,9 @@
 
 import functools
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from crowdmpc.agents.horizon import Horizon
 from crowdmpc.agents.mpc.constraints import Avoid, Constraint
 from crowdmpc.agents.mpc.constraints.interface import PlanConstraint
 from crowdmpc.agents.mpc.constraints.obstacles import Obstacles
@@ -20,6 +18,7 @@ from crowdmpc.agents.mpc.planning.parking import Parking, is_slow
 from crowdmpc.agents.mpc.planning.plan import Rest
 from crowdmpc.agents.mpc.problem import Problem
 from crowdmpc.agents.mpc.sensing.measurement import Measurement
+from crowdmpc.agents.mpc.settings import Rules, Settings
 from crowdmpc.agents.mpc.tasks import Task
 from crowdmpc.agents.navigation import Navigator, Route, standing_people
 from crowdmpc.agents.navigation.asking_way import Asked, Asking
@@ -29,30 +28,23 @@ NEARBY = 2.0  # m beyond a plan's reach, within which people still add to its co
 ASKING_GAP = 0.015  # m that are kept from someone who is asked for way, besides the sensor's error
 
 
-class Rules(NamedTuple):
-    """What is the same in every instance of one controller. `Instance` and `Controller` explain."""
-
-    horizon: Horizon
-    delay: int
-    stopping_steps: int
-    safety_weight: float
-    sensor_error: float
-    tracking_error: float
-
-
 class Poser:
     """Poses one task's problems, step after step.
 
     Args:
         problem: what is posed.
-        rules: of the controller.
+        settings: of the controller.
+        rules: that follow from them.
         navigator: remembers the obstacles, and gives the route if the task follows one.
     """
 
-    def __init__(self, problem: Problem, rules: Rules, navigator: Navigator) -> None:
-        self._problem, self._rules, self.navigator = problem, rules, navigator
-        self._radius = problem.robot_radius + rules.tracking_error
-        self._unseen = Unseen(navigator.memory, self._radius, rules.delay + 1)
+    def __init__(
+        self, problem: Problem, settings: Settings, rules: Rules, navigator: Navigator
+    ) -> None:
+        self._problem, self._settings, self._rules = problem, settings, rules
+        self.navigator = navigator
+        self._radius = problem.robot_radius + settings.tracking_error
+        self._unseen = Unseen(navigator.memory, self._radius, settings.delay + 1)
         self.reset()
 
     def reset(self) -> None:
@@ -61,16 +53,19 @@ class Poser:
         self.parking = Parking(problem) if isinstance(problem, Task) and problem.parks else None
         self.navigator.reset()
         if isinstance(problem, Task) and problem.follows_route:
-            self._asking = Asking(problem.robot.dt, self._rules.sensor_error, self.navigator.tuning)
+            self._asking = Asking(
+                problem.robot.dt, self._settings.sensor_error, self.navigator.tuning
+            )
 
     def pose(
         self, measured: Measurement, forecast: Forecast, last: Rest, deadline: float
     ) -> Instance:
         """The MPC problem of this step."""
-        problem, rules, position = self._problem, self._rules, measured.state[:2]
+        problem, settings, rules = self._problem, self._settings, self._rules
+        position = measured.state[:2]
         steps = rules.horizon.plan_steps(measured.time)
         low, high = problem.bounds(measured.time, steps)
-        low[: rules.delay] = high[: rules.delay] = last.sent[:steps]
+        low[: settings.delay] = high[: settings.delay] = last.sent[:steps]
         reach = problem.reach(measured.state, steps)
 
         if measured.scans or problem.has_disc:
@@ -85,7 +80,7 @@ class Poser:
             # Plans may count on their making way, but the robot can always stop short of them.
             is_nearby &= ~asking.who
             asked = measured.people(asking.who)
-            asked[:, 2] += ASKING_GAP + rules.sensor_error
+            asked[:, 2] += ASKING_GAP + settings.sensor_error
             for_the_check = self._obstacles(measured, reach[-1], also=asked)
             if not asking.are_yielding:  # They may not have seen the robot.
                 safety_weight = math.inf
@@ -107,7 +102,7 @@ class Poser:
             predictions=forecast.predictions.only(is_nearby),
             obstacles=obstacles,
             route=route,
-            delay=rules.delay,
+            delay=settings.delay,
             stopping_steps=rules.stopping_steps,
             safety_weight=safety_weight,
             nominal=self._nominal(measured, last, route),
@@ -121,7 +116,9 @@ class Poser:
             people = KeepOut.of_points(
                 measured.positions[-1], measured.visible[-1], clearances, each.norm
             )
-            if (each.margins(measured.state[None, None], people) < -self._rules.sensor_error).any():
+            if (
+                each.margins(measured.state[None, None], people) < -self._settings.sensor_error
+            ).any():
                 return True
         floor = self._problem.floor
         if floor is not None and floor.clearance(measured.state[:2]) < 0:  # deep inside one
@@ -155,7 +152,7 @@ class Poser:
         return None if asked is None else Nominal(asked, worth=problem.safety_weight)
 
     def _clearances(self, constraint: Avoid | Constraint, radii: FloatArray) -> FloatArray:
-        return constraint.clearances(radii + self._rules.tracking_error)
+        return constraint.clearances(radii + self._settings.tracking_error)
 
     def _whom_to_ask(self, route: Route, measured: Measurement) -> Asked | None:
         if self._asking is None or not (self._rules.stopping_steps and self._problem.has_disc):
@@ -164,7 +161,7 @@ class Poser:
         return self._asking.update(route.blockers, position, measured.positions, measured.visible)
 
     def _tightened_constraints(self, sets: KeepOut, radii: FloatArray) -> list[PlanConstraint]:
-        guarded = self._rules.horizon.guarded_steps(sets.guarded, self._rules.delay + 1)
+        guarded = self._rules.horizon.guarded_steps(sets.guarded, self._settings.delay + 1)
         return [
             TightenedConstraint(each, sets.grown_by(self._clearances(each, radii)), guarded, kind)
             for kind, each in enumerate(self._problem.constraints)
@@ -174,7 +171,8 @@ class Poser:
         self, measured: Measurement, reach: float, also: FloatArray | None = None
     ) -> Obstacles:
         """With a backup, only the committed steps must be clear. Without one, the whole plan."""
-        problem, rules, position = self._problem, self._rules, measured.state[:2]
+        problem, settings, rules = self._problem, self._settings, self._rules
+        position = measured.state[:2]
         if not (problem.has_disc or problem.floor or measured.scans):
             return Obstacles.none()
         farthest = min(reach, 1e6) + NEARBY / 2
@@ -187,6 +185,6 @@ class Poser:
         if problem.floor is not None:
             walls = problem.floor.segments_near(position, farthest + self._radius)
         guarded = (
-            rules.delay + 1 if rules.stopping_steps else rules.horizon.plan_steps(measured.time)
+            settings.delay + 1 if rules.stopping_steps else rules.horizon.plan_steps(measured.time)
         )
         return Obstacles.around(position, self._radius, walls, discs, guarded, kind)

@@ -17,7 +17,7 @@ class Outset(NamedTuple):
     """What a step starts from."""
 
     forecast: Forecast
-    violated: Reason | None  # an assumption about the pedestrians that doesn't hold
+    violated: Reason | None  # an assumption that doesn't hold
     last: Rest
 
 
@@ -80,7 +80,7 @@ class StepSequence:
         self._forecast_broke_off = True
         forecast = self._forecaster.update(time, *people, measured.age)
         self._forecast_broke_off = False
-        violated = self._assumptions.broken(time, forecast, measured.visible, in_order)
+        violated = self._assumptions.broken(measured, forecast, in_order, last.miss(measured.state))
         self._before = measured, Outset(forecast, violated, last)
         return self._before[1]
 

@@ -5,6 +5,7 @@ from collections import deque
 
 import numpy as np
 
+from crowdmpc.agents.mpc.problem import Problem
 from crowdmpc.common.arrays import FloatArray
 from crowdmpc.envs.robots.differential import Differential
 
@@ -20,13 +21,16 @@ class CommandedSpeeds:
     speed, a base that lags would get a fraction of that, and one that runs fast might never slow.
 
     Args:
-        robot: its model.
+        problem: only a task's differential drive has such speeds. Any other is left as it is.
         delay: the periods after which a command takes effect.
     """
 
-    def __init__(self, robot: Differential, delay: int) -> None:
-        self._top, self._delay = np.array([robot.max_speed, robot.max_turn_rate]), delay
-        self._sent: deque[FloatArray] = deque(maxlen=math.ceil(LONGEST_LAG / robot.dt) + 1 + delay)
+    def __init__(self, problem: Problem, delay: int) -> None:
+        robot, self._delay = getattr(problem, "robot", None), delay
+        self._sent: deque[FloatArray] = deque(maxlen=0)
+        if isinstance(robot, Differential):
+            self._top = np.array([robot.max_speed, robot.max_turn_rate])
+            self._sent = deque(maxlen=math.ceil(LONGEST_LAG / robot.dt) + 1 + delay)
 
     def forget(self) -> None:
         """Go by the measured speeds, until new commands have taken effect."""

@@ -7,10 +7,10 @@ from numbers import Real
 import numpy as np
 from numpy.typing import ArrayLike
 
-from crowdmpc.agents.mpc.forecast.prediction import COASTING_STEPS
 from crowdmpc.agents.mpc.problem import Problem
 from crowdmpc.agents.mpc.sensing.measurement import Measurement
 from crowdmpc.agents.mpc.sensing.tracker import TrackHistory
+from crowdmpc.agents.mpc.settings import Settings
 from crowdmpc.agents.mpc.tasks import Task
 from crowdmpc.agents.navigation.scan import BareScan, LaserScan, Scans
 from crowdmpc.common.arrays import FloatArray, IntArray
@@ -24,44 +24,26 @@ class Intake:
 
     Args:
         problem: says what sizes things have.
-        period: the control period in seconds, if it is known.
-        mending_period: the one for which switched ids and jumps are judged.
-        history: how many observations the predictor is given.
-        coasting_steps: as for `Controller`.
+        settings: of the controller.
+        mending_period: the period for which switched ids and jumps are judged.
 
     Attributes:
         tracks: the histories of those who are reported one period at a time.
-        kept_steps: how many periods those span.
     """
 
-    def __init__(
-        self,
-        problem: Problem,
-        period: float | None,
-        mending_period: float | None,
-        history: int,
-        coasting_steps: int | None,
-    ) -> None:
-        if history < 1:
-            raise ValueError(f"history must be at least 1, not {history}")
-        if coasting_steps is None:
-            coasting_steps = min(COASTING_STEPS, max(history - 2, 0))
-        if not coasting_steps >= 0:
-            raise ValueError("coasting_steps must not be negative")
-        self._problem, self.period, self._mending_period = problem, period, mending_period
-        self.coasting_steps = int(coasting_steps)
-        # It takes two observations to be remembered, and they must not fall out of the histories.
-        self.kept_steps = max(history, self.coasting_steps + 2 * (coasting_steps > 0))
+    def __init__(self, problem: Problem, settings: Settings, mending_period: float | None) -> None:
+        self._problem, self._settings, self._mending_period = problem, settings, mending_period
         self.reset()
 
     def reset(self) -> None:
         """Begin a new task."""
-        self.tracks = TrackHistory(self.kept_steps, self.period, self.coasting_steps)
+        settings = self._settings
+        self.tracks = TrackHistory(settings.kept_steps, settings.period, settings.coasting_steps)
         self._associator = Associator(self._mending_period)
 
     def seconds(self, time: int, now: float | None) -> float:
         """The clock of the scans' stamps. Without `now`, it counts the steps."""
-        return time * (self.period or 1.0) if now is None else now
+        return time * (self._settings.period or 1.0) if now is None else now
 
     def scans(self, given: Scans | None, seconds: float, is_needed: bool) -> tuple[LaserScan, ...]:
         """A bare array is of ranges all round. A scenario may need one, if `is_needed`."""
@@ -100,11 +82,11 @@ class Intake:
 
     def mended(self, measured: Measurement) -> tuple[Measurement, IntArray]:
         """With switched ids put right; and the row of each history after its last jump."""
-        steps = len(measured.visible)
-        if steps < self.kept_steps and self.coasting_steps > max(steps - 2, 0):
+        steps, coasting_steps = len(measured.visible), self._settings.coasting_steps
+        if steps < self._settings.kept_steps and coasting_steps > max(steps - 2, 0):
             warnings.warn(
-                f"coasting_steps={self.coasting_steps} needs histories of "
-                f"{self.coasting_steps + 2} steps, so those of {steps} cut it short",
+                f"coasting_steps={coasting_steps} needs histories of "
+                f"{coasting_steps + 2} steps, so those of {steps} cut it short",
                 stacklevel=2,
             )
         people = self._associator.update(measured.time, measured.positions, measured.visible)
