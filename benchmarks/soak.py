@@ -56,7 +56,7 @@ def site_of(random: np.random.Generator) -> Site:
         -RADIUS - tracking_error - SPARE
     )
     mapped = walls + boxes[: random.integers(len(boxes))]
-    dt = 0.1 if random.random() < 0.15 else 0.25
+    dt = 0.1 if random.random() < 0.1 else 0.25
     scenario = make_scenario(
         "Map-v0",
         map=FloorMap.from_polygons(mapped, room),

@@ -49,7 +49,7 @@ def test_orca_scores_as_published():
     [
         ("mpc", {}, "unknown agent 'mpc'; known: conformal-mpc, .*orca"),
         ("conformal-mpc", {"delta": 1.0}, "delta must lie"),
-        ("nominal-mpc", {"delta": 0}, "delta must lie"),
+        ("nominal-mpc", {"delta": -0.1}, "delta must lie"),
         ("conformal-mpc", {"detla": 0.1}, "unknown option 'detla'; known: delta"),
         ("conformal-mpc", {"predictor": "lstm"}, "known: constant-velocity, social-lstm"),
         ("conformal-mpc", {"calibrator": "split"}, "known: joint, scaled, union, adaptive"),

@@ -1,6 +1,8 @@
 """Keeping out of space that the robot's lasers haven't seen."""
 
+import cmath
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +15,7 @@ from crowdmpc.common.geometry import ComplexArray
 # The points that must have been seen, in radii from the centre of a robot that moves along x. They
 # lie beyond the rim, where a laser may be mounted, and so that no corner gets in between two.
 FRONT = np.array([1.2, *1.1 * np.exp(1j * np.radians([20, -20, 40, -40, 60, -60, 80, -80]))])
+PROBE = 0.05  # m of a move by which a direction is tried
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +24,9 @@ class Unseen:
 
     memory: ObstacleMemory
     radius: float
+    heading: Callable[[FloatArray], float]
     guarded: int
+    kind: int
     is_obstacle = True
 
     def sight_of(
@@ -46,5 +51,16 @@ class Unseen:
         return margins
 
     def half_spaces(self, guess: FloatArray, first: int = 0) -> HalfSpaces:
-        """None. A solution that leaves the seen space fails the check, and its guess goes on."""
-        return HalfSpaces(np.empty((len(guess), 0, 3)), np.empty((len(guess), 0)), 0)
+        """For the step that is decided: not forwards, or not backwards, if that way is unseen.
+
+        Any other solution that leaves the seen space fails the check, and its guess goes on.
+        """
+        sides, margins = np.zeros((len(guess), 2, 3)), np.full((len(guess), 2), np.inf)
+        if first < self.guarded:
+            before, after = (complex(*state[:2]) for state in guess[self.guarded - 1 :][:2])
+            ways = cmath.rect(1.0, self.heading(guess[self.guarded - 1])) * np.array([1, -1])
+            is_seen = self.sight_of(before + PROBE * ways, ways)[1].all(axis=1)
+            normals = -ways.conj()
+            sides[self.guarded] = np.c_[-ways.real, -ways.imag, (normals * before).real]
+            margins[self.guarded] = np.where(is_seen, np.inf, (normals * (after - before)).real)
+        return HalfSpaces(sides, margins, self.kind)

@@ -13,7 +13,7 @@ from crowdmpc.agents.mpc.constraints.unseen import Unseen
 from crowdmpc.agents.mpc.forecast.forecaster import Forecast
 from crowdmpc.agents.mpc.forecast.keep_out import KeepOut
 from crowdmpc.agents.mpc.model.instance import Instance, Nominal
-from crowdmpc.agents.mpc.planning.looking import look
+from crowdmpc.agents.mpc.planning.looking import Looking
 from crowdmpc.agents.mpc.planning.parking import Parking, is_slow
 from crowdmpc.agents.mpc.planning.plan import Rest
 from crowdmpc.agents.mpc.problem import Problem
@@ -44,8 +44,13 @@ class Poser:
         self._problem, self._settings, self._rules = problem, settings, rules
         self.navigator = navigator
         self._radius = problem.robot_radius + settings.tracking_error
-        self._unseen = Unseen(navigator.memory, self._radius, settings.delay + 1)
         self.reset()
+
+    @functools.cached_property
+    def _unseen(self) -> Unseen:
+        problem, guarded = self._problem, self._settings.delay + 1
+        memory, kind = self.navigator.memory, problem.avoidance[0]
+        return Unseen(memory, self._radius, problem.heading, guarded, kind)
 
     def reset(self) -> None:
         """Forget the obstacles, the route, and who was asked for way."""
@@ -53,6 +58,7 @@ class Poser:
         self.parking = Parking(problem) if isinstance(problem, Task) and problem.parks else None
         self.navigator.reset()
         if isinstance(problem, Task) and problem.follows_route:
+            self._looking = Looking(problem.robot)
             self._asking = Asking(
                 problem.robot.dt, self._settings.sensor_error, self.navigator.tuning
             )
@@ -148,7 +154,7 @@ class Poser:
         if asked is None and route and self.navigator.memory.sight.is_working:
             assert isinstance(problem, Task)
             if is_slow(problem.robot, state, last.velocity):
-                asked = look(problem.robot, state, last.path, self._unseen)
+                asked = self._looking.nominal_input(state, last.path, self._unseen)
         return None if asked is None else Nominal(asked, worth=problem.safety_weight)
 
     def _clearances(self, constraint: Avoid | Constraint, radii: FloatArray) -> FloatArray:

@@ -61,6 +61,8 @@ class StepSequence:
             last = last.with_applied(measured.applied, self._problem)
         if self._before is None:
             last = last.for_a_new_task(measured.state)
+            coasted = self._problem.successor(measured.state, np.zeros(self._problem.input_size))
+            last = last._replace(velocity=(coasted - measured.state)[:2])
         else:
             before, outset = self._before
             if measured.repeats(before):

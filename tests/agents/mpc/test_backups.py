@@ -135,7 +135,7 @@ def test_a_robot_at_rest_can_leave_someone_who_stands_right_behind_it(robot):
     task = task_for(robot)
     regions = trip_regions([0.05] * task.stopping_steps)
     controller, state = (
-        Controller(task, ConstantVelocity(), regions, fallback="stop"),
+        Controller(task, ConstantVelocity(), regions, fallback="stop", tracking_error=0),
         np.zeros(task.state_size),
     )
     for _ in range(8):
@@ -237,7 +237,7 @@ def test_a_trip_longer_than_its_calibration_is_not_safe():
     controller = Controller(
         task_for("holonomic"), ConstantVelocity(), trip_regions([0.1], duration=3)
     )
-    reasons = [controller.step([0, 0], [], (9, 0)).reason for _ in range(5)]
+    reasons = [controller.step([0, 0], [], (0, 0)).reason for _ in range(5)]
     assert reasons == [None] * 3 + [Reason.TRIP_TOO_LONG] * 2
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from crowdmpc.agents import calibrate_on_tracks
-from crowdmpc.agents.mpc import Avoid, Constraint, Controller, Problem
+from crowdmpc.agents.mpc import Avoid, Constraint, Controller, Problem, Reason
 from crowdmpc.conformal import Regions
 from crowdmpc.predictors import ConstantVelocity
 from support import ROOT
@@ -72,14 +72,20 @@ def test_a_constraint_on_all_pedestrians_at_once():
 
 
 @pytest.mark.parametrize(
-    ("measured", "status"),
-    [((0.3, 0.2), "certified"), ((-9.0, 0.0), "safe"), ((2.0, 3.1), "uncertified")],
+    ("error", "goal", "reason"),
+    [
+        ((0.05, 0), True, None),
+        ((0.3, 0.2), True, Reason.OFF_PLAN),
+        ((-9, 0), False, Reason.OFF_PLAN),
+    ],
 )
-def test_the_status_follows_the_measured_state(measured, status):
-    robot = controller()
-    assert robot.step([0, 0], {"a": (2, 3)}).status == "certified"
+def test_the_status_follows_the_measured_state(error, goal, reason):
+    robot = controller(tracking_error=0.1)
+    measured = robot.step([0, 0], {"a": (2, 3)}).states[1] + error
     decision = robot.step(measured, {"a": (2, 3)})
-    assert decision.status == status
+    assert (decision.reason, decision.status == "certified") == (reason, reason is None)
+    again = robot.step(decision.states[1], {"a": (2, 3)})
+    assert again.status == ("certified" if goal else "safe")
     np.testing.assert_array_equal(decision.states[0], measured)
 
 

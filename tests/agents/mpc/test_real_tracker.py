@@ -27,7 +27,8 @@ CHEAP = {"predictor": "constant-velocity", "window": 1}
 
 
 def controller_of(**options):
-    return Controller(TASK, ConstantVelocity(), REGIONS, **options)
+    """Its robot is always measured at the start, which is within a step's error."""
+    return Controller(TASK, ConstantVelocity(), REGIONS, tracking_error=0.25, **options)
 
 
 def mission(**options):
@@ -192,7 +193,7 @@ def test_someone_who_is_missed_is_avoided_for_four_steps(is_stamped):
 
 @pytest.mark.parametrize("lateness", [None, 0.0, 0.15, 0.4])
 def test_regions_follow_people_whose_ids_are_swapped(lateness):
-    controller = mission(period=DT)
+    controller, state = mission(period=DT), [0, -3]
     for step, now in enumerate(STEPS):
         stamps = {} if lateness is None else {"now": now, "measured_at": now - lateness}
         places = people_at(now - (lateness or 0)).values()
@@ -200,7 +201,8 @@ def test_regions_follow_people_whose_ids_are_swapped(lateness):
         if step < 3:
             controller.observe(people, **stamps)
             continue
-        decision = controller.step([0.2 * step, -3], people, radius=[0.2, 0.4], **stamps)
+        decision = controller.step(state, people, radius=[0.2, 0.4], **stamps)
+        state = decision.states[1]
         assert_foreseen(decision, now)
         assert decision.status == "certified"
         assert np.diff(decision.keep_out.clearances) == pytest.approx(0.2)

@@ -7,12 +7,13 @@ import pytest
 
 from crowdmpc.agents import evaluate, make_agent
 from crowdmpc.agents.evaluation.episode import run_episode
-from crowdmpc.agents.mpc import Controller, Problem
+from crowdmpc.agents.mpc import Controller, Problem, task_of
 from crowdmpc.agents.mpc.model import do_mpc
 from crowdmpc.agents.mpc.planning import planner
 from crowdmpc.agents.mpc.solvers.condensing import condense, lagrange_weights
 from crowdmpc.agents.mpc.solvers.reference import DoMpcSolver
 from crowdmpc.agents.mpc.solvers.sqp import MOST_BLOCKS, SqpSolver
+from crowdmpc.envs import make_scenario
 from crowdmpc.predictors import ConstantVelocity
 from support import make
 
@@ -98,7 +99,30 @@ def test_every_step_is_solved_and_the_papers_agents_use_do_mpc(name, env_name, m
         monkeypatch.setattr(kind, "solve", counted)
     steps = len(run_episode(agent, env, 5000).actions)
     expected = SqpSolver if name == "conformal-mpc" else do_mpc.controller.MPC
-    assert set(solves) == {(expected, time) for time in range(steps)}
+    every = {(expected, time) for time in range(steps)}
+    may_skip = (name, env_name) == ("conformal-mpc", "Mission-v0")
+    assert {(expected, 0)} < set(solves) <= every if may_skip else set(solves) == every
+
+
+def test_a_mission_skips_only_solves_that_would_have_gained_nothing(monkeypatch):
+    env, solves, costs = make("Mission-v0"), [], []
+    agent, solve = make_agent("conformal-mpc", env), SqpSolver.solve
+    monkeypatch.setattr(SqpSolver, "solve", lambda *given: solves.append(1) or solve(*given))
+    for agent.controller.planner._may_skip in (True, False):
+        rows = evaluate(agent, env, 12, 5000).rows
+        costs.append(([row["cost"] for row in rows], len(solves)))
+        solves.clear()
+    (skipping, fewer), (solving, more) = costs
+    assert fewer < 0.9 * more
+    np.testing.assert_allclose(skipping, solving, rtol=5e-3)
+
+
+def test_a_new_goal_ends_the_skipping():
+    controller = Controller(task_of(make_scenario("Mission-v0"), 20), ConstantVelocity(), None)
+    state = np.zeros(4)
+    for step in range(20):
+        state = controller.step(state, [], (3, 0.04 * (step >= 5))).states[1]
+    assert state[1] > 0.02
 
 
 def test_guesses_are_ranked_by_the_model_that_the_solver_gets(monkeypatch):

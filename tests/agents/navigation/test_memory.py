@@ -6,7 +6,8 @@ import math
 import numpy as np
 import pytest
 
-from crowdmpc.agents.navigation import LaserScan, ObstacleMemory, RouteTuning, Way
+from crowdmpc.agents.navigation import ObstacleMemory, RouteTuning, Way
+from crowdmpc.agents.navigation.scan import BareScan
 from driving import DT, RADIUS, box, door, floor_of, follow, laser, navigator_on
 from support import make
 
@@ -58,7 +59,8 @@ def test_only_a_measurement_clears(value, is_kept):
     spoilt = laser(EMPTY, ORIGIN, edit=lambda ranges: np.full_like(ranges, value))
     memory = memory_after(laser(WITH_BOX, ORIGIN), spoilt)
     assert len(discs(memory)) == is_kept * len(discs(memory_after(laser(WITH_BOX, ORIGIN))))
-    assert memory.newest_measurement == (0 if is_kept else DT)
+    memory.update(0.55, ORIGIN, [spoilt], [])
+    assert memory.sight.has_failed == is_kept
 
 
 def test_something_too_near_to_measure_is_put_at_the_robots_edge():
@@ -101,7 +103,7 @@ def test_a_stamped_scan_is_placed_where_the_robot_was():
     np.testing.assert_array_equal(discs(memory), once)
     memory.update(5.0, pose(1.0), [scan], [])
     np.testing.assert_array_equal(discs(memory), once)
-    assert len(once) and memory.newest_measurement == 0.06
+    assert len(once) and memory.sight.has_failed
 
 
 def test_a_laser_does_not_clear_what_a_lower_one_has_just_seen():
@@ -115,23 +117,17 @@ def test_what_is_out_of_view_is_remembered_until_it_fades():
     away = (0, 0, math.pi)
     for seconds, is_known in [(14, True), (16, False)]:
         memory.update(seconds, away, [laser(WITH_BOX, away, view=2)], [])
-        assert bool(len(discs(memory))) == memory.is_seen((0.7, 0)) == is_known
+        assert bool(len(discs(memory))) == memory.sight.of(np.array([0.7 + 0j]))[0][0] == is_known
 
 
-def test_seen_space_is_where_rays_went_and_where_the_robot_stood():
+def test_seen_space_is_where_rays_went():
     memory = ObstacleMemory(None, RADIUS)
-    for x in np.linspace(-40, 0, 201):
-        memory.update(x / 4, (x + 1000, 500, 0), [], [])
-    memory.update(0.1, (1000, 500, 0), [laser(WITH_BOX, ORIGIN, view=math.pi, rays=90)], [])
-    seen, unseen = (
-        [(0.8, 0), (3, 2.5), (-3, 0.1), (-0.1, 0.2)],
-        [(1.5, 0), (3, 0), (-1, 1), (0, 50)],
-    )
-    found = memory.is_seen(np.add([seen, unseen], (1000, 500)))
-    assert found.tolist() == [[True] * 4, [False] * 4]
-    assert memory.is_seen(
-        np.random.default_rng(0).uniform((1001, 502), (1003, 502.7), (999, 2))
-    ).all()
+    scan = laser(WITH_BOX, ORIGIN, view=math.pi, rays=90, edit=ahead(math.nan))
+    memory.update(0.1, (1000, 500, 0), [scan], [])
+    places = np.array([0.8, 3 + 2.5j, 1.5 + 0.2j, 3, -1 + 1j]) + complex(1000, 500)
+    is_seen, is_faced = memory.sight.of(places)
+    assert is_seen.tolist() == [True, True, False, False, False]
+    assert is_faced[2:].tolist() == [True, True, False]
 
 
 @pytest.mark.parametrize("seed", range(100_000, 100_002))
@@ -144,7 +140,7 @@ def test_keeping_off_the_discs_keeps_off_the_obstacles(seed):
     memory, tried, counts = ObstacleMemory(scenario.floor, radius), 0, []
     for step, pose in enumerate(trip.poses[::2]):
         ranges = np.roll(laser(world, pose).ranges, 90)
-        memory.update(step * DT, pose, [LaserScan.all_round(ranges, 10)], [])
+        memory.update(step * DT, pose, [BareScan.of(ranges, 10)], [])
         near = memory.discs_near(pose[:2], 2.5)
         bearings = random.uniform(0, math.tau, 200)[:, None, None]
         ways = np.concatenate([np.cos(bearings), np.sin(bearings)], axis=2)

@@ -1,12 +1,16 @@
 """Recordings of real lasers, replayed to a robot that is taken to stand."""
 
+import itertools
 import math
 
 import numpy as np
 import pytest
 from rosbags.highlevel import AnyReader
 
+from crowdmpc.agents.mpc import Controller, Reason, task_of
 from crowdmpc.agents.navigation import LaserScan, Navigator
+from crowdmpc.envs import make_scenario
+from crowdmpc.predictors import ConstantVelocity
 from support import DATA, needs_data
 
 # The bags don't say where the lasers were. These places put the platform, which the outermost rays
@@ -48,7 +52,7 @@ def test_a_bag_replays_without_a_freeze_or_a_phantom(name, radius):
     for index, scan in enumerate(scans_of(name)):
         now, newest[scan.pose] = max(now, scan.measured_at), scan
         navigator.memory.update(now, (0, 0, 0), [scan], [])
-        assert navigator.memory.newest_measurement == now
+        assert navigator.memory.sight.is_working
         if index % 10 < 9:
             continue
         can_go.append(navigator.route(now, (0, 0), (1.0, 0), []).way == "open")
@@ -67,3 +71,22 @@ def test_a_bag_replays_without_a_freeze_or_a_phantom(name, radius):
     assert not any(now & later for now, later in zip(phantoms, phantoms[3:], strict=False))
     assert len(missed) > 100 and max(missed) == 0
     assert np.mean(can_go) > 0.9
+
+
+@needs_data
+@pytest.mark.parametrize(
+    ("name", "radius", "goal"),
+    [("standing_with_people.bag", 0.25, (1.0, 0)), ("three_lasers.bag", 0.35, (-1.0, 0))],
+)
+def test_a_controller_keeps_wanting_to_go_through_a_bag(name, radius, goal):
+    scenario = make_scenario("CircleCrossing-v0", robot="differential", robot_radius=radius)
+    controller = Controller(task_of(scenario, 12), ConstantVelocity(), None)
+    due, waiting, decisions = None, [], []
+    for scan in itertools.islice(scans_of(name), 400):
+        due = due or scan.measured_at
+        waiting.append(scan)
+        if scan.measured_at >= due:
+            decisions.append(controller.step(np.zeros(5), {}, goal, scan=waiting, now=due))
+            due, waiting = due + scenario.dt, []
+    assert len(decisions) > 30 and not any(each.reason is Reason.NO_SCAN for each in decisions)
+    assert np.mean([each.command.any() for each in decisions]) > 0.9

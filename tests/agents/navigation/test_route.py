@@ -201,7 +201,7 @@ for floor in (None, FloorMap.from_polygons([[(5, 5), (6, 5), (6, 7)]])):
         scan = LaserScan([k + 2] * 90, angle_min=0, angle_increment=-0.07, range_min=0, range_max=9)
         navigator.memory.update(k, (k, 0, 0), [scan] * (k > 0), [(1, 1, 1)])
         route = navigator.route(k, (k, 0), (20, 0), [])
-        route.at(*route.points.T), navigator.memory.is_seen(route.points)
+        route.at(*route.points.T), navigator.memory.sight.of(route.points @ (1, 1j))
 print(*{"torch", "casadi", "crowdmpc.agents.mpc"} & set(sys.modules))
 """
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from crowdmpc.agents.navigation import LaserScan
+from crowdmpc.agents.navigation.scan import BareScan
 
 FIELDS = {"angle_min": -1.0, "angle_increment": 0.01, "range_min": 0.03, "range_max": 5.6}
 INF, NAN = math.inf, math.nan
@@ -19,7 +20,7 @@ def test_ranges_mean_what_rep_117_says():
 
 
 def test_a_bare_array_keeps_its_meaning():
-    scan = LaserScan.all_round([0, 1, NAN, INF, 10, 11, 2, 2], 10)
+    scan = BareScan.of([0, 1, NAN, INF, 10, 11, 2, 2], 10)
     np.testing.assert_allclose(scan.readings, [0, 1, INF, INF, INF, INF, 2, 2], atol=1e-6)
     assert (scan.angle_min, scan.angle_increment) == (0, math.tau / 8)
     for ranges, cause in (
@@ -28,7 +29,7 @@ def test_a_bare_array_keeps_its_meaning():
         ([-1] * 9, "negative"),
     ):
         with pytest.raises(ValueError, match=cause):
-            LaserScan.all_round(ranges, 10)
+            BareScan.of(ranges, 10)
 
 
 @pytest.mark.parametrize(
