@@ -43,6 +43,8 @@ results: speed
 	PATH=$(abspath $(BIN)):$$PATH benchmarks/results.sh $(DATA)
 	$(BIN)/python benchmarks/comfort.py
 	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/ablation.py
+	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/faulty_base.py
+	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/soak.py
 
 # Trains and calibrates whatever agents/pretrained lacks.
 SIMULATED := Mission-v0 CircleCrossing-v0 SquareCrossing-v0 DenseCrowd-v0

@@ -40,7 +40,7 @@ VARIANTS = {
     "the solver": {"solver": Idle()},
     "the second start": {"search": Search(starts=1)},
     "the swerves": {"search": Search(swerves=(0.0,))},
-    "the speed bound": {"max_pedestrian_speed": 1e3},
+    "the speed bound": {"max_pedestrian_speed": math.inf},
     "`afterwards`": {"weights": Weights(afterwards=0)},
     "`risk`": {"weights": Weights(risk=0)},
     "`spread`": {"weights": Weights(spread=1e9)},

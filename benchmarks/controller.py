@@ -1,4 +1,4 @@
-"""A step of `conformal-mpc` beside release 1.0 and the other agents, taking turns by episode."""
+"""A step of `conformal-mpc` beside release 1.1 and the other agents, taking turns by episode."""
 
 import gymnasium as gym
 import numpy as np
@@ -9,11 +9,11 @@ from measuring import milliseconds, timed
 from releases import Contender
 
 MISSION, DENSE = "CrowdMPC/Mission-v0", "CrowdMPC/DenseCrowd-v0"
-present, release = Contender(), Contender(is_release=True)
+present = Contender()
 CONTENDERS = {
     "conformal-mpc": (present, "conformal-mpc", {}),
     "comfort=0": (present, "conformal-mpc", {"comfort": 0}),
-    "release 1.0": (release, "conformal-mpc", {}),
+    "release 1.1": (Contender("1.1"), "conformal-mpc", {}),
     "solver=do-mpc": (present, "conformal-mpc", {"solver": "do-mpc"}),
     "ppo": (present, "ppo", {}),
     "mppi": (present, "benchmarks.mppi:make", {}),

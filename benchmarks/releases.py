@@ -1,4 +1,4 @@
-"""Running release 1.0 from the repository's history, beside the present code."""
+"""Running a release from the repository's history, beside the present code."""
 
 import io
 import json
@@ -10,15 +10,16 @@ from pathlib import Path
 from typing import Any
 
 ROOT = Path(__file__).parents[1]
-RELEASE = "ef449f9"
+RELEASES = {"1.0": "ef449f9", "1.1": "ba082f2"}
+PACKAGES = ("common", "envs", "predictors", "conformal", "agents", "scripts")
 
 
-def release_environment() -> dict[str, str]:
-    """The variables under which Python imports release 1.0. It is unpacked once, into build/."""
-    folder = ROOT / "build" / f"release-{RELEASE}"
+def release_environment(release: str = "1.0") -> dict[str, str]:
+    """The variables under which Python imports a release. It is unpacked once, into build/."""
+    folder = ROOT / "build" / f"release-{RELEASES[release]}"
     if not folder.exists():
-        packages = ["envs", "predictors", "conformal", "agents", "scripts"]
-        command = ["git", "archive", "--prefix=crowdmpc/", RELEASE, *packages]
+        packages = PACKAGES[release == "1.0" :]  # It had no `common`.
+        command = ["git", "archive", "--prefix=crowdmpc/", RELEASES[release], *packages]
         archive = subprocess.run(command, cwd=ROOT, capture_output=True, check=True).stdout
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(folder, filter="data")
@@ -28,11 +29,11 @@ def release_environment() -> dict[str, str]:
 class Contender:
     """A process of `contender.py`. It ends when this one does."""
 
-    def __init__(self, is_release: bool = False) -> None:
+    def __init__(self, release: str | None = None) -> None:
         self._process = subprocess.Popen(
             [sys.executable, ROOT / "benchmarks" / "contender.py"],
             cwd=ROOT,
-            env=release_environment() if is_release else None,
+            env=release_environment(release) if release else None,
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             text=True,

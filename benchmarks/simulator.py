@@ -54,7 +54,7 @@ medians = zip(
 rows = [[name, f"{speed:,.0f}", f"{ratio:.2f}"] for name, speed, ratio in medians]
 print_cells(f"Median of {ROUNDS} rounds", [["env", "steps/s", "× CartPole"], *rows])
 
-sides, rows = (Contender(), Contender(is_release=True)), []
+sides, rows = (Contender(), Contender("1.0")), []
 for name in ("Mission-v0", "CircleCrossing-v0", "SquareCrossing-v0", "DenseCrowd-v0"):
     turns = [[side.ask(env=f"CrowdMPC/{name}", steps=5000) for side in sides] for _ in range(7)]
     rows.append([name, f"{np.median([present / release for present, release in turns]):.2f}"])

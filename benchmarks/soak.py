@@ -140,7 +140,7 @@ def trip_on(site: Site, random: np.random.Generator) -> tuple[Trip, list[np.ndar
     return trip, errors, goal
 
 
-def kept_within(trip: Trip, errors: list[np.ndarray], step: int, declared: float) -> bool:
+def kept_within(trip: Trip, step: int, declared: float) -> bool:
     """Whether the robot truly kept to every plan's next step, over the second until this one."""
     steps = range(max(step - round(1 / trip.dt), 0), step + 1)
     misses = [math.dist(trip.decisions[k].states[1, :2], trip.states[k + 1][:2]) for k in steps]
@@ -159,7 +159,7 @@ def outcomes_on(seed: int, trips: int = TRIPS_ON_A_SITE) -> list[tuple[str, floa
             continue
         touches = np.flatnonzero(np.less(trip.gaps, 0))
         is_there = math.dist(trip.states[-1][:2], goal) <= 0.3 + math.hypot(*errors[-1][:2]) + 0.01
-        if len(touches) and kept_within(trip, errors, touches[0], site.tracking_error):
+        if len(touches) and kept_within(trip, touches[0], site.tracking_error):
             outcome = "touched within the declared error"
         elif not (trip.decisions[-1].arrived and is_there):
             outcome = "stranded"

@@ -24,15 +24,15 @@ def tracker(seconds: float) -> dict[str, np.ndarray]:
 
 state, goal = np.zeros(2), np.array([6.0, 0.0])
 acting = np.zeros(2)  # the velocity that was sent a period ago
-for step in range(80):
+for step in range(100):
     now = step * dt
     measured_at = now - random.uniform(0.05, 0.2)
     people = tracker(measured_at)
 
     decision = controller.step(state, people, goal, RADII, now=now, measured_at=measured_at)
-    print(f"{now:5.2f} s", decision.input.round(2), decision.status, decision.reason or "")
+    print(f"{now:5.2f} s", decision.command.round(2), decision.status, decision.reason or "")
 
-    state, acting = state + dt * acting, decision.input
-    if np.linalg.norm(state - goal) < scenario.goal_tolerance:
+    state, acting = state + dt * acting, decision.command
+    if decision.arrived:
         print("arrived")
         break

@@ -22,7 +22,7 @@ def scanned_walls(seen: Observation, scenario: Scenario, floor: FloorMap) -> Flo
     heading = state[2] if scenario.dynamics.has_heading else 0.0
     angles = heading + 2 * np.pi * np.arange(len(scan))[::-1] / len(scan)
     points = state[:2] + scan[:, None] * np.column_stack([np.cos(angles), np.sin(angles)])
-    is_hit = (scan < scenario.scan_range) & (floor.clearance(points) > 1e-6)
+    is_hit = (scan > 0) & (scan < scenario.scan_range) & (floor.clearance(points) > 1e-6)
     points, is_hit = np.vstack([points, points[:1]]), np.append(is_hit, is_hit[0])
 
     links = np.diff(as_complex(points))

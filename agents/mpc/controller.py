@@ -73,7 +73,7 @@ class Controller:
         tracking_error: the metres by which the robot may miss where it is sent. It keeps that much
             more room from obstacles and people. By default 0.02 on a task's trip, and otherwise 0.
         max_pedestrian_speed: in m/s, a bound that nobody exceeds. It gives each person one more
-            region, which needs no calibration.
+            region, which needs no calibration. Infinity is no bound.
 
     Attributes:
         promise: what holds, in a sentence, if `make_controller` or `make_agent` made it.
@@ -172,7 +172,9 @@ class Controller:
             settings.speed_bound,
         )
         assumptions = Assumptions(problem, settings, rules.horizon, regions is not None)
-        self._sequence = StepSequence(problem, self.forecaster, assumptions, settings.delay)
+        self._sequence = StepSequence(
+            problem, self.forecaster, assumptions, settings.delay, rules.stopping_steps
+        )
         self._poser = Poser(problem, settings, rules, self.navigator)
         self.planner = Planner(problem, settings, rules, solver, self._search)
         self.reset(at_rest=True)
@@ -281,7 +283,8 @@ class Controller:
         """Decide on a command. Call it once in each control period.
 
         Args:
-            state: (n,) the robot's measured state.
+            state: (n,) the robot's measured state. A differential drive's plans go on from its
+                commanded speeds, while those explain the measured ones.
             pedestrians: `{id: (x, y)}`, or an array (N, 2) whose rows keep their people; metres.
             goal: (goal_size,) numbers for the problem's costs and terminal set.
             radius: metres; one for all, `{id: radius}`, or an array in the order of `pedestrians`.
@@ -321,6 +324,7 @@ class Controller:
         positions, visible, radii, age = intake.tracks.append(report, is_step=True)
         if time != self.time:
             self._speeds.forget()
+        others["measured_speeds"] = state[3:]
         state = self._speeds.state_to_plan_from(state, others["applied"])
         measured = Measurement(
             time, seconds, state, goal, positions, visible, radii, age=age, **others
@@ -378,10 +382,11 @@ class Controller:
         # Predict, and widen the predictions to the conformal regions of Lemma 1.
         measured, starts = self._intake.mended(measured)
         self._predictor.note_starts(starts)
-        forecast, violated, last = self._sequence.begin(measured)
+        outset = self._sequence.begin(measured)
+        forecast, violated, last, _ = outset
 
         # Pose the MPC problem, with the tightened constraint and the route.
-        instance = self._poser.pose(measured, forecast, last, deadline)
+        instance = self._poser.pose(measured, outset, deadline)
 
         # Rank the rest of the last plan and a few other starts, solve from the best of them, and
         # check the guesses and the solutions exactly.

@@ -31,7 +31,7 @@ class Reason(StrEnum):
     NO_PLAN = "no plan was found"
     TRIP_TOO_LONG = "the trip is longer than those of the calibration"
     NO_WAY = "there is no way to the goal"
-    NO_SCAN = "a laser has failed or gone quiet, so the robot stops"
+    NO_SCAN = "a laser has failed or gone quiet, so the robot brakes"
     OFF_PLAN = "the robot isn't where it was sent, to within the tracking error"
     TOO_FAST = "someone is faster than max_pedestrian_speed"
 

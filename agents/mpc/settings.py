@@ -63,6 +63,8 @@ class Settings:
             given["sensor_error"] = max(sensor_error, calibration.sensor_error)
             given["least_history"] = calibration.least_history
         given |= {name: defaults[name] for name in defaults if given[name] is None}
+        if given["max_pedestrian_speed"] == math.inf:
+            given["max_pedestrian_speed"] = None
         if given["coasting_steps"] is None:
             given["coasting_steps"] = min(COASTING_STEPS, max(given["history"] - 2, 0))
         given["coasting_steps"] = int(given["coasting_steps"])

@@ -1,6 +1,7 @@
 """The controller as an agent in an env."""
 
 import dataclasses
+import math
 from typing import Any
 
 from crowdmpc.agents.interface import checked
@@ -91,6 +92,9 @@ def robots_controller(scenario: Scenario, options: MpcOptions) -> Controller:
         scenario = CrowdEnv(scenario).scenario  # That reads the recording.
     if options.tracking_error is None:
         options = dataclasses.replace(options, tracking_error=TRACKING_ERROR)
+    if options.max_pedestrian_speed is None and options.delta != 0 and options.risk is None:
+        # The simulated people's top speed says nothing of real ones.
+        options = dataclasses.replace(options, max_pedestrian_speed=math.inf)
     name = "conformal-mpc"
     setup = set_up_for_risk(
         lambda each: set_up(name, scenario, each, robots_task),

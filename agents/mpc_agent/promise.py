@@ -36,6 +36,8 @@ def promise_of(
     elif stops:
         remark = ", and a backup holds only for the window in which it was made"
     bound = f"P({event}) ≤ {delta:g} {horizon.unit(regions)}{remark}"
+    if options.max_pedestrian_speed not in (None, math.inf):
+        bound += f", if nobody is faster than {options.max_pedestrian_speed:.4g} m/s"
     if causes := _violated(scenario, has_other_robots, calibration):
         return f"Approximate, since {' and '.join(causes)}: {bound}."
     return f"{bound}."
@@ -54,10 +56,10 @@ def certified_promise(calibration: Calibration) -> str:
 
 
 def speed_bound_promise(
-    speed: float, sensor_error: float, tracking_error: float, fallback: str
+    speed: float, sensor_error: float, tracking_error: float, stops: bool
 ) -> str:
     """For the speed bound alone."""
-    event = "It never moves into" if fallback == "stop" else "No safe step collides with"
+    event = "It never moves into" if stops else "No safe step collides with"
     conditions = [f"nobody is faster than {speed:.4g} m/s"]
     conditions += [f"they are measured to {sensor_error:.3g} m"] * bool(sensor_error)
     conditions += [f"it keeps to its plans to {tracking_error:.3g} m"] * bool(tracking_error)

@@ -17,6 +17,7 @@ from crowdmpc.agents.evaluation.independence import check_agent_independent, des
 from crowdmpc.agents.evaluation.risk_search import RiskSearch
 from crowdmpc.agents.evaluation.workers import working
 from crowdmpc.agents.interface import Agent
+from crowdmpc.agents.mpc.settings import TRACKING_ERROR
 from crowdmpc.agents.mpc_agent.options import MpcOptions
 from crowdmpc.agents.mpc_agent.setup import MpcSetup
 from crowdmpc.agents.shipped import PRETRAINED
@@ -43,9 +44,11 @@ def set_up_for_risk(
         env: or a scenario.
         name: the agent's.
     """
-    plain = parts_for(options)
     if options.risk is None:
-        return plain
+        return parts_for(options)
+    if options.tracking_error is None:  # The result is to be taken onto a real robot.
+        options = dataclasses.replace(options, tracking_error=TRACKING_ERROR)
+    plain = parts_for(options)
 
     def given(calibration: Calibration) -> MpcOptions:
         return dataclasses.replace(options, calibration=calibration, risk=None)
@@ -88,7 +91,7 @@ def _certified(
         claim.risk,
         "It resumes if it is stopped, and later runs will find it cached."
         if path
-        else "To keep the result, save agent.calibration.",
+        else "To have it cached, give your policy and predictor a `fingerprint`.",
     )
 
     def agent_at(factor: float) -> Agent:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -143,7 +144,9 @@ def set_up(
     elif calibration is not None and calibration.factor is not None:
         regions, promise = None, certified_promise(calibration)
     elif regions is None and speed is not None:
-        promise = speed_bound_promise(speed, sensor_error, tracking_error, options.fallback)
+        promise = speed_bound_promise(
+            speed, sensor_error, tracking_error, options.fallback == "stop" and problem.moving
+        )
     else:
         others = len(getattr(getattr(env, "unwrapped", None), "possible_agents", ())) > 1
         promise = promise_of(regions, problem.horizon, scenario, others, calibration, options)
@@ -168,7 +171,7 @@ def _tracking_error(options: MpcOptions, scenario: Scenario) -> float:
 def _speed(kind: MpcKind, options: MpcOptions, scenario: Scenario) -> float | None:
     """The user's bound. Or the scenario's, where it is asked for or comes with no assumption."""
     if options.max_pedestrian_speed is not None:
-        return options.max_pedestrian_speed
+        return None if options.max_pedestrian_speed == math.inf else options.max_pedestrian_speed
     if options.delta == 0 and scenario.max_pedestrian_speed is None:
         raise ValueError("in a recording, delta=0 needs max_pedestrian_speed")
     is_exact = not (scenario.sensor_noise or scenario.tracker_is_faulty)

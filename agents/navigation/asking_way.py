@@ -1,4 +1,4 @@
-"""Asking for way: coming slowly up to someone who stands on the only good route.
+"""Asking for way: coming up to someone who stands on the only good route.
 
 People make way for a robot that approaches, and not for one that waits far off or backs away. If
 they don't, it waits at a safe distance.

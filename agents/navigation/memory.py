@@ -17,6 +17,7 @@ from crowdmpc.envs.maps.floor import FloorMap
 from crowdmpc.envs.maps.walls import wall_tree
 
 OLDEST_SCAN = 2.0  # s for which poses are kept; an older scan can't be placed, and is left out
+STANDS_WITHIN = 0.05  # m
 MOST_MARKS = 4000  # Beyond this many, the oldest are forgotten.
 
 
@@ -36,7 +37,7 @@ class ObstacleMemory:
     Attributes:
         sight: the space that has been seen, and whether the lasers work.
         people: (k, 3) as last given.
-        set_off_at: the robot's first place, as x + iy.
+        set_off_at: where the robot began, or last stood for long, as x + iy.
     """
 
     def __init__(
@@ -53,6 +54,7 @@ class ObstacleMemory:
         self._marks = np.empty((0, 5))
         self._poses: list[tuple[float, float, float, float]] = []  # seconds, x, y and heading
         self._now, self.set_off_at = -math.inf, 0j
+        self._stands = complex(math.inf), math.inf  # where, and since when
         self._newest_scan, self.people = -math.inf, np.empty((0, 3))
 
     def update(
@@ -77,24 +79,23 @@ class ObstacleMemory:
             raise ValueError("scans must be a list of LaserScan")
         if seconds < self._now:
             self.reset()
-        if not self._poses:
-            self.set_off_at = complex(x, y)
+        self._note_place(complex(x, y), seconds)
         self._now = self.sight.now = seconds
         self.people, self.sight.place = people, complex(x, y)
         self._add_pose(x, y, heading)
         marks = self._marks[self._distances(x, y) >= self._robot_radius]  # Nothing is where it is.
         new = []
-        for scan in scans:
+        for scan, laser in zip(scans, self.sight.lasers_of(scans), strict=True):
             stamp = seconds if scan.measured_at is None else min(scan.measured_at, seconds)
             rays = None
             if stamp >= seconds - OLDEST_SCAN:
-                rays = Rays(scan, stamp, self._pose_at(stamp), self._robot_radius)
+                rays = Rays(scan, stamp, self._pose_at(stamp), self._robot_radius, laser)
                 marks = rays.clear(marks)
                 new.append(rays.mark(self._walls, people, self._tuning))
             if not scan.is_blind:
                 self._newest_scan = max(self._newest_scan, stamp)
             if not isinstance(scan, BareScan):
-                self.sight.add(scan, None if scan.is_blind else rays)
+                self.sight.add(laser, None if scan.is_blind else rays)
         self._marks = np.concatenate([marks, *new])[-MOST_MARKS:]
 
     def discs_near(self, position: ArrayLike, reach: float) -> FloatArray:
@@ -130,6 +131,13 @@ class ObstacleMemory:
 
     def _distances(self, x: float, y: float) -> FloatArray:
         return np.asarray(np.hypot(self._marks[:, 0] - x, self._marks[:, 1] - y))
+
+    def _note_place(self, place: complex, seconds: float) -> None:
+        if not abs(place - self._stands[0]) < STANDS_WITHIN:
+            self._stands = place, seconds
+        # What it saw on its way here fades, or is pushed out, while it stands.
+        if not self._poses or seconds - self._stands[1] > self._tuning.fade_seconds / 3:
+            self.set_off_at = place
 
     def _add_pose(self, x: float, y: float, heading: float) -> None:
         poses = self._poses

@@ -43,10 +43,16 @@ class Rays:
         fan: where they start, and how they spread anticlockwise.
         lengths: (rays,) the metres for which each is free; NaN if it measured nothing.
         place: the robot's.
+        laser: the number of the one that took it.
     """
 
     def __init__(
-        self, scan: LaserScan, seconds: float, pose: Sequence[float], robot_radius: float
+        self,
+        scan: LaserScan,
+        seconds: float,
+        pose: Sequence[float],
+        robot_radius: float,
+        laser: int,
     ) -> None:
         (x, y, heading), readings = pose, scan.readings
         first, increment = heading + scan.pose[2] + scan.angle_min, abs(scan.angle_increment)
@@ -62,11 +68,13 @@ class Rays:
             self.lengths[too_near] = np.maximum(np.minimum(edge + 1e-6, scan.range_min), 1e-6)
         self.place = complex(x, y)
         self._scan, self._robot = scan, (x, y, robot_radius)
-        self._laser = float(hash((scan.pose, scan.angle_min, len(readings))))
+        self.laser = laser
 
     def clear(self, marks: FloatArray) -> FloatArray:
         """The `marks` that are left, without those that the rays pass through or hit anew."""
-        return _cleared(marks, self.fan, self.lengths, self._robot[2], self.seconds, self._laser)
+        return _cleared(
+            marks, self.fan, self.lengths, self._robot[2], self.seconds, float(self.laser)
+        )
 
     def mark(self, walls: Records, people: FloatArray, tuning: RouteTuning) -> FloatArray:
         """Marks for the hits that are neither on a map's `walls` nor on one of `people` (k, 3)."""
@@ -75,7 +83,7 @@ class Rays:
             bodies = np.concatenate([people + np.array([0, 0, tuning.leg_margin]), [self._robot]])
         limit = min(tuning.obstacle_range, self._scan.range_max)
         hits = _hits(self.fan, self.lengths, limit, bodies, walls, tuning.map_tolerance)
-        return _marks(hits, self.fan, self._robot[2], self.seconds, self._laser)
+        return _marks(hits, self.fan, self._robot[2], self.seconds, float(self.laser))
 
 
 @inlined

@@ -35,6 +35,7 @@ class LaserScan:
         measured_at: when the scan was taken, in seconds. None means now.
         shows_bodies: whether rays stop at people and at parts of the robot, as real ones do. If
             so, hits on someone tracked and within the robot's disc are no obstacles.
+        name: of the laser, such as its topic. Without one, lasers are told apart by their poses.
 
     Raises:
         ValueError: if a field makes no sense.
@@ -55,6 +56,7 @@ class LaserScan:
     pose: tuple[float, float, float] = (0.0, 0.0, 0.0)
     measured_at: float | None = None
     shows_bodies: bool = True
+    name: str | None = None
 
     def __post_init__(self) -> None:
         ranges = _numbers(self.ranges, "ranges must be an array of metres")
@@ -122,7 +124,7 @@ def observed_scans(seen: Observation, scenario: Scenario) -> list[LaserScan]:
     """The scan of an env's checked observation, if it has one."""
     if "scan" not in seen:
         return []
-    if not getattr(scenario, "scan_is_faulty", False):
+    if not scenario.scan_is_faulty:
         return [BareScan.of(seen["scan"], scenario.scan_range)]
     scan = LaserScan(
         seen["scan"],

@@ -1,6 +1,7 @@
 """What the robot's lasers have lately seen to be free, and whether they still work."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from crowdmpc.common.jit import inlined, kernel
 # Each laser's newest scan is kept for so many poses of the robot, in cells of metres and radians.
 POSES, CELL, TURN = 80, 0.2, 0.15
 BRIDGED = 0.05  # m across, to either side, in which a ray stands in for those that measured nothing
+SAME_MOUNT = 0.03  # m and radians
 PAST_A_HIT = 0.15  # m that count as seen. The obstacle itself keeps the robot out of them.
 
 
@@ -34,18 +36,33 @@ class Sight:
     def reset(self) -> None:
         """Forget the scans, and which lasers there are."""
         self._scans: dict[tuple[object, ...], Rays] = {}  # the newest last
-        # By each laser's pose on the robot: the stamp of its last measurement, and when that came.
-        self._lasers: dict[tuple[float, ...], tuple[float, float]] = {}
+        self._known: list[tuple[tuple[str | None, int], LaserScan]] = []
+        # By laser: the stamp of its last measurement, and when that came.
+        self._lasers: dict[int, tuple[float, float]] = {}
 
-    def add(self, scan: LaserScan, rays: Rays | None) -> None:
-        """Take in a scan with its placed `rays`, or with None if it is blind or too old."""
-        self.is_relied_on, mount = True, tuple(round(each, 2) for each in scan.pose)
-        stamp, _ = self._lasers.setdefault(mount, (-math.inf, -math.inf))
-        if rays is None or rays.seconds <= stamp:
+    def lasers_of(self, scans: Sequence[LaserScan]) -> list[int]:
+        """For each of one period's scans, the number of its laser."""
+        numbers: list[int] = []
+        for index, scan in enumerate(scans):
+            # No laser takes two scans at once, so those are from lasers at one pose.
+            twins = [s for s in scans[:index] if s.measured_at == scan.measured_at]
+            key = scan.name, sum(_is_mounted_alike(each, scan) for each in twins)
+            fits = [key == k and _is_mounted_alike(s, scan) for k, s in self._known]
+            numbers.append([*fits, True].index(True))
+            if not any(fits):
+                self._known.append((key, scan))
+        return numbers
+
+    def add(self, laser: int, rays: Rays | None) -> None:
+        """Take in a laser's scan as placed `rays`, or as None if it is blind or too old."""
+        self.is_relied_on = True
+        stamp, _ = self._lasers.setdefault(laser, (-math.inf, -math.inf))
+        if rays is None or rays.seconds == stamp:
             return
-        self._lasers[mount] = rays.seconds, self.now
+        if rays.seconds > stamp:
+            self._lasers[laser] = rays.seconds, self.now
         x, y, bearing = rays.place.real, rays.place.imag, rays.fan[1] % math.tau
-        pose = mount, x // CELL, y // CELL, bearing // TURN
+        pose = laser, x // CELL, y // CELL, bearing // TURN
         self._scans.pop(pose, None)
         self._scans[pose] = rays
         if len(self._scans) > POSES * len(self._lasers):
@@ -72,6 +89,12 @@ class Sight:
             is_here = abs(rays.place - self.place) < CELL
             _look(rays.fan, rays.lengths, flat, is_seen, is_faced if is_here else from_afar)
         return is_seen.reshape(places.shape), is_faced.reshape(places.shape)
+
+
+def _is_mounted_alike(one: LaserScan, other: LaserScan) -> bool:
+    if one.name is not None or other.name is not None:
+        return one.name == other.name
+    return math.dist(one.pose, other.pose) < SAME_MOUNT
 
 
 @kernel

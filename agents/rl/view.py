@@ -153,7 +153,10 @@ def robot_view(seen: Observation, scenario: Scenario) -> NDArray[np.float32]:
         # A robot without a heading scans from the world's x axis.
         first_ray = np.ones_like(turn) if scenario.dynamics.has_heading else turn
         gap_in_view = np.where(visible[:, -1], gap, np.inf)
-        parts.append(obstacle_features(seen["scan"], first_ray, goal, scenario))
+        scan = seen["scan"]
+        if scenario.scan_is_faulty:  # A ray that measured nothing is no hit.
+            scan = np.where(scan > 0, scan, scenario.scan_range).astype(scan.dtype)
+        parts.append(obstacle_features(scan, first_ray, goal, scenario))
         parts.append(encounter_features(offset.copy(), velocity, gap_in_view, scenario))
     view = np.hstack([*parts, nearest, padding])
     return np.asarray(view.clip(-VIEW_BOUND, VIEW_BOUND), np.float32)

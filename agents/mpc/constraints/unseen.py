@@ -37,9 +37,8 @@ class Unseen:
         points = ends[:, None] + (self.radius * moves / np.abs(moves))[:, None] * FRONT
         is_seen, is_faced = self.memory.sight.of(points)
         # A laser at the front never sees the flanks of the square in which the robot set off.
-        is_seen[:, 1:] |= (
-            np.abs(points[:, 1:] - self.memory.set_off_at) < math.sqrt(2) * self.radius
-        )
+        is_beside = np.abs(points - self.memory.set_off_at) < math.sqrt(2) * self.radius
+        is_seen[:, 1:] |= (is_beside & ~is_faced)[:, 1:]
         return points, is_seen, is_faced
 
     def margins(self, states: FloatArray, steps: int) -> FloatArray:

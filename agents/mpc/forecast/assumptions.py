@@ -37,24 +37,19 @@ class Assumptions:
         self._regions_failed = self._was_out_of_order = False
         self._most_in_view = 0
 
-    def broken(
-        self, measured: Measurement, forecast: Forecast, in_order: bool, miss: float
-    ) -> Reason | None:
-        """Take note of a step, and name the first assumption that doesn't hold in it, if any.
-
-        `miss` is the metres between the robot and where it was sent.
-        """
-        violated = self._of_the_people(measured.time, forecast, measured.visible, in_order)
+    def broken(self, violated: Reason | None, measured: Measurement, drift: float) -> Reason | None:
+        """The one to report, given what `of_the_people` found and the robot's `drift` in metres."""
         if violated not in (None, Reason.NO_REGIONS):
             return violated
-        if self._has_a_position and miss > self._settings.tracking_error + ROUNDING:
+        if self._has_a_position and drift > self._settings.tracking_error + ROUNDING:
             return Reason.OFF_PLAN
         is_stale = measured.age > self._settings.coasting_steps + 0.5
         return violated or (Reason.STALE_MEASUREMENT if is_stale else None)
 
-    def _of_the_people(
+    def of_the_people(
         self, time: int, forecast: Forecast, visible: BoolArray, in_order: bool
     ) -> Reason | None:
+        """Take note of a step, and name the first assumption that doesn't hold in it, if any."""
         if self._horizon.forgets_failures:
             self.reset()
         self._regions_failed |= forecast.has_failed

@@ -27,7 +27,7 @@ class Instance:
 
     Attributes:
         time: in steps since the task began.
-        state: (n,) as measured.
+        state: (n,) where plans start.
         velocity: (2,) metres that the robot moved in the last step.
         goal: the numbers for the problem's costs and terminal set.
         low: (steps, m) the least inputs.

@@ -48,7 +48,9 @@ class Parking:
             return False
         if _turn(state, measured.goal_heading) > task.heading_tolerance:
             return False
-        motion = np.concatenate([state[3:], command])  # The speeds follow the pose in a state.
+        # The speeds follow the pose in a state.
+        speeds = state[3:] if measured.measured_speeds is None else measured.measured_speeds
+        motion = np.concatenate([speeds, command])
         return bool((np.abs(motion) <= STILL * task.robot.max_speed).all())
 
 

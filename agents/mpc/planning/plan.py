@@ -1,6 +1,5 @@
 """A checked plan, its backup, and what is left of them for the next step."""
 
-import math
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -67,7 +66,7 @@ class Rest(NamedTuple):
 
     Attributes:
         inputs: (k, m).
-        commands: (k, m) the same, in the form that guesses have.
+        commands: (k, m) the same, as the scaled commands that guesses are made of.
         backup: (k, m) the inputs of its backup.
         sent: (delay, m) the inputs that have yet to take effect.
         states: (delay + 2, n) where that step began, and where it and those inputs lead.
@@ -121,11 +120,19 @@ class Rest(NamedTuple):
         states, sent = self.states.copy(), self.sent.copy()
         sent[-1:] = applied = problem.obeying(command, states[-2])
         states[-1] = problem.successor(states[-2], applied)
-        return self._replace(sent=sent, states=states, velocity=(states[1] - states[0])[:2])
+        return self._replace(
+            sent=sent, states=states, velocity=(states[1] - states[0])[:2], is_optimal=False
+        )
 
-    def miss(self, state: FloatArray) -> float:
-        """The metres between a measured state and where the robot was sent; 0 if it wasn't."""
-        return math.dist(state[:2], self.states[1, :2]) if len(self.states) else 0.0
+    def holding(self, problem: Problem) -> FloatArray:
+        """The input (m,) of a base that keeps to the last command that it was sent."""
+        if not (len(self.sent) and len(self.states)):
+            return np.zeros(problem.input_size)
+        return problem.obeying(problem.command(self.sent[-1], self.states[-1]), self.states[-1])
+
+    def miss(self, state: FloatArray) -> complex:
+        """From where the robot was sent to a measured state, as x + iy; 0 if it wasn't."""
+        return complex(*(state[:2] - self.states[1, :2])) if len(self.states) else 0j
 
     def for_a_new_task(self, state: FloatArray) -> "Rest":
         """The measured state tells how many of the inputs have taken effect in the meantime."""

@@ -10,12 +10,13 @@ from crowdmpc.agents.mpc.constraints.interface import PlanConstraint
 from crowdmpc.agents.mpc.constraints.obstacles import Obstacles
 from crowdmpc.agents.mpc.constraints.tightened import TightenedConstraint
 from crowdmpc.agents.mpc.constraints.unseen import Unseen
-from crowdmpc.agents.mpc.forecast.forecaster import Forecast
+from crowdmpc.agents.mpc.forecast.assumptions import ROUNDING
 from crowdmpc.agents.mpc.forecast.keep_out import KeepOut
 from crowdmpc.agents.mpc.model.instance import Instance, Nominal
 from crowdmpc.agents.mpc.planning.looking import Looking
 from crowdmpc.agents.mpc.planning.parking import Parking, is_slow
 from crowdmpc.agents.mpc.planning.plan import Rest
+from crowdmpc.agents.mpc.planning.sequence import Outset
 from crowdmpc.agents.mpc.problem import Problem
 from crowdmpc.agents.mpc.sensing.measurement import Measurement
 from crowdmpc.agents.mpc.settings import Rules, Settings
@@ -63,10 +64,9 @@ class Poser:
                 problem.robot.dt, self._settings.sensor_error, self.navigator.tuning
             )
 
-    def pose(
-        self, measured: Measurement, forecast: Forecast, last: Rest, deadline: float
-    ) -> Instance:
-        """The MPC problem of this step."""
+    def pose(self, measured: Measurement, outset: Outset, deadline: float) -> Instance:
+        """The MPC problem of this step. The obstacle memory, the route and parking move on too."""
+        forecast, _, last, drift = outset
         problem, settings, rules = self._problem, self._settings, self._rules
         position = measured.state[:2]
         steps = rules.horizon.plan_steps(measured.time)
@@ -79,7 +79,9 @@ class Poser:
             everyone = measured.people(measured.visible[-1])
             self.navigator.memory.update(measured.seconds, pose, measured.scans, everyone)
         route = self._route(measured)
-        obstacles = for_the_check = self._obstacles(measured, reach[-1])
+        # A base that is seen to miss by more than was declared gets that much room from obstacles.
+        radius = max(self._radius, problem.robot_radius + drift * (drift > ROUNDING))
+        obstacles = for_the_check = self._obstacles(measured, radius, reach[-1])
         is_nearby = forecast.predictions.within(position, reach + NEARBY)
         safety_weight = rules.safety_weight if measured.nominal is None else math.inf
         if route and (asking := self._whom_to_ask(route, measured)):
@@ -87,7 +89,7 @@ class Poser:
             is_nearby &= ~asking.who
             asked = measured.people(asking.who)
             asked[:, 2] += ASKING_GAP + settings.sensor_error
-            for_the_check = self._obstacles(measured, reach[-1], also=asked)
+            for_the_check = self._obstacles(measured, radius, reach[-1], also=asked)
             if not asking.are_yielding:  # They may not have seen the robot.
                 safety_weight = math.inf
 
@@ -174,7 +176,7 @@ class Poser:
         ]
 
     def _obstacles(
-        self, measured: Measurement, reach: float, also: FloatArray | None = None
+        self, measured: Measurement, radius: float, reach: float, also: FloatArray | None = None
     ) -> Obstacles:
         """With a backup, only the committed steps must be clear. Without one, the whole plan."""
         problem, settings, rules = self._problem, self._settings, self._rules
@@ -189,8 +191,8 @@ class Poser:
             return Obstacles.none()
         kind, walls = problem.avoidance[0], np.empty((0, 4))
         if problem.floor is not None:
-            walls = problem.floor.segments_near(position, farthest + self._radius)
+            walls = problem.floor.segments_near(position, farthest + radius)
         guarded = (
             settings.delay + 1 if rules.stopping_steps else rules.horizon.plan_steps(measured.time)
         )
-        return Obstacles.around(position, self._radius, walls, discs, guarded, kind)
+        return Obstacles.around(position, radius, walls, discs, guarded, kind)

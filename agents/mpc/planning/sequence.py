@@ -1,5 +1,6 @@
 """What carries over from one step to the next: the regions, and the rest of the last plan."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,6 @@ import numpy as np
 from crowdmpc.agents.mpc.decision import Reason
 from crowdmpc.agents.mpc.forecast.assumptions import Assumptions
 from crowdmpc.agents.mpc.forecast.forecaster import Forecast, Forecaster
-from crowdmpc.agents.mpc.planning.guesses import shifted
 from crowdmpc.agents.mpc.planning.plan import Rest
 from crowdmpc.agents.mpc.problem import Problem
 from crowdmpc.agents.mpc.sensing.measurement import Measurement
@@ -19,6 +19,7 @@ class Outset(NamedTuple):
     forecast: Forecast
     violated: Reason | None  # an assumption that doesn't hold
     last: Rest
+    drift: float = 0.0  # the metres by which the robot has left its plans, within a stop's time
 
 
 class StepSequence:
@@ -32,16 +33,22 @@ class StepSequence:
         forecaster: holds the regions.
         assumptions: is told of each step.
         delay: the steps after which an input takes effect.
+        stopping_steps: the misses of so many steps add up, as they would in a backup.
 
     Attributes:
         time: the step that is expected next.
     """
 
     def __init__(
-        self, problem: Problem, forecaster: Forecaster, assumptions: Assumptions, delay: int
+        self,
+        problem: Problem,
+        forecaster: Forecaster,
+        assumptions: Assumptions,
+        delay: int,
+        stopping_steps: int,
     ) -> None:
         self._problem, self._forecaster, self._assumptions = problem, forecaster, assumptions
-        self._at_rest = Rest.at_rest(problem.input_size, delay)
+        self._at_rest, self._span = Rest.at_rest(problem.input_size, delay), max(stopping_steps, 1)
         self.reset(keep_levels=False, at_rest=True)
 
     def reset(self, keep_levels: bool, at_rest: bool) -> None:
@@ -51,11 +58,20 @@ class StepSequence:
         self._assumptions.reset()
         self._before: tuple[Measurement, Outset] | None = None
         self._forecast_broke_off = False
+        self._misses: dict[int, complex] = {}  # by step, as x + iy
         if at_rest:
             self._last = self._at_rest
 
     def begin(self, measured: Measurement) -> Outset:
-        """Forecast for a step."""
+        """Forecast for a step, and see whether the assumptions hold."""
+        forecast, violated, last, _ = self._forecast(measured)
+        time = measured.time
+        self._misses = {k: miss for k, miss in self._misses.items() if time - self._span < k < time}
+        self._misses[time] = last.miss(measured.state)
+        drift = max(map(abs, itertools.accumulate(reversed(self._misses.values()))))
+        return Outset(forecast, self._assumptions.broken(violated, measured, drift), last, drift)
+
+    def _forecast(self, measured: Measurement) -> Outset:
         time, last, in_order = measured.time, self._last, True
         if measured.applied is not None:
             last = last.with_applied(measured.applied, self._problem)
@@ -72,17 +88,18 @@ class StepSequence:
                 last = last._replace(is_optimal=False)
             if not in_order:
                 self._forecaster.drop_regions()
-                # A repeated step replaces the last input. Through skipped periods that one is held.
+                # A repeated step replaces the last command. Through skipped periods it is held.
                 sent = outset.last.sent if time == before.time else last.sent
-                skipped = min(max(time - self.time, 0), len(sent) - 1)
-                last = last.without_the_plan(shifted(sent[skipped:], len(sent)))
+                skipped = min(max(time - self.time, 0), len(sent))
+                held = np.tile(last.holding(self._problem), (skipped, 1))
+                last = last.without_the_plan(np.concatenate([sent[skipped:], held]))
         problem = self._problem
         disc = problem.avoidance[1] if problem.has_disc else problem.constraints[0]
         people = measured.positions, measured.visible, disc.clearances(measured.radii)
         self._forecast_broke_off = True
         forecast = self._forecaster.update(time, *people, measured.age)
         self._forecast_broke_off = False
-        violated = self._assumptions.broken(measured, forecast, in_order, last.miss(measured.state))
+        violated = self._assumptions.of_the_people(time, forecast, measured.visible, in_order)
         self._before = measured, Outset(forecast, violated, last)
         return self._before[1]
 

@@ -51,6 +51,10 @@ class Intake:
         scans: tuple[LaserScan, ...] = ()
         if isinstance(listed, list | tuple) and all(isinstance(s, LaserScan) for s in listed):
             scans = tuple(listed)
+            if scans and not problem.can_brake:
+                warnings.warn(
+                    "with no `brake`, a failed laser only gives inputs of 0", stacklevel=2
+                )
         elif given is not None:
             scans = (BareScan.of(given, problem.scan_range),)  # type: ignore[arg-type]
         if not scans and is_needed and isinstance(problem, Task) and problem.needs_scan:

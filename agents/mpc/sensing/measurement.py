@@ -23,6 +23,7 @@ class Measurement(NamedTuple):
     nominal: FloatArray | None = None  # a command, which makes the step a safety filter
     applied: FloatArray | None = None  # the command that was really sent last
     goal_heading: float | None = None
+    measured_speeds: FloatArray | None = None  # where the state has commanded ones
     age: float = 0.0  # the steps for which the positions were carried on
 
     def people(self, who: BoolArray) -> FloatArray:

@@ -94,10 +94,9 @@ class TrackHistory:
         self._stamps = _moved_on(self._stamps, shape)
         self._stamps[-1, slots] = holders["measured_at"][slots] = report.measured_at
         holders["reported_at"][slots] = report.now
-        age = (report.now - report.measured_at.min(initial=report.now)) / self._period
-        return self._on_the_grid(report.now, self._period, float(age))
+        return self._on_the_grid(report.now, self._period)
 
-    def _on_the_grid(self, now: float, period: float, age: float) -> Tracked:
+    def _on_the_grid(self, now: float, period: float) -> Tracked:
         # Ids are put right first, or resampling would smear a switch over several periods.
         times = (self._stamps - now) / period
         tracks = self._associator.update(self._reports, self._positions, self._visible, times)
@@ -105,6 +104,9 @@ class TrackHistory:
         reported = (holders["reported_at"] - now) / period
         longest_gap = self._coasting_steps + 2.0
         positions, visible = resampled(tracks, times, reported, self._history, longest_gap)
+        # Someone who is missed now was carried on when they were last reported.
+        ages = (holders["reported_at"] - holders["measured_at"]) / period
+        age = float(ages[reported > -self._coasting_steps - 0.5].max(initial=0.0))
         return Tracked(positions, visible, holders["radius"].copy(), age)
 
     def _slots_of(self, ids: list[Hashable]) -> list[int]:

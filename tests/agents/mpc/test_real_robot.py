@@ -1,4 +1,4 @@
-"""`Controller` with `Map-v0`'s robot, a laser as drivers send it, and a base with a will of its own."""
+"""`Controller` with `Map-v0`'s robot, a laser as drivers send it, and an imperfect base."""
 
 import dataclasses
 import math
@@ -6,12 +6,13 @@ import math
 import numpy as np
 import pytest
 
-from crowdmpc.agents import make_controller
+from crowdmpc.agents import evaluate, make_agent, make_controller
 from crowdmpc.agents.mpc import Controller, Reason, Way, task_of
 from crowdmpc.envs import make_scenario
 from crowdmpc.predictors import ConstantVelocity
 from driving import box, door, floor_of
 from rig import Base, Laser, drive
+from support import make
 
 ROOM = box(-5, -3, 5, 3)
 EMPTY, WITH_DOOR = floor_of(room=ROOM), floor_of(*door(0.9), room=ROOM)
@@ -167,6 +168,60 @@ def test_it_stops_while_a_laser_fails_and_then_goes_on(failure):
     assert_arrives(trip, 12)
 
 
+@pytest.mark.parametrize("name", [None, "low"])
+def test_lasers_at_one_pose_are_told_apart_and_a_pose_may_waver(name):
+    def reason(values):
+        controller, scan = (
+            controller_on(EMPTY),
+            FRONT.scan(EMPTY, (0, 0, 0), np.random.default_rng(0)),
+        )
+        for step in range(5):
+            wavering = dataclasses.replace(scan, pose=(0.15, 0, 0.004 * (step == 0)))
+            second = dataclasses.replace(wavering, ranges=scan.ranges * values, name=name)
+            decision = controller.step(np.zeros(5), {}, (0, 0), scan=[wavering, second])
+        return decision.reason
+
+    assert (reason(1.0), reason(math.nan)) == (None, Reason.NO_SCAN)
+
+
+def test_a_filter_sets_off_again_after_a_long_wait():
+    controller, state = controller_on(EMPTY), np.array([-4.0, 0, 0, 0, 0])
+    laser, random = Laser(math.pi, 180, (0.2, 0, 0)), np.random.default_rng(0)
+    for speed in [0.5] * 8 + [0.0] * 70 + [0.5] * 8:
+        scan = laser.scan(EMPTY, state, random)
+        state = controller.step(state, {}, scan=scan, nominal=(speed, 0)).states[1]
+    assert state[0] > -2.2
+
+
+@pytest.mark.parametrize("base", [Base(gain=1.079), Base(gain=1.1), Base(lag=0.2)])
+@pytest.mark.parametrize("start", [2.0, 2.1])
+def test_a_filter_keeps_an_imperfect_base_off_a_wall(base, start):
+    trip = drive(
+        controller_on(EMPTY), EMPTY, (start, 0, 0), (), base=base, nominal=(1, 0), seconds=5
+    )
+    assert base.lag or (min(trip.gaps) > 0 and Reason.OFF_PLAN in reasons_of(trip))
+    assert not any(
+        gap < 0 and each.status == "safe"
+        for gap, each in zip(trip.gaps, trip.decisions, strict=True)
+    )
+
+
+def test_a_base_holds_its_speed_through_skipped_periods():
+    controller = controller_on(EMPTY, delay=1)
+    speed = controller.step([-4, 0, 0, 0, 0], {}, (4, 0), now=0).command[0]
+    decision = controller.step([-3.8, 0, 0, speed, 0], {}, (4, 0), now=0.75)
+    assert decision.states[1, 3] == pytest.approx(speed) and decision.command[0] <= speed + 0.375
+
+
+def test_a_repeated_period_with_another_pose_is_off_plan():
+    controller = controller_on(EMPTY)
+    state = controller.step([-4, 0, 0, 0, 0], {}, (4, 0), now=0).states[1]
+    reasons = [
+        controller.step(state + y * np.eye(5)[1], {}, (4, 0), now=0.25).reason for y in (0, 1)
+    ]
+    assert reasons == [None, Reason.OFF_PLAN]
+
+
 @pytest.mark.parametrize("degrees", [180, 60])
 def test_it_looks_before_it_drives_where_its_laser_has_not_been(degrees):
     laser = Laser(math.radians(degrees), 180, (0.2, 0, 0))
@@ -191,7 +246,7 @@ def test_a_sluggish_robot_still_stops_on_an_imperfect_base(base):
     settings = {"dt": 0.1, "max_speed": 0.4, "max_acceleration": 0.3, "max_turn_acceleration": 1.0}
     trip = drive(controller_on(WITH_DOOR, settings), WITH_DOOR, (-1, 1, 0), (1, -1), base=base)
     assert_arrives(trip, 16)
-    assert set(reasons_of(trip)) == {None}
+    assert set(reasons_of(trip)) == {None, Reason.OFF_PLAN}
 
 
 def test_a_speed_over_the_limit_is_no_fault():
@@ -278,3 +333,11 @@ def test_one_call_makes_a_calibrated_controller(caplog):
     trip = drive(controller, controller.problem.floor, (0, -1.5, 1.57), (0, 1.5))
     assert_arrives(trip, 8)
     assert set(reasons_of(trip)) == {None}
+
+
+@pytest.mark.parametrize("name", ["conformal-mpc", "orca"])
+def test_an_agent_copes_with_an_envs_faulty_base_and_laser(name):
+    faults = {"speed_lag": 0.1, "scan_latency": 0.1, "scan_noise": 0.02, "scan_dropouts": 0.1}
+    env = make("Clutter-v0", num_walking=(0, 0), num_standing=(0, 0), scan_outages=0.05, **faults)
+    agent = make_agent(name, env, **({} if name == "orca" else {"delta": 0}))
+    assert [row["outcome"] for row in evaluate(agent, env, 2).rows] == ["success"] * 2

@@ -223,7 +223,7 @@ def test_a_lone_jump_fails_the_regions_and_is_no_sprint(lateness):
     ("sensor_error", "off", "fails"), [(0.0, 0.08, True), (0.1, 0.08, False), (0.1, 0.2, True)]
 )
 def test_regions_fail_only_by_more_than_the_sensors_error(sensor_error, off, fails):
-    controller = Controller(TASK, standing, REGIONS, sensor_error=sensor_error)
+    controller = Controller(TASK, standing, REGIONS, sensor_error=sensor_error, tracking_error=0.25)
     reasons = [controller.step(START, {"a": (x, 0)}, GOAL).reason for x in (3, 3, 3 + off)]
     assert reasons == [None, None, Reason.REGIONS_FAILED if fails else None]
 
