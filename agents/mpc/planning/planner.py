@@ -42,10 +42,8 @@ class Planner:
     def __init__(
         self, problem: Problem, settings: Settings, rules: Rules, solver: Solver, search: Search
     ) -> None:
-        needs_backup, braking_steps = (
-            settings.fallback == "stop",
-            rules.stopping_steps - settings.delay - 1,
-        )
+        needs_backup = settings.fallback == "stop"
+        braking_steps = rules.stopping_steps - settings.delay - 1
         self._problem, self.solver, self._search = problem, solver, search
         self._ranking = Ranking(problem, needs_backup)
         can_unroll = braking_steps > 0 and problem.brake is not None
@@ -78,10 +76,7 @@ class Planner:
         return others if is_better else obeying
 
     def _plan(self, instance: Instance, last: Rest) -> Ranked:
-        """Solve from the best guesses, and check both the guesses and the solutions exactly.
-
-        On a route that is one round. Without one, further rounds start from the last one's results.
-        """
+        """Guess and solve, unless the rest of a mission's plan is known to be optimal still."""
         rest = None
         if self._problem.horizon.has_deadline and len(last.inputs):
             rest = self._ranking.checked([shifted(last.inputs, instance.steps)], instance)
@@ -91,8 +86,17 @@ class Planner:
             return dataclasses.replace(rest, is_optimal=True)
 
         attainable = Tier.FEASIBLE if is_feasible else self._attainable(instance)
+        guesses, held = self._guesses_for(instance, last, rest, attainable)
+        return self._solved(guesses, held, instance, attainable)
+
+    def _solved(
+        self, checked: Ranked, held: list[FloatArray], instance: Instance, attainable: Tier
+    ) -> Ranked:
+        """Solve from the best guesses, and check both those and the solutions exactly.
+
+        On a route that is one round. Without one, further rounds start from the last one's results.
+        """
         must_arrive = self._ranking.must_arrive and attainable is Tier.FEASIBLE
-        checked, held = self._guesses_for(instance, last, rest, attainable)
         count, guesses = self._search.starts, checked.distinct()
         starts = list(itertools.islice(guesses, count))
         for rounds_left in reversed(range(self._rounds)):
@@ -109,11 +113,12 @@ class Planner:
                 # A mission that still can't arrive gets as near as it can.
                 starts, must_arrive = [best], best.arrives
             else:  # New half-spaces may mend the cheapest solution. Or another way will do.
-                cheapest = checked.plan(
-                    len(known) + int(checked.scores[len(known) : -len(halves)].argmin())
-                )
+                scores = checked.scores[len(known) : -len(halves)]
+                cheapest = checked.plan(len(known) + int(scores.argmin()))
                 starts = [cheapest, *itertools.islice(guesses, count)]
-        has_converged = before.tier is Tier.FEASIBLE and gain <= CONVERGED and self.error is None
+        # A solution that failed the check gains nothing either, but shows no optimum.
+        are_feasible = before.tier == checked.tiers[len(known)] == Tier.FEASIBLE
+        has_converged = are_feasible and gain <= CONVERGED and self.error is None
         if self._may_skip and has_converged and self._is_unconstrained(best, instance):
             return dataclasses.replace(checked, is_optimal=True)
         return checked

@@ -124,9 +124,8 @@ class Poser:
             people = KeepOut.of_points(
                 measured.positions[-1], measured.visible[-1], clearances, each.norm
             )
-            if (
-                each.margins(measured.state[None, None], people) < -self._settings.sensor_error
-            ).any():
+            margins = each.margins(measured.state[None, None], people)
+            if (margins < -self._settings.sensor_error).any():
                 return True
         floor = self._problem.floor
         if floor is not None and floor.clearance(measured.state[:2]) < 0:  # deep inside one
