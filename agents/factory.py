@@ -127,9 +127,10 @@ def make_controller(scenario: Scenario | str, **options: Any) -> "Controller":
         ValueError: an option is unknown, or doesn't suit the scenario.
 
     Example:
-        >>> controller = make_controller("Map-v0", fallback="stop", delta=0)
-        >>> controller.step([2, 2, 0, 0, 0], {}, goal=[4, 2]).command.round(1)
-        array([0.4, 0. ])
+        >>> controller = make_controller("Doorway-v0", fallback="stop", delta=0)
+        >>> decision = controller.step([0, -1.5, 1.57, 0, 0], {}, goal=[0, 1.5])
+        >>> decision.status, bool(decision.command[0] > 0)
+        ('safe', True)
     """
     from crowdmpc.agents.mpc_agent.agent import robots_controller
 

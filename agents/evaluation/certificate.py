@@ -223,11 +223,11 @@ class Certificate:
     def record(self) -> dict[str, Any]:
         """As JSON holds it."""
         verdict = {"holds": self.holds, "chosen": self.chosen.name, "bound": self.bound}
-        # Only these two need format version 2, so release 1.1 still reads the others.
-        version = {} if self.in_motion or self.attempts > 1 else {"version": 1}
-        return (
-            stamp("certificate") | version | verdict | {"valid_for": self.valid_for} | asdict(self)
-        )
+        record = stamp("certificate") | verdict | {"valid_for": self.valid_for} | asdict(self)
+        if not self.in_motion and self.attempts == 1:  # Release 1.1 can then still read it.
+            del record["in_motion"], record["attempts"]
+            record["version"] = 1
+        return record
 
     def save(self, path: str | Path) -> None:
         """Write it as JSON, whole or not at all."""

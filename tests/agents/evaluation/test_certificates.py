@@ -162,7 +162,7 @@ def test_a_stored_certificate_of_format_one_opens_and_is_what_we_write(tmp_path)
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
-        ('"version": 1', '"version": 2', "format version 2"),
+        ('"version": 1', '"version": 3', "format version 3"),
         ('"collisions": 0', '"collisions": 1', "doesn't fit its counts"),
         ('"risk": 0.2', '"risk": 0.1', "doesn't fit its bounds"),
         ('"episodes"', '"trips"', "damaged"),
