@@ -99,6 +99,8 @@ class _Shooting:
         in_force[:, n + 1 : slots.start] = True
         # Within a block, speeds change evenly. So it is at its end that they would saturate.
         in_force[:-1, n + 1 : n + 1 + model.saturations] = (blocks[1:] != blocks[:-1])[:, None]
+        # Inputs that were sent already may lie right on a limit, where no step could gain a margin.
+        in_force[: program.delay, n + 1 : slots.start] = False
         in_force[:, slots] = model.slots_of(program.parameters)[..., -1]
         in_force[-1, slots.stop : derivatives.rows] = program.must_arrive
         in_force[min(program.delay, steps - 1), derivatives.rows :] = backup

@@ -118,6 +118,13 @@ def test_it_turns_round(limit):
     assert limit is None or speeds.min() >= -limit
 
 
+def test_it_turns_round_by_a_wall_with_a_delay_and_no_reverse():
+    floor = floor_of([(0, -3), (0, 0)], room=ROOM)
+    controller = controller_on(floor, {"max_reverse_speed": 0}, delay=1)
+    trip = drive(controller, floor, (-0.45, -1.2, -2.23), (2.5, 0.2), base=Base(delay=1))
+    assert_arrives(trip, 10)
+
+
 @pytest.mark.parametrize(("dt", "heading"), [(0.1, None), (0.25, 2.5), (0.1, -3.0)])
 def test_it_comes_to_rest_at_the_goal_and_stays(dt, heading):
     controller = controller_on(HALL, {"dt": dt})
