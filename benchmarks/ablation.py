@@ -24,7 +24,7 @@ from crowdmpc.common.files import write_whole
 
 FOLDER = Path(__file__).parents[1] / "results" / "ablation"
 FIRST_SEED, WORKERS = 200_000, 2
-EPISODES = {"DenseCrowd-v0": 100, "Doorway-v0": 100, "Map-v0": 60, "Clutter-v0": 40}
+EPISODES = {"DenseCrowd-v0": 100, "Doorway-v0": 100, "Map-v0": 60, "Clutter-v0": 45}
 OPEN_PLANE = "DenseCrowd-v0"
 
 
