@@ -1,6 +1,6 @@
 """What is tuned in the controller. No guarantee rests on any of it.
 
-benchmarks/ablation.py takes each out in turn. The route's are in `navigation.RouteTuning`.
+benchmarks/ablation.py takes most out in turn. The route's are in `navigation.RouteTuning`.
 """
 
 import math
