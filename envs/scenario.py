@@ -263,6 +263,11 @@ class Scenario:
         return self.sensor_latency > 0 or self.sensor_jitter > 0
 
     @property
+    def base_is_imperfect(self) -> bool:
+        """Whether an action changes the robot's set-points, which its speeds only follow."""
+        return self.speed_lag > 0 or self.speed_gain != 1
+
+    @property
     def tracker_is_faulty(self) -> bool:
         """Whether people are reported late, missed or mixed up."""
         return self.sensor_is_late or self.missed_detections > 0 or self.id_switches > 0

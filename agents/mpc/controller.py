@@ -10,27 +10,26 @@ from numpy.typing import ArrayLike
 
 from crowdmpc.agents.calibration.record import Calibration
 from crowdmpc.agents.evaluation.certificate import Certificate
-from crowdmpc.agents.mpc.decision import Decision, Reason, Status
+from crowdmpc.agents.mpc.decision import Decision, Reason
 from crowdmpc.agents.mpc.forecast.assumptions import Assumptions
 from crowdmpc.agents.mpc.forecast.forecaster import Forecaster
 from crowdmpc.agents.mpc.forecast.prediction import TrackPredictor
 from crowdmpc.agents.mpc.model import Solver
-from crowdmpc.agents.mpc.model.instance import Instance
 from crowdmpc.agents.mpc.planning.backups import Fallback
 from crowdmpc.agents.mpc.planning.plan import Plan, Rest, Tier
 from crowdmpc.agents.mpc.planning.planner import Planner
 from crowdmpc.agents.mpc.planning.posing import Poser
-from crowdmpc.agents.mpc.planning.ranking import Ranked
 from crowdmpc.agents.mpc.planning.sequence import StepSequence
 from crowdmpc.agents.mpc.planning.warm_up import Preparing, made_up_steps
 from crowdmpc.agents.mpc.problem import Problem
-from crowdmpc.agents.mpc.sensing.base import CommandedSpeeds
+from crowdmpc.agents.mpc.sensing.base import Base
 from crowdmpc.agents.mpc.sensing.intake import Intake, vector
 from crowdmpc.agents.mpc.sensing.measurement import Measurement
 from crowdmpc.agents.mpc.sensing.report import PerPerson, Positions, checked_report
 from crowdmpc.agents.mpc.sensing.tracker import delay_of, period_of
 from crowdmpc.agents.mpc.settings import Rules, Settings, subject_of
 from crowdmpc.agents.mpc.solvers.choice import find_solver
+from crowdmpc.agents.mpc.status import status_of
 from crowdmpc.agents.mpc.tasks import filtering
 from crowdmpc.agents.mpc.tuning import Search
 from crowdmpc.agents.navigation import Navigator, Way
@@ -160,7 +159,7 @@ class Controller:
 
         # The parts, in the order in which a step goes through them.
         self._intake = Intake(problem, settings, calibration.figure("dt") if calibration else dt)
-        self._speeds = CommandedSpeeds(problem, settings.delay)
+        self._base = Base(problem, settings.delay)
         self._predictor = TrackPredictor(predictor, settings.coasting_steps, settings.history)
         self.forecaster = Forecaster(
             self._predictor,
@@ -236,7 +235,7 @@ class Controller:
         """
         self._sequence.reset(keep_levels, at_rest)
         self._intake.reset()
-        self._speeds.forget()
+        self._base.reset()
         self._poser.reset()
 
     def observe(
@@ -284,7 +283,8 @@ class Controller:
 
         Args:
             state: (n,) the robot's measured state. A differential drive's plans go on from its
-                commanded speeds, while those explain the measured ones.
+                commanded speeds, while those explain the measured ones. If they are seen to lag,
+                plans start that much ahead of it.
             pedestrians: `{id: (x, y)}`, or an array (N, 2) whose rows keep their people; metres.
             goal: (goal_size,) numbers for the problem's costs and terminal set.
             radius: metres; one for all, `{id: radius}`, or an array in the order of `pedestrians`.
@@ -322,16 +322,10 @@ class Controller:
             "goal_heading": intake.heading(goal_heading),
         }
         positions, visible, radii, age = intake.tracks.append(report, is_step=True)
-        if time != self.time:
-            self._speeds.forget()
-        others["measured_speeds"] = state[3:]
-        state = self._speeds.state_to_plan_from(state, others["applied"])
         measured = Measurement(
             time, seconds, state, goal, positions, visible, radii, age=age, **others
         )
-        decision = self._decide(measured, deadline)
-        self._speeds.note(decision.command)
-        return decision
+        return self._decide_for_a_base(measured, deadline)
 
     @interruptible
     def decide(
@@ -346,6 +340,7 @@ class Controller:
         time: int | None = None,
         scan: Scans | None = None,
         now: float | None = None,
+        has_set_points: bool = False,
     ) -> Decision:
         """`step` for a caller who keeps the pedestrians' histories, as an env's observation does.
 
@@ -361,6 +356,8 @@ class Controller:
                 other drops the plan and the regions, and the status says so.
             scan: as for `step`.
             now: the seconds on the clock of the scans' stamps, if they have any.
+            has_set_points: an input changes the speeds that the base is told to reach, and not the
+                speeds that it has. `step` always takes that to be so.
         """
         deadline = self._deadline()
         time = self.time if time is None else time
@@ -369,10 +366,18 @@ class Controller:
             raise ValueError("the state, the radii and a nominal input must be finite")
         seconds, people = self._intake.seconds(time, now), (positions, visible, radii)
         scans = self._intake.scans(scan, seconds, not self.navigator.memory.sight.is_relied_on)
-        return self._decide(Measurement(time, seconds, state, goal, *people, scans, wish), deadline)
+        decide = self._decide_for_a_base if has_set_points else self._decide
+        return decide(Measurement(time, seconds, state, goal, *people, scans, wish), deadline)
 
     def _deadline(self) -> float:
         return perf_counter() + (self._settings.time_budget or math.inf)
+
+    def _decide_for_a_base(self, measured: Measurement, deadline: float) -> Decision:
+        if measured.time != self.time:
+            self._base.forget()
+        decision = self._decide(self._base.to_plan_from(measured), deadline)
+        self._base.note(decision.command)
+        return decision
 
     def _decide(self, measured: Measurement, deadline: float) -> Decision:
         """One step of Algorithm 1."""
@@ -394,7 +399,9 @@ class Controller:
 
         # Take the best of those, or else the backup.
         plan = checked.best
-        if not self._may_use(plan):
+        if self.navigator.memory.sight.has_failed:
+            violated = Reason.NO_SCAN
+        if violated is Reason.NO_SCAN or not self._may_use(plan):
             plan = planner.backup(instance, last, instead_of=plan)
 
         # Its first input is applied. The rest is what keeps the next problem feasible.
@@ -403,7 +410,14 @@ class Controller:
         self._sequence.end(measured.time, Rest.of(plan, commands, delay, is_optimal))
         sent, parking = min(delay, len(plan.inputs) - 1), self._poser.parking
         command = problem.command(plan.inputs[sent], plan.states[sent + 1])
-        status, reason = self._status(plan, checked, violated, measured, instance)
+        status, reason = status_of(
+            plan,
+            checked,
+            violated,
+            is_violated_now=violated is None and self._poser.is_violated_now(measured, instance),
+            best_effort=self._settings.best_effort,
+            is_mission=self._rules.horizon.has_deadline,
+        )
         way, route = (instance.route.way, instance.route.points) if instance.route else (None, None)
         return Decision(
             status=status,
@@ -423,33 +437,8 @@ class Controller:
         )
 
     def _may_use(self, plan: Plan) -> bool:
-        if self.navigator.memory.sight.has_failed:
-            return False
         if not self._settings.best_effort:
             return plan.tier is Tier.FEASIBLE
         if self._settings.fallback == "stop" and plan.backup is None:
             return plan.is_safe
         return plan.tier < Tier.WITHOUT_BACKUP
-
-    def _status(
-        self,
-        plan: Plan,
-        checked: Ranked,
-        violated: Reason | None,
-        measured: Measurement,
-        instance: Instance,
-    ) -> tuple[Status, Reason | None]:
-        if self.navigator.memory.sight.has_failed:
-            return "uncertified", Reason.NO_SCAN
-        if not (self._settings.best_effort or checked.tiers.min() == Tier.FEASIBLE):
-            return "infeasible", Reason.NO_PLAN
-        if violated is not None:
-            return "uncertified", violated
-        if not plan.is_safe:
-            had_one = checked.verdicts.is_safe.any()
-            return "uncertified", Reason.SAFE_PLAN_PASSED_OVER if had_one else Reason.NO_SAFE_PLAN
-        if self._poser.is_violated_now(measured, instance):
-            return "uncertified", Reason.VIOLATED_NOW
-        if plan.backup is None and not self._rules.horizon.has_deadline:
-            return "uncertified", Reason.NO_BACKUP
-        return "certified" if plan.arrives else "safe", None

@@ -71,6 +71,7 @@ class MpcAgent:
             wish=nominal_input,
             time=step,
             scan=observed_scans(seen, self.scenario),
+            has_set_points=self.scenario.base_is_imperfect,
         )
 
 

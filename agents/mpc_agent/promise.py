@@ -80,7 +80,7 @@ def _violated(
         "a swept step starts from a noisy position": scenario.swept and scenario.sensor_noise > 0,
         "a swept step starts from a late position": scenario.swept and scenario.sensor_is_late,
         "the regions of someone who is missed are extrapolated": scenario.missed_detections > 0,
-        "the base doesn't follow its model": bool(scenario.speed_lag) or scenario.speed_gain != 1,
+        "the base doesn't follow its model": scenario.base_is_imperfect,
         "old regions may pass to another person when ids switch": scenario.id_switches > 0,
     }
     return [cause for cause, applies in causes.items() if applies]

@@ -157,15 +157,18 @@ def set_up(
 def _digest(record: Scenario | Regions | None) -> str | None:
     if record is None:
         return None
-    values = [getattr(record, each.name) for each in dataclasses.fields(record)]
-    shown = [each.tolist() if isinstance(each, np.ndarray) else each for each in values]
-    return hashlib.sha256(repr(shown).encode()).hexdigest()[:16]
+    shown = {}
+    for each in dataclasses.fields(record):
+        value = getattr(record, each.name)
+        if repr(value) != repr(each.default):
+            shown[each.name] = value.tolist() if isinstance(value, np.ndarray) else value
+    return hashlib.sha256(repr(sorted(shown.items())).encode()).hexdigest()[:16]
 
 
 def _tracking_error(options: MpcOptions, scenario: Scenario) -> float:
     if options.tracking_error is not None:
         return options.tracking_error
-    return TRACKING_ERROR if scenario.speed_lag or scenario.speed_gain != 1 else 0.0
+    return TRACKING_ERROR if scenario.base_is_imperfect else 0.0
 
 
 def _speed(kind: MpcKind, options: MpcOptions, scenario: Scenario) -> float | None:

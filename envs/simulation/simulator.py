@@ -124,8 +124,7 @@ class Simulator:
             self._observed = self.tracker.reported
         delay = scenario.action_delay
         self._queue = ActionQueue(delay, scenes, actors) if delay else None
-        follows_model = scenario.speed_lag == 0 and scenario.speed_gain == 1
-        self._base = None if follows_model else ImperfectBase(scenario, scenes, robots)
+        self._base = ImperfectBase(scenario, scenes, robots) if scenario.base_is_imperfect else None
         # A crowd that can't be placed is refused now, not at the first reset.
         self.reset([0], self.all_scenes[:1])
 

@@ -43,14 +43,12 @@ class Parking:
 
     def has_arrived(self, measured: Measurement, command: FloatArray) -> bool:
         """Whether the robot is parked at its heading, and neither moves nor is told to."""
-        task, state = self._task, measured.state
+        task, state = self._task, measured.robot
         if not self._is_parked or measured.nominal is not None:
             return False
         if _turn(state, measured.goal_heading) > task.heading_tolerance:
             return False
-        # The speeds follow the pose in a state.
-        speeds = state[3:] if measured.measured_speeds is None else measured.measured_speeds
-        motion = np.concatenate([speeds, command])
+        motion = np.concatenate([state[3:], command])  # The speeds follow the pose in a state.
         return bool((np.abs(motion) <= STILL * task.robot.max_speed).all())
 
 

@@ -75,7 +75,7 @@ class Poser:
         reach = problem.reach(measured.state, steps)
 
         if measured.scans or problem.has_disc:
-            pose = (*position, problem.heading(measured.state))
+            pose = (*measured.robot[:2], problem.heading(measured.robot))
             everyone = measured.people(measured.visible[-1])
             self.navigator.memory.update(measured.seconds, pose, measured.scans, everyone)
         route = self._route(measured)
@@ -98,6 +98,9 @@ class Poser:
             constraints.append(for_the_check)
         if self.navigator.memory.sight.is_relied_on:
             constraints.append(self._unseen)
+        predictions = forecast.predictions.only(is_nearby)
+        if measured.lag and settings.period:  # The robot will be that late at each place.
+            predictions = predictions.later_by(measured.lag / settings.period)
         return Instance(
             time=measured.time,
             state=measured.state,
@@ -107,7 +110,7 @@ class Poser:
             high=high,
             reach=reach,
             constraints=tuple(constraints),
-            predictions=forecast.predictions.only(is_nearby),
+            predictions=predictions,
             obstacles=obstacles,
             route=route,
             delay=settings.delay,
@@ -124,11 +127,11 @@ class Poser:
             people = KeepOut.of_points(
                 measured.positions[-1], measured.visible[-1], clearances, each.norm
             )
-            margins = each.margins(measured.state[None, None], people)
+            margins = each.margins(measured.robot[None, None], people)
             if (margins < -self._settings.sensor_error).any():
                 return True
         floor = self._problem.floor
-        if floor is not None and floor.clearance(measured.state[:2]) < 0:  # deep inside one
+        if floor is not None and floor.clearance(measured.robot[:2]) < 0:  # deep inside one
             return True
         return instance.obstacles.is_touched
 

@@ -13,7 +13,7 @@ class Measurement(NamedTuple):
 
     time: int  # in steps
     seconds: float  # on the clock of the scans' stamps
-    state: FloatArray
+    state: FloatArray  # where plans start
     goal: FloatArray
     positions: FloatArray
     visible: BoolArray
@@ -23,8 +23,14 @@ class Measurement(NamedTuple):
     nominal: FloatArray | None = None  # a command, which makes the step a safety filter
     applied: FloatArray | None = None  # the command that was really sent last
     goal_heading: float | None = None
-    measured_speeds: FloatArray | None = None  # where the state has commanded ones
+    as_measured: FloatArray | None = None  # the robot's state, if plans start from another
+    lag: float = 0.0  # the seconds by which the robot trails that other
     age: float = 0.0  # the steps for which the positions were carried on
+
+    @property
+    def robot(self) -> FloatArray:
+        """The state that was measured."""
+        return self.state if self.as_measured is None else self.as_measured
 
     def people(self, who: BoolArray) -> FloatArray:
         """(k, 3): x, y and radius of those among `who` (N,) that are in view."""
