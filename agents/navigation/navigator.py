@@ -12,6 +12,7 @@ from crowdmpc.agents.navigation.costmap import Costmap, costmap_of
 from crowdmpc.agents.navigation.memory import ObstacleMemory
 from crowdmpc.agents.navigation.route import Route, Way
 from crowdmpc.agents.navigation.search import Search
+from crowdmpc.agents.navigation.stalls import STALLED_WITHIN, Stalls
 from crowdmpc.agents.navigation.standing import StandingMemory
 from crowdmpc.agents.navigation.tuning import DEFAULT_TUNING, RouteTuning
 from crowdmpc.common.arrays import FloatArray
@@ -68,6 +69,7 @@ class Navigator:
         self._max_speed = checked_size("max_speed", max_speed)
         self._tolerance = checked_size("goal_tolerance", goal_tolerance)
         self._mapped = costmap_of(floor, self._radius, checked_size("gap", gap), tuning.wall_margin)
+        self._stalls = Stalls(floor, self._mapped.needed + self._mapped.cell / 2, tuning.patience)
         self.reset()
 
     def reset(self) -> None:
@@ -100,10 +102,15 @@ class Navigator:
         if is_new:
             self._goal = goal
             self.memory.forget_faded()
+            self._stalls.reset()
         if is_new or seconds - self._looked_at >= self.tuning.renewal_period - 1e-9:
             self._looked_at = seconds
             people = self._standing.update(seconds, start, standing, self.memory.people)
-            if is_new or self._has_news(seconds, start, people):
+            if (
+                is_new
+                or self._has_stalled(seconds, start)
+                or self._has_news(seconds, start, people)
+            ):
                 self._renewed_at = seconds
                 self._renew(start, people)
             self._find_blockers(start, people)
@@ -115,6 +122,12 @@ class Navigator:
         costmap.add(self.memory.points)
         return costmap
 
+    def _has_stalled(self, seconds: float, start: FloatArray) -> bool:
+        if self._way is not Way.OPEN or self._cost_to_go.cost_from(start) < STALLED_WITHIN:
+            return False
+        ahead = self._cost_to_go.path_from(start, Route.SPACING, STALLED_WITHIN)
+        return self._stalls.update(seconds, ahead, self.memory.points)
+
     def _has_news(self, seconds: float, start: FloatArray, people: FloatArray) -> bool:
         """Whether a new search could find a route that is worth its cost."""
         if self._searched is None:
@@ -124,7 +137,7 @@ class Navigator:
             return True
         if not replace(search, marks=self.memory.points, start=start).fits(self._goal, then):
             return True
-        if self.tuning.standing_penalty and _have_moved(search.people, people):
+        if self.tuning.standing_penalty and _have_moved(search.people, self._shunned(people)):
             return True
         is_due = seconds - self._renewed_at >= IDLE_PERIODS * self.tuning.renewal_period - 1e-9
         if self._way is Way.NONE and is_due:  # Marks may have faded, or the robot have been moved.
@@ -145,7 +158,13 @@ class Navigator:
         if self._floor is None and not len(marks) and not self._is_in_the_way(people, start):
             return
         search = Search(
-            self._floor, self._mapped, marks, people, start, self._max_speed, self.tuning
+            self._floor,
+            self._mapped,
+            marks,
+            self._shunned(people),
+            start,
+            self._max_speed,
+            self.tuning,
         )
         found, costmap = search.towards(self._goal, self._tolerance)
         if found is None and self.memory.forget_faded():
@@ -155,6 +174,9 @@ class Navigator:
             self._way, lookout = Way.NONE, self._lookout(search)
             found = _straight_to(start) if lookout is None else search.towards(lookout, 0.0)[0]
         self._cost_to_go, self._searched = found or _straight_to(start), (search, costmap)
+
+    def _shunned(self, people: FloatArray) -> FloatArray:
+        return np.concatenate([people, self._stalls.places])
 
     def _lookout(self, search: Search) -> FloatArray | None:
         """The place before the thinnest barrier of marks; None if the robot is to stay."""

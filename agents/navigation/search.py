@@ -26,7 +26,7 @@ class Search:
         floor: the map, if there is one.
         mapped: its costmap.
         marks: (k, 2) the places of scanned obstacles.
-        people: (n, 3) x, y and radius of those who stand.
+        people: (n, 3) x, y and radius of those who stand, and of where the robot has stalled.
         start: (2,) the robot's position.
         max_speed: the robot's, which turns seconds of penalty into metres.
         tuning: the penalties.

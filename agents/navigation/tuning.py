@@ -16,6 +16,8 @@ class RouteTuning:
         standing_penalty: the seconds of detour that it is worth not to pass through them.
         asking_range: the metres within which the controller asks them for way, if the route
             passes through them all the same.
+        patience: after so many seconds of getting nowhere, the tight place ahead gets the same
+            penalty.
         fade_seconds: for how long obstacles, free space and people who stand are taken to be as
             they were last seen. It may be infinite.
         obstacle_range: the metres within which a laser's hits are remembered.
@@ -30,6 +32,7 @@ class RouteTuning:
     standing_margin: float = 0.25
     standing_penalty: float = 12.0
     asking_range: float = 2.5
+    patience: float = 8.0
     fade_seconds: float = 15.0
     obstacle_range: float = 6.0
     map_tolerance: float = 0.15

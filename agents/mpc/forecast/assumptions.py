@@ -1,7 +1,5 @@
 """Watching whether the guarantee's assumptions still hold."""
 
-import math
-
 import numpy as np
 
 from crowdmpc.agents.horizon import Horizon
@@ -43,8 +41,10 @@ class Assumptions:
         """The one to report, given what `of_the_people` found and the robot's `drift` in metres."""
         if violated not in (None, Reason.NO_REGIONS):
             return violated
-        trails_by = math.dist(measured.state[:2], measured.robot[:2]) if measured.lag else 0.0
-        if self._has_a_position and drift + trails_by > self._settings.tracking_error + ROUNDING:
+        if (
+            self._has_a_position
+            and drift + measured.lead > self._settings.tracking_error + ROUNDING
+        ):
             return Reason.OFF_PLAN
         is_stale = measured.age > self._settings.coasting_steps + 0.5
         return violated or (Reason.STALE_MEASUREMENT if is_stale else None)

@@ -78,11 +78,6 @@ class KeepOut:
             self.guarded,
         )
 
-    def later_by(self, steps: float) -> "KeepOut":
-        """With each centre carried on at its velocity, for so many steps or a part of one."""
-        centres = self.centres + steps * np.gradient(self.centres, axis=1)
-        return KeepOut(centres, self.radii, self.clearances, self.norm, self.guarded)
-
     def within(self, point: FloatArray, reach: FloatArray) -> BoolArray:
         """(N,): whose newest sets come within `reach` (steps,) metres of a point (x, y)."""
         gaps = length(self.centres[-1] - point, self.norm) - self.radii[-1] - self.clearances

@@ -98,9 +98,6 @@ class Poser:
             constraints.append(for_the_check)
         if self.navigator.memory.sight.is_relied_on:
             constraints.append(self._unseen)
-        predictions = forecast.predictions.only(is_nearby)
-        if measured.lag and settings.period:  # The robot will be that late at each place.
-            predictions = predictions.later_by(measured.lag / settings.period)
         return Instance(
             time=measured.time,
             state=measured.state,
@@ -110,7 +107,7 @@ class Poser:
             high=high,
             reach=reach,
             constraints=tuple(constraints),
-            predictions=predictions,
+            predictions=forecast.predictions.only(is_nearby),
             obstacles=obstacles,
             route=route,
             delay=settings.delay,

@@ -84,4 +84,4 @@ class Base:
         lag = self.lag
         course = state[2] + lag * speeds[1] / 2
         state[:3] += lag * speeds[[0, 0, 1]] * (math.cos(course), math.sin(course), 1.0)
-        return measured._replace(state=state, as_measured=measured.state, lag=lag)
+        return measured._replace(state=state, as_measured=measured.state, lead=lag * abs(speeds[0]))

@@ -24,7 +24,7 @@ class Measurement(NamedTuple):
     applied: FloatArray | None = None  # the command that was really sent last
     goal_heading: float | None = None
     as_measured: FloatArray | None = None  # the robot's state, if plans start from another
-    lag: float = 0.0  # the seconds by which the robot trails that other
+    lead: float = 0.0  # the metres by which that other is ahead of it
     age: float = 0.0  # the steps for which the positions were carried on
 
     @property
