@@ -1,4 +1,4 @@
-"""The simulator's speed as a multiple of CartPole's, and of release 1.0's, measured in turns."""
+"""The simulator's speed as a multiple of CartPole's, and of the releases', measured in turns."""
 
 import time
 
@@ -54,8 +54,14 @@ medians = zip(
 rows = [[name, f"{speed:,.0f}", f"{ratio:.2f}"] for name, speed, ratio in medians]
 print_cells(f"Median of {ROUNDS} rounds", [["env", "steps/s", "× CartPole"], *rows])
 
-sides, rows = (Contender(), Contender("1.0")), []
-for name in ("Mission-v0", "CircleCrossing-v0", "SquareCrossing-v0", "DenseCrowd-v0"):
-    turns = [[side.ask(env=f"CrowdMPC/{name}", steps=5000) for side in sides] for _ in range(7)]
-    rows.append([name, f"{np.median([present / release for present, release in turns]):.2f}"])
-print_cells("Steps a second", [["env", "× release 1.0"], *rows])
+first_released = {
+    "1.0": ("Mission-v0", "CircleCrossing-v0", "SquareCrossing-v0", "DenseCrowd-v0"),
+    "1.1": ("Clutter-v0", "Doorway-v0", "Map-v0"),
+}
+present, rows = Contender(), []
+for release, names in first_released.items():
+    sides = present, Contender(release)
+    for name in names:
+        turns = [[side.ask(env=f"CrowdMPC/{name}", steps=5000) for side in sides] for _ in range(7)]
+        rows.append([name, release, f"{np.median([now / then for now, then in turns]):.2f}"])
+print_cells("Steps a second", [["env", "release", "× that release"], *rows])

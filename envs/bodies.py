@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from crowdmpc.common.arrays import FloatArray
-from crowdmpc.common.jit import also_in_kernels, inlined
+from crowdmpc.common.jit import also_in_kernels
 
 Record = Any
 Records = NDArray[np.void]
@@ -21,10 +21,12 @@ BODY = np.dtype(
     + [(name, np.float64) for name in ("goal_x", "goal_y", "radius", "speed")]
     + [
         ("identity", np.int64),  # ABSENT in an empty slot
+        ("offset", np.complex64),  # in a group, from the leader's goal to its own
         ("steered", np.bool_),  # a pedestrian under outside control
+        ("rank", np.int8),  # in a group, how many slots before this one its leader is
         # Only crowds among obstacles use the rest.
         ("sees_robot", np.bool_),
-        ("destination", np.int16),  # which of a map's destinations is the goal
+        ("destination", np.int8),  # which of a map's destinations is the goal
         ("stalled_steps", np.int32),  # for how long it has hardly moved
     ],
     align=True,
@@ -65,14 +67,14 @@ def goal_of(body: Record) -> complex:
     return complex(body.goal_x, body.goal_y)
 
 
-@inlined
+@also_in_kernels
 def _unit_interval(state: np.uint64) -> float:
     state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return float((state ^ (state >> np.uint64(31))) >> np.uint64(11)) / 2.0**53
 
 
-@inlined
+@also_in_kernels
 def uniform(clock: Record, low: float, high: float) -> float:
     """The crowd's next random number."""
     clock.crowd_random += clock.stride
@@ -92,14 +94,14 @@ def normal(clock: Record, mean: float, deviation: float) -> float:
     return mean + length * math.cos(uniform(clock, 0.0, 2.0 * math.pi))
 
 
-@inlined
+@also_in_kernels
 def sensor_chance(clock: Record) -> float:
     """The sensor's next random number, from 0 up to 1."""
     clock.sensor_random += clock.stride
     return _unit_interval(clock.sensor_random)
 
 
-@inlined
+@also_in_kernels
 def sensor_error(clock: Record, deviation: float) -> tuple[float, float]:
     """The sensor's next two normal errors."""
     length = deviation * math.sqrt(-2.0 * math.log(1.0 - sensor_chance(clock)))

@@ -11,9 +11,7 @@ import numpy as np
 from crowdmpc.common.names import check_name
 from crowdmpc.envs.layouts import LAYOUT_SETTINGS, LAYOUTS
 from crowdmpc.envs.robots import ROBOTS
-
-Pair = tuple[float, float]
-Counts = tuple[int, int]
+from crowdmpc.envs.settings import Counts, Pair
 
 MOST_PEDESTRIANS = 10_000
 MOST_STEPS = 1_000_000
@@ -28,7 +26,7 @@ _POSITIVE = [
     *["goal_change_period", "orca_time_horizon", "recording_dt", "slowing_distance"],
     *["orca_obstacle_horizon", "obstacle_side", "obstacle_side_limits", "arrival_distance"],
     *["hallway_width", "hallway_length", "door_width", "door_start_range", "door_goal_range"],
-    "speed_gain",
+    *["speed_gain", "field_of_view", "group_size"],
 ]
 _NOT_NEGATIVE = [
     *["shortest_trip", "robot_radius", "sensor_noise", "num_walking", "num_standing"],
@@ -40,6 +38,7 @@ _NOT_NEGATIVE = [
     *["same_way_probability", "missed_detections", "id_switches", "sensor_latency"],
     *["sensor_jitter", "action_delay", "max_reverse_speed", "speed_lag"],
     *["scan_latency", "scan_noise", "scan_dropouts", "scan_false_returns", "scan_outages"],
+    "num_slots",
 ]
 _AT_MOST = {
     "num_walking": MOST_PEDESTRIANS,
@@ -60,10 +59,14 @@ _AT_MOST = {
     "scan_dropouts": 1,
     "scan_false_returns": 1,
     "scan_outages": 1,
+    "field_of_view": math.tau,
+    "group_size": 100,
+    "num_slots": MOST_PEDESTRIANS,
 }
 RANGES = [
     *["pedestrian_radius", "pedestrian_speed", "placement_noise", "new_goal_noise"],
     *["num_walking", "num_standing", "num_obstacles", "obstacle_side_limits", "obstacle_corners"],
+    "group_size",
 ]
 _NAMES: dict[str, Any] = {
     "robot": ROBOTS,
@@ -102,9 +105,9 @@ def as_declared(name: str, declared: Any, value: Any) -> Any:
     Raises:
         ValueError: If the value is of another kind.
     """
-    if name in ("recording", "map") or declared is str:
+    if name in ("recording", "map", "pedestrian_model", "layout", "placement") or declared is str:
         return value
-    if declared in (Pair | None, Counts | None, float | None):
+    if declared in (Pair | None, Counts | None, float | None, int | None):
         return value if value is None else as_declared(name, get_args(declared)[0], value)
     is_pair = isinstance(value, list | tuple) and len(value) == 2
     is_pair |= isinstance(value, np.ndarray) and value.shape == (2,)
@@ -155,7 +158,8 @@ def check_ranges(settings: dict[str, Any]) -> None:
         if name in given and max(given[name]) > most:
             raise ValueError(f"{name} must be at most {most:g}, not {settings[name]}")
     for name, known in _NAMES.items():
-        check_name(name, settings[name], known)
+        if name != "pedestrian_model" or not callable(settings[name]):
+            check_name(name, settings[name], known)
 
 
 def check_combinations(scenario: Any) -> None:
@@ -192,6 +196,8 @@ def _check_recording(scenario: Any) -> None:
         raise ValueError("a recording is replayed by CrowdMPC/Replay-v0, not by this scenario")
     if scenario.layout == "recording" and scenario.recording is None:
         raise ValueError("Replay-v0 needs a recording: gym.make(id, recording=path)")
+    if scenario.layout == "recording" and scenario.users_functions:
+        raise ValueError("recorded people walk as they did: no function can place or move them")
     if scenario.layout == "recording" and scenario.robot_visible:
         raise ValueError("recorded people can't see the robot: robot_visible must be False")
 

@@ -6,11 +6,12 @@ import gymnasium as gym
 import numpy as np
 
 from crowdmpc.common.arrays import Action, FloatArray, IntArray, Observation
-from crowdmpc.envs.bodies import ABSENT, Stream, places_of
+from crowdmpc.envs.bodies import ABSENT, Stream
 from crowdmpc.envs.recordings import Recording
 from crowdmpc.envs.registry import make_scenario
 from crowdmpc.envs.rendering import RENDER_MODES, Renderer
 from crowdmpc.envs.scenario import Scenario
+from crowdmpc.envs.simulation.configuring import configured
 from crowdmpc.envs.simulation.simulator import Simulator, action_space, as_actions
 
 
@@ -77,7 +78,7 @@ class CrowdEnv(gym.Env[Observation, Action]):
         **settings: Any,
     ) -> None:
         self.simulator = Simulator(make_scenario(scenario, **settings), stream=stream)
-        self.scenario = self.simulator.scenario
+        self.scenario, self._next = self.simulator.scenario, self.simulator
         self.observation_space = self.simulator.observation_space()
         self.action_space = action_space()
         self.metadata = {**self.metadata, "render_fps": max(round(1 / self.scenario.dt), 1)}
@@ -96,7 +97,7 @@ class CrowdEnv(gym.Env[Observation, Action]):
             ValueError: If an option is unknown or wrong.
         """
         super().reset(seed=seed)
-        self._is_running = False
+        self._is_running, self.simulator = False, self._next
         self.simulator.reset([episode_key(self.np_random)], options=options)
         self._is_running = True
         if self.render_mode == "human":
@@ -120,6 +121,25 @@ class CrowdEnv(gym.Env[Observation, Action]):
             self.render()
         return self.simulator.observation(), reward, terminated, truncated, info
 
+    def configure(self, **settings: Any) -> None:
+        """Change settings from the next reset on, as a curriculum does. The spaces stay.
+
+        So make the env with the largest crowd, radii, time limit and scan range that it is to have.
+        `scenario` changes at once. An agent or a wrapper keeps the one that it was made with.
+
+        Raises:
+            ValueError: If a setting is wrong, needs other spaces, or is `robot`, `dt` or `mission`.
+                Nothing has changed then.
+
+        Example:
+            >>> env = CrowdEnv("DenseCrowd-v0")
+            >>> env.configure(num_walking=(2, 4))
+            >>> env.reset(seed=0)[0]["radii"].shape
+            (20,)
+        """
+        self._next = configured(self._next, self.observation_space, settings)
+        self.scenario = self._next.scenario
+
     def render(self) -> Any:
         """The scene: an RGB frame under "rgb_array", a window under "human"."""
         return self._renderer.render(self.simulator)
@@ -133,14 +153,8 @@ class CrowdEnv(gym.Env[Observation, Action]):
 
         Returns positions (steps + 1, N, 2), NaN in an empty slot, and identities (steps + 1, N).
         """
-        count, live = self.scenario.num_pedestrians, self.simulator
-        bodies, clocks = live.bodies.copy(), live.clocks.copy()
-        bodies["identity"][:, count:] = ABSENT
-        frames = np.empty((steps + 1, count), bodies.dtype)
-        for step in range(steps + 1):
-            frames[step] = bodies[0, :count]
-            live.crowd.walk(bodies, clocks, live.all_scenes)
-        return places_of(frames), frames["identity"]
+        count, (positions, identities) = self.scenario.num_pedestrians, self.simulator.future(steps)
+        return positions[:, :count], identities[:, :count]
 
     def _result(self) -> tuple[float, bool, bool, dict[str, Any]]:
         reward, terminated, truncated, info = self.simulator.result()

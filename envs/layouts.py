@@ -29,9 +29,10 @@ _OPEN_GROUND = frozenset(
     {"arena_width", "circle_radius", "square_width", "placement_noise", "replace_arrived"}
     | {"goal_change_period", "goal_change_probability"}
 )
-_AMONG_WALLS = frozenset({"reacting_share", "orca_robot_margin", "orca_obstacle_horizon"})
+_SIMULATED = frozenset({"num_walking", "num_slots", "placement"})
+_AMONG_WALLS = _SIMULATED | {"reacting_share", "orca_robot_margin", "orca_obstacle_horizon"}
 _ROAMING = frozenset(
-    {"longest_trip", "obstacle_margin", "num_walking", "num_standing", "robot_distance"}
+    {"longest_trip", "obstacle_margin", "num_standing", "robot_distance"}
     | {"arrival_distance", "stall_speed", "stall_time"}
 )
 _CLUTTER = frozenset(
@@ -45,8 +46,8 @@ _DOORWAY = frozenset(
 )
 
 LAYOUTS = {
-    "circle": Layout(_OPEN_GROUND, lambda scenario: None),
-    "square": Layout(_OPEN_GROUND, lambda scenario: None),
+    "circle": Layout(_OPEN_GROUND | _SIMULATED, lambda scenario: None),
+    "square": Layout(_OPEN_GROUND | _SIMULATED, lambda scenario: None),
     "recording": Layout(_OPEN_GROUND | {"map"}, lambda scenario: scenario.map),
     "clutter": Layout(
         _AMONG_WALLS | _ROAMING | _CLUTTER,

@@ -9,13 +9,14 @@ from gymnasium.error import ResetNeeded
 from gymnasium.utils import seeding
 from pettingzoo import ParallelEnv
 
-from crowdmpc.common.arrays import Action, Observation
-from crowdmpc.envs.bodies import Stream
+from crowdmpc.common.arrays import Action, FloatArray, Observation
+from crowdmpc.envs.bodies import ABSENT, Stream
 from crowdmpc.envs.env import episode_key
 from crowdmpc.envs.registry import make_scenario
 from crowdmpc.envs.rendering import RENDER_MODES, Renderer
 from crowdmpc.envs.scenario import Scenario
-from crowdmpc.envs.simulation.simulator import Simulator, action_space, as_actions
+from crowdmpc.envs.simulation.configuring import configured
+from crowdmpc.envs.simulation.simulator import WORLD_LIMIT, Simulator, action_space, as_actions
 
 Infos = dict[str, dict[str, Any]]
 
@@ -59,14 +60,8 @@ class CrowdParallelEnv(ParallelEnv):  # type: ignore[misc]
         task = make_scenario(scenario, **settings)
         if num_robots < 1:
             raise ValueError(f"num_robots must be at least 1, not {num_robots}")
-        most = 0 if task.layout == "recording" else task.fewest_walking
-        if not 0 <= controlled_pedestrians <= most:
-            raise ValueError(
-                f"controlled_pedestrians must be between 0 and the {most} simulated "
-                f"pedestrians who walk in every episode, not {controlled_pedestrians}"
-            )
         self.simulator = Simulator(task, 1, stream, num_robots, controlled_pedestrians)
-        self.scenario = self.simulator.scenario
+        self.scenario, self._next = self.simulator.scenario, self.simulator
         self.possible_agents = [f"robot_{i}" for i in range(num_robots)]
         self.possible_agents += [f"pedestrian_{i}" for i in range(controlled_pedestrians)]
         self.agents: list[str] = []
@@ -75,6 +70,9 @@ class CrowdParallelEnv(ParallelEnv):  # type: ignore[misc]
             name: self.simulator.observation_space(actor) for name, actor in self._actors.items()
         }
         self.action_spaces = {name: action_space() for name in self.possible_agents}
+        self.state_space = spaces.Box(-WORLD_LIMIT, WORLD_LIMIT, self.state().shape, np.float64)
+        self.last_actions: Action = np.zeros((len(self._actors), 2), np.float32)  # as they came
+        self._leaving: list[str] = []
         self.render_mode = render_mode
         self._renderer = Renderer(render_mode)
         self.metadata = {**self.metadata, "render_fps": max(round(1 / self.scenario.dt), 1)}
@@ -101,6 +99,7 @@ class CrowdParallelEnv(ParallelEnv):  # type: ignore[misc]
         # PettingZoo's API requires that foreign options pass.
         own = {k: v for k, v in (options or {}).items() if k in self.simulator.options}
         self.agents = []  # A reset that is refused midway leaves no episode to go on with.
+        self.simulator, self._leaving = self._next, []
         self.simulator.reset([episode_key(self.np_random)], options=own)
         self.agents = list(self.possible_agents)
         observations, *_, infos = self._results()
@@ -128,13 +127,37 @@ class CrowdParallelEnv(ParallelEnv):  # type: ignore[misc]
             if name not in actions:
                 raise ValueError(f"no action for {name}; every live agent needs one")
             stacked[0, self._actors[name]] = as_actions(actions[name], (2,))
+        while self._leaving:  # Only now, so that the state after their last step still has them.
+            self.simulator.retire(0, self._actors[self._leaving.pop()])
         self.simulator.step(stacked)
+        self.last_actions = stacked[0]
         observations, rewards, terminated, truncated, infos = self._results()
-        for name in observations:
-            if terminated[name] or truncated[name]:
-                self.simulator.retire(0, self._actors[name])
-                self.agents = [other for other in self.agents if other != name]
+        self._leaving = [name for name in self.agents if terminated[name] or truncated[name]]
+        self.agents = [name for name in self.agents if name not in self._leaving]
         return observations, rewards, terminated, truncated, infos
+
+    def state(self) -> FloatArray:
+        """The true scene for a centralised critic, whatever the sensors see: one flat array.
+
+        First come eight numbers for each pedestrian's slot and then for each robot: x, y, vx, vy,
+        the goal's x and y, the radius, and 1. All are 0 for someone who isn't there, as is a
+        recorded person's goal. Then comes each robot's state beyond x and y, then each robot's
+        scan if there is one, and last the step. Its space is `state_space`.
+        """
+        simulator, dt = self.simulator, self.scenario.dt
+        bodies, robots = simulator.bodies[0], range(simulator.states.shape[1])
+        x, y, is_there = bodies["x"], bodies["y"], bodies["identity"] != ABSENT
+        motion = x, y, (x - bodies["last_x"]) / dt, (y - bodies["last_y"]) / dt
+        rows = np.c_[*motion, bodies["goal_x"], bodies["goal_y"], bodies["radius"], is_there]
+        own = simulator.states[0, :, 2:].copy()
+        scans = np.array([simulator.observation(0, robot).get("scan", ()) for robot in robots])
+        rows[~is_there] = own[~is_there[-len(robots) :]] = scans[~is_there[-len(robots) :]] = 0.0
+        return np.concatenate([rows, own, scans, simulator.clocks["step"]], axis=None)
+
+    def configure(self, **settings: Any) -> None:
+        """As `CrowdEnv.configure`."""
+        self._next = configured(self._next, self.observation_spaces["robot_0"], settings)
+        self.scenario = self._next.scenario
 
     def render(self) -> Any:
         """The scene: an RGB frame under "rgb_array", a window under "human"."""

@@ -10,6 +10,7 @@ import pettingzoo
 from crowdmpc.common.names import check_name
 from crowdmpc.envs.scenario import Scenario
 from crowdmpc.envs.scopes import warn_of_idle_settings
+from crowdmpc.envs.users_functions import is_users_function
 
 SCENARIOS: dict[str, dict[str, Any]] = {
     # The case study of Stamouli, Lindemann and Pappas (2024).
@@ -201,6 +202,9 @@ def make_scenario(name: str | Scenario, **settings: Any) -> Scenario:
 def scenario_with(name: str, settings: dict[str, Any]) -> Scenario:
     """As `make_scenario`, for stored settings, which deserve no warning any more."""
     registered = dict(SCENARIOS[full_id(name)])
+    if is_users_function(settings.get("layout")):  # It keeps the id's ground.
+        settings = settings | {"placement": settings["layout"]}
+        del settings["layout"]
     if settings.get("map") is not None:
         registered = _WITH_A_MAP | registered
     # Either of these two says how many people there are, so the caller's replaces the id's.

@@ -123,13 +123,23 @@ class SB3VecEnv(VecEnv):
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
         """Not supported: raises NotImplementedError."""
-        raise NotImplementedError("the envs share one simulator, which is fixed when it is made")
+        raise NotImplementedError("the envs share one simulator: change it with configure")
+
+    def configure(self, **settings: Any) -> None:
+        """As `CrowdEnv.configure`. Each env finishes its episode, and changes at its own reset."""
+        inner: Any = self.vector_env.unwrapped
+        inner.configure(**settings)
 
     def env_method(
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
     ) -> list[Any]:
-        """Not supported: raises NotImplementedError."""
-        raise NotImplementedError("the envs share one simulator, and have no methods of their own")
+        """Call `configure` for all envs. Anything else raises NotImplementedError."""
+        if method_name != "configure" or {*self._get_indices(indices)} != {*range(self.num_envs)}:
+            raise NotImplementedError(
+                "the envs share one simulator: their only method is configure, for all at once"
+            )
+        self.configure(*args, **kwargs)
+        return [None] * self.num_envs
 
     def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
         """For each of `indices`. Only `Monitor` can count, since the adapter does its work."""

@@ -6,7 +6,6 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,8 +14,6 @@ from crowdmpc.envs.bodies import Records
 from crowdmpc.envs.checks import (
     MOST_STEPS,
     RANGES,
-    Counts,
-    Pair,
     as_declared,
     as_range,
     check_combinations,
@@ -25,20 +22,21 @@ from crowdmpc.envs.checks import (
 )
 from crowdmpc.envs.layouts import LAYOUTS, as_floor
 from crowdmpc.envs.maps.floor import FloorMap
-from crowdmpc.envs.recordings import Recording
 from crowdmpc.envs.robots import ROBOTS
 from crowdmpc.envs.robots.robot import Robot
 from crowdmpc.envs.scopes import SCAN_FAULTS, warn_of_idle_settings
+from crowdmpc.envs.settings import Pair, Settings
+from crowdmpc.envs.users_functions import UsersFunction, is_users_function
 
 _SPEED_ROUNDING = 1e-7  # m/s that rounded positions can add to a step, even in UTM coordinates
 
 
 @dataclass(frozen=True)
-class Scenario:
+class Scenario(Settings):
     """The settings of an environment, in metres, seconds and radians.
 
     `make_scenario` gives those of a registered id; the defaults here are `CircleCrossing-v0`'s.
-    docs/environments.md explains the settings.
+    docs/reference/settings.md explains each.
 
     Raises:
         ValueError: If a setting is of the wrong kind, out of range, or at odds with another.
@@ -53,135 +51,6 @@ class Scenario:
         (50, None)
     """
 
-    # The task. A mission must end at the goal exactly at the time limit; other tasks end on
-    # arrival. Without a start and a goal, both are drawn from the arena.
-    mission: bool = False
-    dt: float = 0.25
-    time_limit: float = 24.0
-    start: Pair | None = (0.0, -4.0)
-    goal: Pair | None = (0.0, 4.0)
-    arena_width: float = 12.0
-    shortest_trip: float = 8.0
-    goal_tolerance: float = 0.3
-    norm: float = 2.0
-    swept: bool = True
-    end_on_collision: bool = True
-
-    # The robot. Each class in `robots` says which of these it heeds.
-    robot: str = "holonomic"
-    robot_radius: float = 0.3
-    max_speed: float = 1.0
-    max_turn_rate: float = 2.0
-    max_steering: float = math.pi / 6
-    max_acceleration: float = 5.0
-    wheelbase: float = 0.5
-    max_deceleration: float | None = None
-    max_turn_acceleration: float = 3.0
-    half_track: float = 0.0
-    max_reverse_speed: float | None = None  # by default, as fast as forwards
-
-    # What it sees.
-    history: int = 8
-    sensor_range: float = math.inf
-    sensor_noise: float = 0.0
-
-    # The crowd. A pair for a radius or a speed is a range to draw from.
-    num_pedestrians: int = 5
-    pedestrian_radius: float | Pair = 0.3
-    pedestrian_speed: float | Pair = 1.0
-    slowing_distance: float = 1.0
-    pedestrian_model: str = "orca"
-    robot_visible: bool = False
-    layout: str = "circle"
-    circle_radius: float = 4.0
-    placement_noise: Pair = (-0.5, 0.5)
-    square_width: float = 10.0
-    placement_gap: float = 0.2
-    head_start: int = 0
-    goal_change_period: float = 5.0
-    goal_change_probability: float = 0.0
-    replace_arrived: bool = False
-    orca_margin: float = 0.01
-    orca_neighbor_distance: float = 10.0
-    orca_max_neighbors: int = 10
-    orca_time_horizon: float = 5.0
-
-    # With layout="recording": a file or a Recording, and the seconds of a file's frame step.
-    recording: str | Path | Recording | None = None
-    recording_dt: float = 0.4
-
-    # The reward.
-    success_reward: float = 1.0
-    collision_reward: float = -0.25
-    discomfort_distance: float = 0.2
-    discomfort_factor: float = 0.5
-    distance_factor: float = 0.0
-
-    # Sensing among obstacles. Ray i of the scan points at the heading + 2πi / scan_rays. With
-    # occlusion "walls" a person is seen if no obstacle hides their centre; with "rays", if a ray
-    # reaches them past obstacles and other people.
-    scan_rays: int = 0
-    scan_range: float = 25.0
-    occlusion: str = "none"
-
-    # With layout="map" or "recording": a ROS map file, a list of polygons or a FloorMap. Whichever
-    # is given, this holds the FloorMap.
-    map: Any = None
-
-    # Trips among obstacles.
-    random_heading: bool = False
-    longest_trip: float = math.inf
-    obstacle_margin: float = 0.2  # kept from obstacles at drawn ends; on a map, all the way
-
-    # People among obstacles. With `num_walking`, their number is drawn for each episode, and
-    # `num_pedestrians` becomes the most that there can be.
-    num_walking: Counts | None = None
-    num_standing: Counts = (0, 0)
-    reacting_share: float = 1.0  # the chance that a walker sees the robot, if `robot_visible`
-    robot_distance: float = 3.0  # the least between a walker's start and the robot's
-    arrival_distance: float = 0.25  # this near to their goal, they pick another
-    stall_speed: float = 0.1  # and so they do after being slower than this
-    stall_time: float = 2.0  # for this long
-    orca_robot_margin: float = 0.11  # added to the robot's radius, as `orca_margin` is to theirs
-    orca_obstacle_horizon: float = 5.0
-
-    # With layout="clutter": rectangles in a square room, drawn for each episode.
-    room_width: float = 12.0
-    num_obstacles: Counts = (8, 12)
-    obstacle_side: float = 1.0  # the mean of a normal distribution
-    obstacle_side_deviation: float = 0.6
-    obstacle_side_limits: Pair = (0.1, 5.0)
-    obstacle_corners: Pair = (-5.5, 3.5)  # the range of a lower left corner's x and y
-    obstacle_gap: float = 1.0  # between any two, along x or along y
-    new_goal_noise: Pair = (0.0, 2.0)
-    standing_robot_distance: float = 1.5
-    standing_goal_distance: float = 0.9
-
-    # With layout="doorway": a hallway along y, with a door at the origin.
-    hallway_width: float = 2.0
-    hallway_length: float = 8.0
-    door_width: float = 1.0
-    door_start_range: float = 1.3  # people start up to this far before the door
-    door_goal_range: float = 2.6  # and stop up to this far beyond it
-    door_aim_distance: float = 0.5  # they aim at its middle until they are this near
-    same_way_probability: float = 0.85
-
-    # The faults of a real robot. The chances are for each person in each step.
-    missed_detections: float = 0.0  # the chance that someone in view isn't reported
-    id_switches: float = 0.0  # the chance of swapping tracks with the nearest other within 2 m
-    sensor_latency: float = 0.0  # people are reported where they were so long ago
-    sensor_jitter: float = 0.0  # and up to so much longer, drawn anew in each step
-    action_delay: int = 0  # the steps after which a robot's action takes effect
-    speed_lag: float = 0.0  # the time constant with which the real speeds follow the model's
-    speed_gain: float = 1.0  # and the factor by which they are off
-
-    # The faults of its laser. A ray with no measurement has a range of exactly 0.
-    scan_latency: float = 0.0  # the scan was taken so long ago, from the robot's pose then
-    scan_noise: float = 0.0  # the standard deviation of each hit's range
-    scan_dropouts: float = 0.0  # the chance, for each ray, of no measurement
-    scan_false_returns: float = 0.0  # the chance, for each ray, of a random nearer range
-    scan_outages: float = 0.0  # the chance, for each step, that no ray has a measurement
-
     def __new__(cls, *values: Any, **given: Any) -> "Scenario":
         """Note the caller's keywords. A copy by `dataclasses.replace` gives all, and means none."""
         self = super().__new__(cls)
@@ -194,13 +63,21 @@ class Scenario:
             field.name: as_declared(field.name, field.type, getattr(self, field.name))
             for field in dataclasses.fields(self)
         }
-        if settings["num_walking"] is not None:
-            settings["num_pedestrians"] = settings["num_walking"][1] + settings["num_standing"][1]
+        given = vars(self).pop("_given", {})
+        if is_users_function(self.layout):
+            settings.update(layout=Settings.layout, placement=self.layout)
+        if is_users_function(given.get("pedestrian_model")) and "robot_visible" not in given:
+            settings["robot_visible"] = True
+        if is_users_function(self.pedestrian_model):
+            settings["pedestrian_model"] = _held("pedestrian_model", self.pedestrian_model)
+        if settings["placement"] is not None:
+            settings["placement"] = _held("layout", settings["placement"])
+        _count_slots(settings)
         check_ranges(settings)
         settings["map"] = as_floor(self.map)
         vars(self).update(settings)
         check_combinations(self)
-        warn_of_idle_settings(self, vars(self).pop("_given", {}))
+        warn_of_idle_settings(self, given)
 
     def changed(self, **settings: Any) -> "Scenario":
         """A copy with other settings. A new `num_pedestrians` replaces a drawn number of people.
@@ -218,11 +95,17 @@ class Scenario:
     def changed_quietly(self, **settings: Any) -> "Scenario":
         """As `changed`, for settings that no user gave, and that deserve no warning."""
         check_known(settings, [field.name for field in dataclasses.fields(self)])
+        if is_users_function(settings.get("layout")):
+            settings["placement"] = settings.pop("layout")
+        elif "layout" in settings:
+            settings.setdefault("placement", None)
+        if is_users_function(settings.get("pedestrian_model")) and not self.has_users_model:
+            settings.setdefault("robot_visible", True)
         if "num_pedestrians" not in settings:
             return dataclasses.replace(self, **settings)
-        settings.setdefault("num_walking", None)
+        is_drawn = settings.setdefault("num_walking", None) is not None
         changed = dataclasses.replace(self, **settings)
-        if changed.num_pedestrians != settings["num_pedestrians"]:
+        if is_drawn and changed.num_pedestrians != settings["num_pedestrians"]:
             raise ValueError("give num_pedestrians or num_walking, not both")
         return changed
 
@@ -245,17 +128,33 @@ class Scenario:
     @cached_property
     def floor(self) -> FloorMap | None:
         """The obstacles that are the same in every episode, or None on an empty plane."""
-        return LAYOUTS[self.layout].floor(self)
+        return LAYOUTS[str(self.layout)].floor(self)
 
     @property
     def draws_obstacles(self) -> bool:
         """Whether episodes have obstacles besides `floor`, which only `scan` shows."""
-        return LAYOUTS[self.layout].draws_obstacles and self.num_obstacles[1] > 0
+        return LAYOUTS[str(self.layout)].draws_obstacles and self.num_obstacles[1] > 0
 
     @property
     def crowd_reacts(self) -> bool:
         """Whether anyone may see the robot, so that the crowd's walk depends on what it does."""
-        return self.robot_visible and self.reacting_share > 0
+        return self.robot_visible and (self.reacting_share > 0 or self.has_users_model)
+
+    @property
+    def has_users_model(self) -> bool:
+        """Whether `pedestrian_model` is a function."""
+        return isinstance(self.pedestrian_model, UsersFunction)
+
+    @property
+    def users_functions(self) -> dict[str, UsersFunction]:
+        """The settings that hold a user's function, by name."""
+        return {name: each for name, each in vars(self).items() if isinstance(each, UsersFunction)}
+
+    @property
+    def view_is_limited(self) -> bool:
+        """Whether someone can be out of view, depending on where the robot is and what it faces."""
+        is_narrow = self.field_of_view < math.tau
+        return is_narrow or math.isfinite(self.sensor_range) or self.occlusion != "none"
 
     @property
     def sensor_is_late(self) -> bool:
@@ -298,13 +197,15 @@ class Scenario:
 
     @property
     def max_pedestrian_speed(self) -> float | None:
-        """A bound in m/s on how far anyone moves in a step, over `dt`; None for a recording.
+        """A bound in m/s on how far anyone moves in a step, over `dt`, if one is known.
 
-        Every crowd model picks a velocity within the person's preferred speed, and nothing else
-        moves them. The bound is on true positions, not on measured ones. It doesn't cover a
-        newcomer's taking over a slot, or other robots.
+        Our models pick a velocity within the person's preferred speed, in groups too, and nothing
+        else moves them. A recording and a user's model have no bound. It is on true positions, not
+        on measured ones, and doesn't cover a newcomer's taking over a slot, or other robots.
         """
-        return None if self.layout == "recording" else self.speed_range[1] + _SPEED_ROUNDING
+        if self.layout == "recording" or self.has_users_model:
+            return None
+        return self.speed_range[1] + _SPEED_ROUNDING
 
     def rules(self) -> Records:
         """The numbers as one record, which a kernel takes far quicker than many arguments.
@@ -324,9 +225,14 @@ class Scenario:
             "stall_steps": max(round(min(self.stall_time / self.dt, MOST_STEPS)), 1),
             "robot_code": list(ROBOTS).index(self.robot),
             "square": self.layout == "square",
+            "stops_short": self.layout == "map",
             "social_force": self.pedestrian_model == "social-force",
             "draws_walking": self.num_walking is not None,
+            "users_model": self.has_users_model,
+            "reacting_share": 1.0 if self.has_users_model else self.reacting_share,
+            "users_layout": self.placement is not None,
         }
+        rules.pop("num_slots", None)  # It may be None; kernels read `num_pedestrians`.
         rules.pop("max_reverse_speed", None)  # It may be None; kernels read `reverse_speed`.
         for name in RANGES:
             rules.pop(name, None)
@@ -335,6 +241,24 @@ class Scenario:
         names = sorted(rules)
         record = _record_type(tuple((name, type(rules[name]).__name__) for name in names))
         return np.array([tuple(rules[name] for name in names)], record)
+
+
+def _held(setting: str, source: object) -> UsersFunction:
+    """A copy of a scenario keeps the very function, and so its digest."""
+    return source if isinstance(source, UsersFunction) else UsersFunction(setting, source)
+
+
+def _count_slots(settings: dict[str, Any]) -> None:
+    """Where slots can be empty, `num_pedestrians` counts them, and `num_walking` the people."""
+    slots, standing = settings["num_slots"], settings["num_standing"][1]
+    if slots and settings["num_walking"] is None and 0 <= settings["num_pedestrians"] < slots:
+        if standing:
+            raise ValueError(
+                "with num_standing and spare slots, give num_walking, not num_pedestrians"
+            )
+        settings["num_walking"] = (settings["num_pedestrians"],) * 2
+    if settings["num_walking"] is not None:
+        settings["num_pedestrians"] = max(settings["num_walking"][1] + standing, slots or 0)
 
 
 @functools.cache

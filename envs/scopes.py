@@ -43,8 +43,9 @@ SCAN_FAULTS = ("scan_latency", "scan_noise", "scan_dropouts", "scan_false_return
 _ORCA = ("orca_neighbor_distance", "orca_max_neighbors", "orca_time_horizon", "orca_robot_margin")
 _WALKING = (
     *("pedestrian_model", "pedestrian_speed", "slowing_distance", "robot_visible", "orca_margin"),
-    *_ORCA,
+    *(*_ORCA, "group_size"),
 )
+_PEOPLE = ("num_pedestrians", "num_walking", "num_slots", "placement")
 _RECTANGLES = (
     *("obstacle_side", "obstacle_side_deviation", "obstacle_side_limits", "obstacle_corners"),
     "obstacle_gap",
@@ -80,7 +81,7 @@ SCOPES = (
     ),
     *(
         _only_with("layout", [kind for kind, own in LAYOUTS.items() if name in own.settings], name)
-        for name in sorted(LAYOUT_SETTINGS)
+        for name in sorted(LAYOUT_SETTINGS - set(_PEOPLE))
     ),
     Scope(
         ("recording_dt",),
@@ -88,7 +89,7 @@ SCOPES = (
         lambda s: not isinstance(s.recording, Recording | None),
     ),
     Scope(
-        ("num_pedestrians", "placement_gap", "head_start", *_WALKING),
+        (*_PEOPLE, "placement_gap", "head_start", *_WALKING),
         "to simulated people, and not to recorded ones",
         lambda s: s.layout != "recording",
     ),
@@ -101,7 +102,12 @@ SCOPES = (
         lambda s: s.pedestrian_model == "orca" or s.floor is not None,
     ),
     Scope(("reacting_share",), "where robot_visible is True", lambda s: s.robot_visible),
-    Scope(("robot_visible",), "where reacting_share is above 0", lambda s: s.reacting_share > 0),
+    Scope(("reacting_share",), "to our pedestrian models", lambda s: not s.has_users_model),
+    Scope(
+        ("robot_visible",),
+        "where reacting_share is above 0, or the model is yours",
+        lambda s: s.reacting_share > 0 or s.has_users_model,
+    ),
     Scope(("orca_robot_margin",), "where people see the robot", lambda s: s.crowd_reacts),
     Scope(
         ("goal_change_probability",),
@@ -126,7 +132,7 @@ SCOPES = (
     ),
     Scope(
         ("obstacle_margin",),
-        "where layout is 'clutter', or start and goal are None",
+        "to trips that are drawn, and anywhere in the layout 'clutter'",
         lambda s: s.layout == "clutter" or s.start is None,
     ),
     Scope(("scan_range", *SCAN_FAULTS), "where scan_rays is above 0", lambda s: s.scan_rays > 0),

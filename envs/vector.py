@@ -17,6 +17,7 @@ from crowdmpc.envs.env import episode_key
 from crowdmpc.envs.registry import make_scenario
 from crowdmpc.envs.rendering import Renderer
 from crowdmpc.envs.scenario import Scenario
+from crowdmpc.envs.simulation.configuring import configured
 from crowdmpc.envs.simulation.referee import (
     COLLISION,
     NOTHING,
@@ -91,6 +92,8 @@ class CrowdVectorEnv(VectorEnv[Observation, Action, NDArray[Any]]):
         self._text_info = text_info
         self._generators: dict[int, np.random.Generator] = {}
         self._not_reset = set(range(num_envs))  # those never reset, or whose last reset failed
+        # After `configure`: the earlier simulators, and the envs whose episodes still run in each.
+        self._outgoing: list[tuple[Simulator, BoolArray]] = []
 
     def reset(
         self,
@@ -150,7 +153,13 @@ class CrowdVectorEnv(VectorEnv[Observation, Action, NDArray[Any]]):
             check_finite(stacked[is_running])
 
         def advance(part: slice) -> None:
-            simulator.step(stacked, simulator.all_scenes[part][is_running[part]])
+            is_current = is_running[part]
+            for earlier, is_there in self._outgoing:
+                scenes = simulator.all_scenes[part][is_current & is_there[part]]
+                earlier.step(stacked, scenes)
+                simulator.show(earlier, scenes)
+                is_current = is_current & ~is_there[part]
+            simulator.step(stacked, simulator.all_scenes[part][is_current])
             self._restart(was_over, part)
 
         observations = self._observed_after(advance)
@@ -174,15 +183,34 @@ class CrowdVectorEnv(VectorEnv[Observation, Action, NDArray[Any]]):
             }
         return observations, rewards, terminated, truncated, infos
 
+    def configure(self, **settings: Any) -> None:
+        """As `CrowdEnv.configure`. Each env finishes its episode, and changes at its own reset."""
+        successor = configured(self.simulator, self.single_observation_space, settings)
+        if successor is self.simulator:
+            return
+        is_current = np.ones(self.num_envs, bool)
+        for _, is_there in self._outgoing:
+            is_current &= ~is_there
+        successor.show(self.simulator, successor.all_scenes)
+        self._outgoing.append((self.simulator, is_current))
+        self.simulator, self.scenario = successor, successor.scenario
+        self._drop_finished()
+
     def render(self) -> Any:
         """A tuple with each env's RGB frame, or None without a `render_mode`."""
         if self.render_mode is None:
             return None
-        return tuple(self._renderer.render(self.simulator, i) for i in range(self.num_envs))
+        return tuple(self._renderer.render(self._simulator_of(i), i) for i in range(self.num_envs))
 
     def close_extras(self, **kwargs: Any) -> None:
         """End the threads."""
         self._workers.close()
+
+    def _simulator_of(self, scene: int) -> Simulator:
+        return next((each for each, is_there in self._outgoing if is_there[scene]), self.simulator)
+
+    def _drop_finished(self) -> None:
+        self._outgoing = [(each, is_there) for each, is_there in self._outgoing if is_there.any()]
 
     def _observed_after(self, job: Callable[[slice], None]) -> Observation:
         """Each thread does the `job` for its part of the envs, and copies their observations."""
@@ -195,12 +223,15 @@ class CrowdVectorEnv(VectorEnv[Observation, Action, NDArray[Any]]):
                 observations[key][part] = view[part]
 
         self._workers.run(work)
+        self._drop_finished()
         return observations
 
     def _restart(self, mask: BoolArray, part: slice, options: dict[str, Any] | None = None) -> None:
         scenes = self.simulator.all_scenes[part][mask[part]]
         if len(scenes):
             keys = [episode_key(self._generators[scene]) for scene in scenes.tolist()]
+            for _, is_there in self._outgoing:
+                is_there[scenes] = False
             self.simulator.reset(keys, scenes, options)
 
     def _infos(self, present: BoolArray | None = None) -> dict[str, Any]:

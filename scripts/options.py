@@ -13,7 +13,8 @@ Settings = Annotated[
     typer.Option(
         "--set",
         metavar="KEY=VALUE",
-        help="A keyword of gym.make, such as num_pedestrians=10. May be repeated.",
+        help="A keyword of gym.make, such as num_pedestrians=10, or pedestrian_model=module:name "
+        "for a function of yours. May be repeated.",
     ),
 ]
 RecordingFile = Annotated[

@@ -15,19 +15,19 @@ from crowdmpc.envs.bodies import (
     uniform,
     whole_number,
 )
-from crowdmpc.envs.crowds.among_walls import (
-    CrowdAmongWalls,
+from crowdmpc.envs.crowds.among_walls import CrowdAmongWalls, towards_goal, wants_new_goal
+from crowdmpc.envs.crowds.crowd import NO_OBSTACLES, NO_ROOM, NO_TRIP, PLACED, Obstacles
+from crowdmpc.envs.crowds.placement import (
+    RESTARTS,
+    TRIES,
     draw_numbers,
     draw_person,
     enter,
     has_room,
-    towards_goal,
+    on_circle,
     vacate,
     walks_by_itself,
-    wants_new_goal,
 )
-from crowdmpc.envs.crowds.crowd import NO_OBSTACLES, NO_ROOM, NO_TRIP, PLACED, Obstacles
-from crowdmpc.envs.crowds.placement import RESTARTS, TRIES, on_circle
 from crowdmpc.envs.maps.floor import FloorMap
 from crowdmpc.envs.maps.plane import squared
 from crowdmpc.envs.maps.plans import rectangle
@@ -50,6 +50,7 @@ class ClutterCrowd(CrowdAmongWalls):
         super().__init__(scenario, scenes, robots)
         room = self.obstacles.for_robots
         self._room_nodes = room.shape[1]
+        self._floors = np.full(scenes, None, object)  # each made when it is first asked for
         nodes = scenario.num_obstacles[1] * NODES_OF_A_RECTANGLE
         everything = np.zeros((scenes, self._room_nodes + nodes), WALL)
         everything[:, : self._room_nodes] = room
@@ -66,14 +67,19 @@ class ClutterCrowd(CrowdAmongWalls):
         return np.column_stack([low.real, low.imag, high.real, high.imag])
 
     def floor_of(self, scene: int) -> FloorMap:
-        boxes, half = self.rectangles(scene).tolist(), self.scenario.room_width / 2
-        room = rectangle(-half, -half, half, half)
-        return FloorMap.from_polygons([rectangle(*box) for box in boxes], room)
+        floor: FloorMap | None = self._floors[scene]
+        if floor is None:
+            boxes, half = self.rectangles(scene).tolist(), self.scenario.room_width / 2
+            room = rectangle(-half, -half, half, half)
+            floor = FloorMap.from_polygons([rectangle(*box) for box in boxes], room)
+            self._floors[scene] = floor
+        return floor
 
     def _place(self, bodies: Records, clocks: Records, scenes: IntArray, trips: FloatArray) -> None:
         scenario, rectangles = self.scenario, self.obstacles.for_pedestrians
-        result = _place(bodies, clocks, self._rules, scenes, trips, rectangles)
+        result = _place(bodies, clocks, self._placing_rules, scenes, trips, rectangles)
         self.obstacles.for_robots[scenes, self._room_nodes :] = rectangles[scenes]
+        self._floors[scenes] = None
         if result == NO_OBSTACLES:
             raise ValueError(
                 f"can't place up to {scenario.num_obstacles[1]} obstacles "

@@ -1,26 +1,45 @@
-"""ORCA or social-force pedestrians who cross a circle or a square on an empty plane."""
+"""Pedestrians who cross a circle or a square on an empty plane."""
 
 import math
 
 import numpy as np
 
 from crowdmpc.common.arrays import FloatArray, IntArray
-from crowdmpc.common.jit import kernel
+from crowdmpc.common.geometry import ComplexArray
+from crowdmpc.common.jit import also_in_kernels, kernel
 from crowdmpc.envs.bodies import ABSENT, Record, Records, uniform
 from crowdmpc.envs.crowds.crowd import NO_ROOM, NO_TRIP, PLACED, SimulatedCrowd
+from crowdmpc.envs.crowds.groups import replace_members
 from crowdmpc.envs.crowds.orca import orca_velocity, preferred_velocity, workspace
 from crowdmpc.envs.crowds.placement import change_goal, draw_trip, place_crowd, place_one
 from crowdmpc.envs.crowds.social_force import social_force_velocity
+
+_STRAIGHT = np.empty((0, 0), np.complex128)  # in place of preferred velocities
 
 
 class CrossingCrowd(SimulatedCrowd):
     """People who start on a circle or in a square, and walk straight for the other side."""
 
     def walk(self, bodies: Records, clocks: Records, scenes: IntArray) -> None:
-        _walk(bodies, clocks, self._rules, scenes)
+        if not (self._has_groups or self._model):  # A step is so short that each call counts.
+            _walk(bodies, clocks, self._rules, scenes, _STRAIGHT)
+            return
+        super().walk(bodies, clocks, scenes)
+        if self._has_groups and self.scenario.replace_arrived:
+            replace_members(bodies, clocks, self._rules, scenes, self._walls)
+
+    def _aim(
+        self, bodies: Records, clocks: Records, scenes: IntArray, preferred: ComplexArray
+    ) -> None:
+        _aim(bodies, self._rules, scenes, preferred)
+
+    def _move(
+        self, bodies: Records, clocks: Records, scenes: IntArray, preferred: ComplexArray
+    ) -> None:
+        _walk(bodies, clocks, self._rules, scenes, preferred)
 
     def _place(self, bodies: Records, clocks: Records, scenes: IntArray, trips: FloatArray) -> None:
-        scenario, result = self.scenario, _place(bodies, clocks, self._rules, scenes, trips)
+        scenario, result = self.scenario, _place(bodies, clocks, self._placing_rules, scenes, trips)
         if result == NO_TRIP:
             raise ValueError(
                 f"can't place {self._robots} robot(s) with trips of {scenario.shortest_trip} m "
@@ -56,40 +75,56 @@ def _place(
 
 
 @kernel
-def _walk(bodies: Records, clocks: Records, rules: Records, scenes: IntArray) -> None:
+def _aim(bodies: Records, rules: Records, scenes: IntArray, preferred: ComplexArray) -> None:
+    for row in range(len(scenes)):
+        for slot in range(rules[0].num_pedestrians):
+            x, y = preferred_velocity(bodies[scenes[row], slot], rules[0])
+            preferred[row, slot] = complex(x, y)
+
+
+@kernel
+def _walk(
+    bodies: Records, clocks: Records, rules: Records, scenes: IntArray, aims: ComplexArray
+) -> None:
+    """The `aims` are the preferred velocities. With no rows, people aim straight at their goals."""
     rule = rules[0]
     count = rule.num_pedestrians
     seen = bodies.shape[1] if rule.robot_visible else count
     room, velocities = workspace(seen), np.empty((count, 2))
-    for scene in scenes:
-        here = bodies[scene]
+    for row in range(len(scenes)):
+        here, clock = bodies[scenes[row]], clocks[scenes[row]]
         # All choose before any moves.
         for slot in range(count):
-            if here[slot].steered:
-                velocity = here[slot].vx, here[slot].vy
-            elif rule.social_force:
+            if len(aims):
+                preferred = aims[row, slot].real, aims[row, slot].imag
+            else:
                 preferred = preferred_velocity(here[slot], rule)
+            if here[slot].steered or here[slot].identity == ABSENT:
+                velocity = here[slot].vx, here[slot].vy
+            elif rule.users_model:
+                velocity = preferred
+            elif rule.social_force:
                 velocity = social_force_velocity(here, slot, seen, rule, preferred)
             else:
-                velocity = orca_velocity(here, slot, seen, rule, room)
+                velocity = orca_velocity(here, slot, seen, rule, preferred, room)
             velocities[slot, 0], velocities[slot, 1] = velocity
         for slot in range(count):
             body = here[slot]
             body.last_x, body.last_y = body.x, body.y
             body.vx, body.vy = velocities[slot, 0], velocities[slot, 1]
             body.x, body.y = body.x + rule.dt * body.vx, body.y + rule.dt * body.vy
-        clocks[scene].frame += 1
+        clock.frame += 1
         if rule.goal_change_probability > 0.0 or rule.replace_arrived:
-            _renew(here, clocks[scene], rule)
+            _renew(here, clock, rule)
 
 
-@kernel
+@also_in_kernels
 def _renew(bodies: Records, clock: Record, rule: Record) -> None:
     """New goals and new pedestrians. Neither heeds the robot, so the crowd doesn't depend on it."""
     is_due = clock.frame % rule.goal_change_steps == 0
     for slot in range(rule.num_pedestrians):
         body = bodies[slot]
-        if body.steered:
+        if body.steered or body.rank or body.identity == ABSENT:
             continue
         if is_due and uniform(clock, 0.0, 1.0) < rule.goal_change_probability:
             change_goal(bodies, slot, clock, rule)

@@ -8,12 +8,22 @@ from typing import Any
 import numpy as np
 
 from crowdmpc.common.arrays import FloatArray, IntArray
-from crowdmpc.envs.bodies import Records
+from crowdmpc.common.geometry import ComplexArray
+from crowdmpc.envs.bodies import Records, places_of
+from crowdmpc.envs.crowds.groups import form_groups, keep_together
+from crowdmpc.envs.crowds.placement import TRIES
+from crowdmpc.envs.crowds.users_layout import ask_layout, let_in
+from crowdmpc.envs.crowds.users_model import ask_model
+from crowdmpc.envs.layouts import LAYOUTS
 from crowdmpc.envs.maps.floor import FloorMap
+from crowdmpc.envs.maps.walls import WALL, signed_distances
 from crowdmpc.envs.scenario import Scenario
+from crowdmpc.envs.users_functions import UsersFunction
 
 # What a kernel that places bodies returns.
 PLACED, NO_TRIP, NO_ROOM, NO_OBSTACLES = range(4)
+
+_NO_WALLS = np.zeros((1, 0), WALL)
 
 
 @dataclass(frozen=True)
@@ -86,6 +96,9 @@ class Crowd(ABC):
 class SimulatedCrowd(Crowd):
     """A crowd whose people are drawn at random, and follow a model.
 
+    A subclass places people, aims them and moves them. Groups and a user's functions come in
+    between, here, and so work in every layout.
+
     Args:
         scenario: The settings.
         scenes: The number of scenes.
@@ -97,6 +110,14 @@ class SimulatedCrowd(Crowd):
         self._rules = scenario.rules()
         self._robots = robots
         self._trips = self._given_trips(scenario)
+        self._has_groups = scenario.group_size[1] > 1
+        model = scenario.pedestrian_model
+        self._model = model if isinstance(model, UsersFunction) else None
+        self._placing_rules = self._rules.copy()
+        if scenario.placement:  # The subclass then places only robots and obstacles.
+            self._placing_rules["draws_walking"] = True
+            for kind in ("walking", "standing"):
+                self._placing_rules[[f"least_num_{kind}", f"most_num_{kind}"]] = 0
 
     def place(
         self, bodies: Records, clocks: Records, scenes: IntArray, options: Mapping[str, Any]
@@ -104,11 +125,74 @@ class SimulatedCrowd(Crowd):
         trips = self._trips
         if options:
             trips = self._given_trips(self.scenario.changed_quietly(**options))
-        self._place(bodies, clocks, scenes, trips)
+        if isinstance(layout := self.scenario.placement, UsersFunction):
+            for scene in scenes.tolist():
+                self._place_as_given(layout, bodies, clocks, scene, trips)
+        else:
+            self._place(bodies, clocks, scenes, trips)
+        if self._has_groups:
+            keeps_away = "robot_distance" in LAYOUTS[str(self.scenario.layout)].settings
+            distance = self.scenario.robot_distance if keeps_away else 0.0
+            form_groups(bodies, clocks, self._rules, scenes, self._walls, distance)
+
+    def walk(self, bodies: Records, clocks: Records, scenes: IntArray) -> None:
+        preferred = np.zeros((len(scenes), self.scenario.num_pedestrians), np.complex128)
+        self._aim(bodies, clocks, scenes, preferred)
+        if self._has_groups:
+            keep_together(bodies, self._rules, scenes, self._walls, preferred)
+        if self._model:
+            ask_model(self._model, self.scenario, bodies, clocks, scenes, self.floor_of, preferred)
+        self._move(bodies, clocks, scenes, preferred)
 
     @abstractmethod
     def _place(self, bodies: Records, clocks: Records, scenes: IntArray, trips: FloatArray) -> None:
         """`trips` (robots, 4) holds starts and goals. It has no rows if they are to be drawn."""
+
+    @abstractmethod
+    def _aim(
+        self, bodies: Records, clocks: Records, scenes: IntArray, preferred: ComplexArray
+    ) -> None:
+        """Fill in the `preferred` velocities (len(scenes), pedestrians). It may renew goals."""
+
+    @abstractmethod
+    def _move(
+        self, bodies: Records, clocks: Records, scenes: IntArray, preferred: ComplexArray
+    ) -> None:
+        """Take a step, at the velocities that the model makes of the `preferred` ones."""
+
+    def _note_given_goals(self, people: Records) -> None:
+        """Called with the bodies that a user's layout has just placed."""
+
+    @property
+    def _walls(self) -> Records:
+        """The trees of the walls that people keep off."""
+        return _NO_WALLS if self.obstacles is None else self.obstacles.for_pedestrians
+
+    def _place_as_given(
+        self, layout: UsersFunction, bodies: Records, clocks: Records, scene: int, trips: FloatArray
+    ) -> None:
+        """Ask for the people once, and draw trips and obstacles until they are clear of them."""
+        scenario, slots = self.scenario, self.scenario.num_pedestrians
+        people = ask_layout(layout, scenario, clocks, self._rules, scene)
+        room = scenario.robot_radius + scenario.radius_range[1] + scenario.placement_gap
+        for _ in range(TRIES):
+            self._place(bodies, clocks, np.array([scene]), trips)
+            drawn = places_of(bodies[scene, slots + len(trips) :])
+            is_blocked = np.linalg.norm(people.starts[:, None] - drawn, axis=-1) < room
+            is_blocked = is_blocked.any(axis=1)
+            if self.obstacles is not None:
+                walls = self._walls[scene % len(self._walls)]
+                is_blocked |= signed_distances(walls, people.starts) <= 0
+            if not is_blocked.any():
+                let_in(bodies, clocks, self._rules, scene, *people)
+                if len(people.starts):
+                    self._note_given_goals(bodies[scene, : len(people.starts)])
+                return
+        x, y = people.starts[is_blocked][0]
+        raise ValueError(
+            f"{layout.title} starts someone at ({x:g}, {y:g}), which is inside an obstacle, or "
+            "leaves the robot no room"
+        )
 
     def _given_trips(self, scenario: Scenario) -> FloatArray:
         """The scenario's trip, turned about the origin for each robot."""

@@ -4,15 +4,16 @@ from crowdmpc.common.arrays import FloatArray, IntArray
 from crowdmpc.common.geometry import ComplexArray
 from crowdmpc.common.jit import also_in_kernels, kernel
 from crowdmpc.envs.bodies import ABSENT, Record, Records, goal_of, position_of, uniform
-from crowdmpc.envs.crowds.among_walls import (
-    CrowdAmongWalls,
+from crowdmpc.envs.crowds.among_walls import CrowdAmongWalls, towards_goal
+from crowdmpc.envs.crowds.placement import (
+    RESTARTS,
+    TRIES,
+    draw_crowd_size,
     draw_person,
     enter,
     has_room,
-    towards_goal,
     vacate,
 )
-from crowdmpc.envs.crowds.placement import RESTARTS, TRIES
 from crowdmpc.envs.maps.plane import scaled, squared, unit
 from crowdmpc.envs.maps.walls import is_obstructed
 
@@ -27,7 +28,7 @@ class DoorwayCrowd(CrowdAmongWalls):
         if not len(trips):
             raise ValueError("the doorway layout draws no trips: give start and goal")
         walls = self.obstacles.for_pedestrians[0]
-        if not _place(bodies, clocks, self._rules, scenes, trips, walls):
+        if not _place(bodies, clocks, self._placing_rules, scenes, trips, walls):
             raise ValueError(
                 f"can't place {scenario.num_pedestrians} pedestrians in a hallway of "
                 f"{scenario.hallway_width:g} m × {scenario.hallway_length:g} m: lower "
@@ -55,14 +56,15 @@ def _place(
         for robot in range(len(trips)):
             x, y, goal_x, goal_y = trips[robot]
             enter(here[rule.num_pedestrians + robot], clock, complex(x, y), complex(goal_x, goal_y))
+        count = draw_crowd_size(clock, rule)
         for _ in range(RESTARTS):
             vacate(here, rule)
             placed = 0
-            while placed < rule.num_pedestrians and _place_one(here, placed, clock, rule, walls):
+            while placed < count and _place_one(here, placed, clock, rule, walls):
                 placed += 1
-            if placed == rule.num_pedestrians:
+            if placed == count:
                 break
-        if placed < rule.num_pedestrians:
+        if placed < count:
             return False
     return True
 

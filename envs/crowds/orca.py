@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from crowdmpc.common.arrays import FloatArray
-from crowdmpc.common.jit import inlined, kernel
+from crowdmpc.common.jit import also_in_kernels, inlined, kernel
 from crowdmpc.envs.bodies import Record, Records
 
 _PARALLEL = 1e-9
@@ -27,7 +27,7 @@ def workspace(planes: int) -> FloatArray:
     return np.empty((3, planes, 3))
 
 
-@inlined
+@also_in_kernels
 def preferred_velocity(body: Record, rule: Record) -> tuple[float, float]:
     """Towards the goal at full speed, slowing when it is near."""
     dx, dy = body.goal_x - body.x, body.goal_y - body.y
@@ -37,18 +37,23 @@ def preferred_velocity(body: Record, rule: Record) -> tuple[float, float]:
 
 @inlined
 def orca_velocity(
-    bodies: Records, own: int, seen: int, rule: Record, room: FloatArray
+    bodies: Records,
+    own: int,
+    seen: int,
+    rule: Record,
+    preferred: tuple[float, float],
+    room: FloatArray,
 ) -> tuple[float, float]:
     """The next velocity of body `own`, which heeds the first `seen` of a scene's `bodies`."""
     count = add_neighbor_planes(bodies, own, seen, rule, room, 0, 0.0)
-    preferred_x, preferred_y = preferred_velocity(bodies[own], rule)
-    return best_velocity(room, 0, count, bodies[own].speed, preferred_x, preferred_y)
+    return best_velocity(room, 0, count, bodies[own].speed, preferred[0], preferred[1])
 
 
 @kernel
 def velocity_of_first(bodies: Records, rules: Records) -> tuple[float, float]:
     """The next velocity of `bodies[0]` among all the others."""
-    return orca_velocity(bodies, 0, len(bodies), rules[0], workspace(len(bodies)))
+    preferred = preferred_velocity(bodies[0], rules[0])
+    return orca_velocity(bodies, 0, len(bodies), rules[0], preferred, workspace(len(bodies)))
 
 
 @inlined
@@ -177,7 +182,7 @@ def _solve(
     return vx, vy, count
 
 
-@kernel
+@also_in_kernels
 def _least_violating(
     room: FloatArray, firm: int, first: int, count: int, speed: float, vx: float, vy: float
 ) -> tuple[float, float]:

@@ -56,43 +56,54 @@ def velocity_among_obstacles(
 @kernel
 def _velocity_of_first(bodies: Records, rules: Records, walls: Records) -> tuple[float, float]:
     rule, room = rules[0], workspace(len(bodies) + MOST_WALLS)
-    firm = add_wall_planes(walls, bodies[0], rule, room)
+    firm, _ = add_wall_planes(walls, bodies[0], rule, room)
     count = add_neighbor_planes(bodies, 0, len(bodies), rule, room, firm, 0.0)
     preferred_x, preferred_y = preferred_velocity(bodies[0], rule)
     return best_velocity(room, firm, count, bodies[0].speed, preferred_x, preferred_y)
 
 
-@kernel
+@also_in_kernels
 def pedestrian_velocity(
     bodies: Records, own: int, rule: Record, walls: Records, preferred: complex, room: FloatArray
-) -> complex:
-    """The next velocity of pedestrian `own`. Under either model, walls bound it as in ORCA."""
+) -> tuple[complex, float]:
+    """The next velocity of pedestrian `own`, and the metres within which it has no wall.
+
+    Under either model, walls bound the velocity as in ORCA.
+    """
     me, wanted = bodies[own], (preferred.real, preferred.imag)
     seen = len(bodies) if me.sees_robot else rule.num_pedestrians
-    count = firm = add_wall_planes(walls, me, rule, room)
+    firm, free = add_wall_planes(walls, me, rule, room)
+    count = firm
     if rule.social_force:
         wanted = social_force_velocity(bodies, own, seen, rule, wanted)
     else:
         robot_berth = rule.orca_robot_margin - rule.orca_margin
         count = add_neighbor_planes(bodies, own, seen, rule, room, firm, robot_berth)
     vx, vy = best_velocity(room, firm, count, me.speed, wanted[0], wanted[1])
-    return complex(vx, vy)
+    return complex(vx, vy), free
 
 
-@kernel
-def add_wall_planes(walls: Records, me: Record, rule: Record, room: FloatArray) -> int:
-    """Write the half-planes of the walls near `me` to the workspace, and return their number."""
+@also_in_kernels
+def add_wall_planes(
+    walls: Records, me: Record, rule: Record, room: FloatArray
+) -> tuple[int, float]:
+    """Write the half-planes of the walls near `me` to the workspace.
+
+    Returns their number, and the metres from its centre within which there is no wall.
+    """
     here, radius = position_of(me), me.radius + rule.orca_margin
     horizon = max(rule.orca_obstacle_horizon, rule.dt)
     limit, count, index = (horizon * me.speed + radius) ** 2, 0, 0
+    nearest = limit
     while index < len(walls):
         node = walls[index]
         if squared_to_box(node, here) >= limit:
             index += node.size
             continue
-        if node.size == 1 and cross(node.end - node.start, here - node.start) < 0.0:
+        if node.size == 1:
             distance = squared_to_segment(here, node.start, node.end)
-            if distance < limit:
+            nearest = min(nearest, distance)
+            if distance < limit and cross(node.end - node.start, here - node.start) < 0.0:
                 count, limit = keep_nearest(room, count, MOST_WALLS, limit, distance, index)
         index += 1
 
@@ -115,7 +126,7 @@ def add_wall_planes(walls: Records, me: Record, rule: Record, room: FloatArray) 
             room[PLANES, planes, 0], room[PLANES, planes, 1] = normal.real, normal.imag
             room[PLANES, planes, 2] = offset
             planes += 1
-    return planes
+    return planes, math.sqrt(nearest)
 
 
 @also_in_kernels

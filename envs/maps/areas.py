@@ -2,19 +2,20 @@
 
 import functools
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from crowdmpc.common.arrays import BoolArray, IntArray
 from crowdmpc.common.geometry import ComplexArray
+from crowdmpc.common.jit import kernel
 from crowdmpc.envs.maps.floor import FloorMap
 from crowdmpc.envs.maps.grid import UNREACHED, Grid, grid_of
 from crowdmpc.envs.maps.outlines import MapError
 
 CELL = 0.1  # m
-DESTINATIONS = 32
+DESTINATIONS = 32  # A body keeps its own in one byte.
 SHORTEST_ROUTE = 2.0  # m; a floor with no longer route is of no use
 
 _COMFORTABLE_GAP = 0.3  # m from a wall; people come nearer only where it saves a long way
@@ -46,11 +47,37 @@ class Area:
             farthest = self.cells[costs[self.cells].argmax()]
         return float(costs[farthest]) * 1000 / self.grid.cost_of(1000)
 
-    def cells_at(self, source: int, shortest: float, longest: float) -> IntArray:
-        """The cells whose route to the cell `source` is `shortest` to `longest` metres long."""
-        costs = self.grid.flood(self.mask, source, limit=longest)[0]
-        least, most = self.grid.cost_of(shortest), self.grid.cost_of(longest)
-        return np.flatnonzero((costs >= least) & (costs <= most))
+    def draw_cell(
+        self, source: int, shortest: float, longest: float, random: np.random.Generator
+    ) -> int | None:
+        """Any of the cells whose route to the cell `source` is `shortest` to `longest` metres."""
+        costs = self.grid.lengths(self.mask, source, longest)
+        least, most = (costs.dtype.type(self.grid.cost_of(each)) for each in (shortest, longest))
+        # A list of them all would take longer than the routes did.
+        count = _count_within(costs, least, most)
+        return _nth_within(costs, least, most, int(random.integers(count))) if count else None
+
+
+@kernel
+def _count_within(costs: NDArray[Any], least: Any, most: Any) -> int:
+    count = np.int32(0)
+    for cell in range(len(costs)):
+        count = np.int32(count + ((least <= costs[cell]) & (costs[cell] <= most)))
+    return int(count)
+
+
+@kernel
+def _nth_within(costs: NDArray[Any], least: Any, most: Any, before: int) -> int:
+    """The cell whose cost is within the limits, and that has so many such cells `before` it."""
+    first, end = 0, len(costs)
+    while end - first > 1:
+        middle = (first + end) // 2
+        count = _count_within(costs[first:middle], least, most)
+        if before < count:
+            end = middle
+        else:
+            first, before = middle, before - count
+    return first
 
 
 class Signposts(NamedTuple):
@@ -63,6 +90,7 @@ class Signposts(NamedTuple):
     tolls: NDArray[np.uint8]  # (cells,): 0 where people can't walk, and higher near walls
     nearest: NDArray[np.int32]  # (cells,): the nearest cell where they can
     first_moves: NDArray[np.int8]  # (destinations, cells)
+    ways_ahead: NDArray[np.uint16]  # the same shape: 0, until someone has found where to aim
     destinations: ComplexArray
     places: ComplexArray  # the centres of all cells where people can walk
 
@@ -134,6 +162,7 @@ def signposts(floor: FloorMap, radius: float) -> Signposts:
         tolls=tolls.ravel(),
         nearest=(rows * tolls.shape[1] + columns).astype(np.int32).ravel(),
         first_moves=np.array(first_moves),
-        destinations=grid.centres(destinations),
+        ways_ahead=np.zeros((DESTINATIONS, tolls.size), np.uint16),
+        destinations=grid.centres(np.array(destinations)),
         places=grid.centres(area.cells),
     )

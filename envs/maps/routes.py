@@ -64,7 +64,7 @@ def shortest_route(
     while cells[-1] != exit:
         cells.append(cells[-1] + moves[first_moves[cells[-1]]])
 
-    route = np.r_[first, grid.centres(cells), last]
+    route = np.r_[first, grid.centres(np.array(cells)), last]
     for _ in range(_TIGHTENINGS):  # From either end in turn, so an even number of times.
         route = _subdivided(route, grid.cell)
         route = route[_corners(floor.walls, route, radius)][::-1]

@@ -50,6 +50,7 @@ def simulated_tracks(
         **dict.fromkeys(SCAN_FAULTS, 0.0),
     )
     simulator = Simulator(walker, episodes, stream)
+    simulator.crowd.scenario = scenario  # A user's function must see the robot's own settings.
     simulator.reset(
         [episode_key(np.random.default_rng(seed + i)) for i in range(episodes)]
         if stream == "test"

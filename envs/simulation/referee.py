@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from crowdmpc.common.arrays import IntArray
-from crowdmpc.common.jit import inlined, kernel
+from crowdmpc.common.jit import also_in_kernels, kernel
 from crowdmpc.envs.bodies import ABSENT, Record, Records
 
 OUTCOMES = (None, "success", "collision", "timeout")
@@ -60,7 +60,7 @@ def judge(
                 _decide(verdict, me, step >= rule.steps, rule)
 
 
-@inlined
+@also_in_kernels
 def _decide(verdict: Record, me: Record, is_over: bool, rule: Record) -> None:
     dx, dy, gap = me.goal_x - me.x, me.goal_y - me.y, verdict.clearance
     has_arrived = _length(dx, dy, rule.norm) <= rule.goal_tolerance and (
@@ -88,7 +88,7 @@ def _decide(verdict: Record, me: Record, is_over: bool, rule: Record) -> None:
     verdict.truncated = verdict.outcome != RUNNING and not is_final
 
 
-@inlined
+@also_in_kernels
 def _distance(me: Record, other: Record, swept: bool, norm: float) -> float:
     """Between the centres: now or, if `swept`, at their nearest within the step."""
     dx, dy = other.x - me.x, other.y - me.y
@@ -101,6 +101,6 @@ def _distance(me: Record, other: Record, swept: bool, norm: float) -> float:
     return _length(dx, dy, norm)
 
 
-@inlined
+@also_in_kernels
 def _length(dx: float, dy: float, norm: float) -> float:
     return math.sqrt(dx * dx + dy * dy) if norm == 2.0 else max(abs(dx), abs(dy))

@@ -6,18 +6,22 @@ the few rays that point at it. Ray i of n points at the angle 2πi / n there.
 
 import math
 
+import numpy as np
+
 from crowdmpc.common.arrays import FloatArray, IntArray
 from crowdmpc.common.geometry import ComplexArray
-from crowdmpc.common.jit import inlined, kernel
+from crowdmpc.common.jit import also_in_kernels, inlined, kernel
 from crowdmpc.envs.bodies import ABSENT, Records, position_of
 from crowdmpc.envs.maps.plane import cross, dot, scaled, squared
 from crowdmpc.envs.maps.walls import squared_to_box
 
 NOBODY = -1
 
-_FEW_NODES = 128  # A tree of so few is quicker to scan whole than to sort out.
+_FEW_NODES = 512  # A tree of so few is quicker to scan whole than to sort out.
 _SMALL_BOX = 7  # nodes; likewise for one box
 _NEAR_SHARES = (0.15, 0.4, 1.0)  # of the range
+_ANGLE_ERROR = 1e-5  # rad
+_HALF_OCTANT_TANGENT = math.tan(math.pi / 8)
 
 
 @kernel
@@ -64,13 +68,12 @@ def _shorten_rays(left: complex, right: complex, rays: ComplexArray, scan: Float
     area, count = cross(right, left), len(rays)
     if area > 1e-12:
         first, last = _ray_number(right, count), _ray_number(left, count)
-        if last < first:
+        if last < first - count / 4:  # It lies across the direction at which the numbers jump.
             first -= count
         for number in range(math.ceil(first), math.floor(last) + 1):
-            ray = _wrapped(number, count)
+            ray = np.uint64(_wrapped(number, count))  # Unsigned, it needs no test for its sign.
             distance = area / cross(rays[ray], left - right)
-            if 0.0 <= distance < scan[ray]:
-                scan[ray] = distance
+            scan[ray] = min(scan[ray], distance if distance >= 0.0 else math.inf)
 
 
 @kernel
@@ -101,24 +104,48 @@ def find_reached(
                     ranges[ray], reached[ray] = middle - half_chord, index
 
 
-@inlined
+@also_in_kernels
 def _rays_at_disc(centre: complex, squared_radius: float, count: int) -> tuple[int, int]:
     """The first and the last number of a run of rays, outside which none touches a disc."""
     if squared(centre) <= 1.2 * squared_radius:
         return 0, count - 1
     # The tangent of half the angle that the disc subtends is a cheap upper bound on that half.
     tangent = math.sqrt(squared_radius / (squared(centre) - squared_radius))
-    middle, spread = _ray_number(centre, count), tangent * count / (2.0 * math.pi)
-    return math.ceil(middle - spread), math.floor(middle + spread)
+    middle, spread = _rough_angle(centre), tangent + _ANGLE_ERROR
+    rays_a_radian = count / (2.0 * math.pi)
+    first, last = (middle - spread) * rays_a_radian, (middle + spread) * rays_a_radian
+    return math.ceil(first), math.floor(last)
 
 
-@inlined
+@also_in_kernels
 def _ray_number(direction: complex, count: int) -> float:
-    """Where a direction lies among the rays, from -count / 2 to count / 2."""
+    """Where a direction lies among the rays, from -count / 2 to count / 2.
+
+    It is rough, but always between the same two rays as the true direction.
+    """
+    rays_a_radian = count / (2.0 * math.pi)
+    rough = _rough_angle(direction) * rays_a_radian
+    if abs(rough - np.rint(rough)) > _ANGLE_ERROR * rays_a_radian:
+        return rough
     return math.atan2(direction.imag, direction.real) * count / (2.0 * math.pi)
 
 
-@inlined
+@also_in_kernels
+def _rough_angle(direction: complex) -> float:
+    """`atan2` to within `_ANGLE_ERROR`, in a fraction of its time."""
+    x, y = abs(direction.real), abs(direction.imag)
+    # Mirrored into the first octant and turned back by half of it, the tangent's series is short.
+    small, big = min(x, y), max(x, y)
+    tangent = (small - _HALF_OCTANT_TANGENT * big) / (big + _HALF_OCTANT_TANGENT * small)
+    square = tangent * tangent
+    series = 1.0 - square * (1 / 3 - square * (1 / 5 - square * (1 / 7 - square * (1 / 9))))
+    angle = math.pi / 8 + tangent * series
+    angle = math.pi / 4 + math.copysign(math.pi / 4 - angle, y - x)
+    angle = math.pi / 2 - math.copysign(math.pi / 2 - angle, direction.real)
+    return math.copysign(angle, direction.imag)
+
+
+@also_in_kernels
 def _wrapped(number: int, count: int) -> int:
     """A ray's index, from a number above -count and below count."""
     return number + count if number < 0 else number

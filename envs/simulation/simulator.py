@@ -1,5 +1,6 @@
 """The one simulator behind the single, the vector and the multi-robot environment."""
 
+import functools
 import math
 from collections.abc import Callable, Mapping
 from numbers import Real
@@ -25,6 +26,7 @@ from crowdmpc.envs.robots.drive import drive, saturated
 from crowdmpc.envs.scenario import Scenario
 from crowdmpc.envs.scopes import warn_of_no_effect
 from crowdmpc.envs.simulation.faults import ActionQueue, FaultyTracker, Histories, ImperfectBase
+from crowdmpc.envs.simulation.field_of_view import FieldOfView
 from crowdmpc.envs.simulation.referee import (
     COLLISION,
     OBSTRUCTIONS,
@@ -81,12 +83,19 @@ class Simulator:
         steered: int = 0,
     ) -> None:
         check_name("stream", stream, STRIDES)
+        most = 0 if scenario.layout == "recording" else scenario.fewest_walking
+        if not 0 <= steered <= most:
+            raise ValueError(
+                f"controlled_pedestrians must be between 0 and the {most} simulated "
+                f"pedestrians who walk in every episode, not {steered}"
+            )
+        self._arguments = scenes, stream, robots, steered
         if scenario.map is not None and scenario.map.source:  # Someone else may have read it.
             warn_of_notes(scenario.map.source.path, scenario.map.notes)
         self.crowd: Crowd = (
             RecordedCrowd(scenario, stream)
             if scenario.layout == "recording"
-            else _SIMULATED_CROWDS[scenario.layout](scenario, scenes, robots)
+            else _SIMULATED_CROWDS[str(scenario.layout)](scenario, scenes, robots)
         )
         self.scenario = scenario = self.crowd.scenario
         self.options = (*self.crowd.options, "heading")
@@ -112,6 +121,8 @@ class Simulator:
             if self.crowd.obstacles is None
             else Surroundings(scenario, self.crowd.obstacles, scenes, self.actors)
         )
+        angle = scenario.field_of_view
+        self._view = FieldOfView(angle, scenes, self.actors) if angle < math.tau else None
         self._scanner: FaultyScanner | None = None
         self._scans = self._surroundings.scans if self._surroundings else np.empty(0)
         if self._surroundings and scenario.scan_is_faulty:
@@ -219,8 +230,36 @@ class Simulator:
         )
         if self._surroundings:
             self._surroundings.look(bodies, self.states, positions, visible, scenes)
+        if self._view:
+            self._view.look(bodies, self.clocks, self.states, positions, visible, scenes)
         if self.tracker:
             self.tracker.report(bodies, self.clocks, scenes)
+
+    def with_scenario(self, scenario: Scenario) -> "Simulator":
+        """A new simulator with as many scenes and actors, and the same stream."""
+        return Simulator(scenario, *self._arguments)
+
+    def show(self, other: "Simulator", scenes: IntArray) -> None:
+        """Report the `other`'s `stacked_views` and `verdicts` for `scenes`, which run in it."""
+        theirs = other.stacked_views()
+        for key, view in self.stacked_views().items():
+            view[scenes] = theirs[key][scenes]
+        self.verdicts[scenes] = other.verdicts[scenes]
+        self.verdicts["touches_obstacle"][scenes] = False  # Only obstacles would ever clear it.
+
+    def future(self, steps: int) -> tuple[FloatArray, IntArray]:
+        """The first scene, now and over `steps` more steps, as it goes on with its robots gone.
+
+        Returns:
+            Positions (steps + 1, bodies, 2), NaN in an empty slot, and identities.
+        """
+        bodies, clocks = self.bodies[:1].copy(), self.clocks[:1].copy()
+        bodies["identity"][:, self.scenario.num_pedestrians :] = ABSENT
+        frames = np.empty((steps + 1, bodies.shape[1]), BODY)
+        for step in range(steps + 1):
+            frames[step] = bodies[0]
+            self.crowd.walk(bodies, clocks, self.all_scenes[:1])
+        return places_of(frames), frames["identity"]
 
     def floor_of(self, scene: int = 0) -> FloorMap | None:
         """All the obstacles of a scene's episode, fixed and drawn; None on an empty plane."""
@@ -234,41 +273,39 @@ class Simulator:
         else:
             body["identity"] = ABSENT
 
-    def observation(self, scene: int | slice | IntArray = 0, actor: int = 0) -> Observation:
-        """Fresh arrays, for one scene or stacked over several."""
-        is_robot = actor < self.states.shape[1]
-        state = (
-            self.states[scene, actor]
-            if is_robot
-            else places_of(self.bodies[scene])[..., self.actors[actor], :]
-        )
-        positions, visible, radii = self._observed
-        observation = {
-            "goal": self.goals[scene, actor].copy(),
-            "pedestrians": positions[scene, actor].copy(),
-            "radii": radii[scene, actor].copy(),
-            "robot": state.copy(),
-            "step": self.clocks["step"][scene, None].copy(),
-            "visible": visible[scene, actor].copy(),
-        }
-        if self.scenario.scan_rays:
-            observation["scan"] = self._scans[scene, actor].copy()
-        return observation
+    def observation(self, scene: int = 0, actor: int = 0) -> Observation:
+        """Fresh arrays."""
+        views = self._views(scene, actor) if scene or actor else self._first_views
+        return {key: view.copy() for key, view in views.items()}
 
     def stacked_views(self) -> Observation:
         """The first robot's `observation` of all scenes, not copied: the next step changes it."""
+        return self._views(slice(None), 0)
+
+    def _views(self, scene: int | slice, actor: int) -> Observation:
         positions, visible, radii = self._observed
         views = {
-            "goal": self.goals[:, 0],
-            "pedestrians": positions[:, 0],
-            "radii": radii[:, 0],
-            "robot": self.states[:, 0],
-            "step": self.clocks["step"][:, None],
-            "visible": visible[:, 0],
+            "goal": self.goals[scene, actor],
+            "pedestrians": positions[scene, actor],
+            "radii": radii[scene, actor],
+            "robot": self.states[scene, actor]
+            if actor < self.states.shape[1]
+            else places_of(self.bodies[scene])[..., self.actors[actor], :],
+            "step": self.clocks["step"][scene, None],
+            "visible": visible[scene, actor],
         }
         if self.scenario.scan_rays:
-            views["scan"] = self._scans[:, 0]
+            views["scan"] = self._scans[scene, actor]
         return views
+
+    @functools.cached_property
+    def _first_views(self) -> Observation:
+        """A single env's, which take longer to make than to copy."""
+        return self._views(0, 0)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # In a copy, they would no longer be views.
+        return {name: value for name, value in vars(self).items() if name != "_first_views"}
 
     def result(self, actor: int = 0) -> tuple[float, bool, bool, dict[str, Any]]:
         """Reward, terminated, truncated and info of the first scene."""

@@ -57,11 +57,9 @@ class Surroundings:
     ) -> None:
         """Renew the scans, and take whoever is hidden out of the newest observations."""
         walls, actors, rays, scans = self.walls, self._actors, self.rays, self.scans
-        if len(rays):
-            _scan(bodies, states, actors, self._rules, scenes, walls, rays, scans)
-        if self._occlusion == "walls":
-            _hide_behind_walls(bodies, actors, scenes, walls, positions, visible)
-        elif self._occlusion == "rays":
+        hides, rules = self._occlusion == "walls", self._rules
+        _look(bodies, states, actors, rules, scenes, walls, rays, scans, hides, positions, visible)
+        if self._occlusion == "rays":
             _hide_unreached(bodies, states, actors, scenes, rays, scans, positions, visible)
 
 
@@ -88,7 +86,7 @@ def _find_contacts(
 
 
 @kernel
-def _scan(
+def _look(
     bodies: Records,
     states: FloatArray,
     actors: IntArray,
@@ -97,34 +95,22 @@ def _scan(
     walls: Records,
     rays: ComplexArray,
     scans: FloatArray,
-) -> None:
-    reach = rules[0].scan_range
-    for scene in scenes:
-        for actor in range(len(actors)):
-            here, heading = (
-                position_of(bodies[scene, actors[actor]]),
-                heading_of(states, scene, actor),
-            )
-            scan_walls(walls[scene % len(walls)], here, heading, reach, rays, scans[scene, actor])
-
-
-@kernel
-def _hide_behind_walls(
-    bodies: Records,
-    actors: IntArray,
-    scenes: IntArray,
-    walls: Records,
+    walls_hide: bool,
     positions: FloatArray,
     visible: NDArray[np.int8],
 ) -> None:
+    reach = rules[0].scan_range
     for scene in scenes:
         tree = walls[scene % len(walls)]
         for actor in range(len(actors)):
             here = position_of(bodies[scene, actors[actor]])
-            for slot in range(visible.shape[3]):
+            if len(rays):
+                heading = heading_of(states, scene, actor)
+                scan_walls(tree, here, heading, reach, rays, scans[scene, actor])
+            for slot in range(visible.shape[3] if walls_hide else 0):
                 there = position_of(bodies[scene, slot + (slot >= actors[actor])])
                 if visible[scene, actor, -1, slot] and is_obstructed(tree, here, there, 0.0):
-                    _hide(positions, visible, scene, actor, slot)
+                    hide(positions, visible, scene, actor, slot)
 
 
 @kernel
@@ -155,7 +141,7 @@ def _hide_unreached(
                     is_seen[body] = True
             for slot in range(visible.shape[3]):
                 if not is_seen[slot + (slot >= own)]:
-                    _hide(positions, visible, scene, actor, slot)
+                    hide(positions, visible, scene, actor, slot)
 
 
 @also_in_kernels
@@ -166,8 +152,9 @@ def heading_of(states: FloatArray, scene: int, actor: int) -> float:
 
 
 @also_in_kernels
-def _hide(
+def hide(
     positions: FloatArray, visible: NDArray[np.int8], scene: int, actor: int, slot: int
 ) -> None:
+    """Take the body in `slot` out of an actor's newest observation."""
     positions[scene, actor, -1, slot, 0] = positions[scene, actor, -1, slot, 1] = 0.0
     visible[scene, actor, -1, slot] = 0

@@ -129,3 +129,26 @@ def test_the_manuals_supersuit_recipe_outlives_robots_that_end_at_different_time
         has_waited |= not observations.any(axis=1).all()
     assert has_waited
     assert (endings >= 1).all()
+
+
+@pytest.mark.parametrize("settings", [*CASES, {"scenario": "Clutter-v0"}])
+def test_the_state_is_in_its_space_throughout(settings):
+    env = parallel_env(**settings, time_limit=2.5)
+    env.reset(seed=0)
+    while env.agents:
+        assert env.state() in env.state_space
+        env.step(dict.fromkeys(env.agents, (0.3, 1)))
+    assert env.state() in env.state_space
+
+
+def test_the_state_is_the_true_scene_whatever_is_seen():
+    env = parallel_env(num_robots=2, robot="unicycle", sensor_range=0.1, goal=(0, -3.3))
+    env.reset(seed=0)
+    foreseen, actions = env.simulator.future(3)[0], {"robot_0": [1, 0], "robot_1": [0, 1]}
+    env.step(actions), env.step(actions)
+    bodies, rest = np.split(env.state(), [7 * 8])
+    np.testing.assert_array_equal(bodies.reshape(7, 8)[:5, :2], foreseen[2, :5])
+    np.testing.assert_allclose(bodies[40:48], [0, -3.5, 0, 1, 0, -3.3, 0.3, 1], atol=1e-12)
+    np.testing.assert_allclose(rest, [np.pi / 2, 1 - np.pi / 2, 2])
+    env.step({"robot_1": [0, 0]})
+    assert not env.state()[40:48].any(), "the robot that arrived has left"

@@ -24,6 +24,7 @@ JAM = {"robot_visible": True, "placement_gap": 0.0, "orca_margin": 0.3}
         *((name, {}) for name in ("DenseCrowd-v0", "Clutter-v0", "Doorway-v0", "Map-v0")),
         ("CircleCrossing-v0", JAM | {"num_pedestrians": 20, "slowing_distance": 0.01, "dt": 1.0}),
         ("SquareCrossing-v0", {"goal_change_probability": 1.0, "replace_arrived": True}),
+        *((name, {"group_size": (2, 4)}) for name in ("DenseCrowd-v0", "Clutter-v0", "Map-v0")),
         ("Clutter-v0", JAM | {"num_walking": 20, "obstacle_margin": 0.0, "reacting_share": 1.0}),
         ("Doorway-v0", JAM | {"num_pedestrians": 8, "same_way_probability": 0.5}),
         (

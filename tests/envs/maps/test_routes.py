@@ -4,6 +4,7 @@ import shapely
 from scipy.sparse.csgraph import dijkstra
 
 from crowdmpc.envs import FloorMap
+from crowdmpc.envs.maps.areas import main_area
 from crowdmpc.envs.maps.plans import office, rectangle
 from crowdmpc.envs.maps.routes import points_along, route_length, shortest_route
 
@@ -54,3 +55,14 @@ def test_ends_that_are_blocked_tight_or_far_outside_an_open_map():
 def test_points_along_a_route_stop_at_its_end():
     route = np.array([(0.0, 0.0), (2, 0), (2, 1)])
     assert points_along(route, np.array([1, 2.5, 9])).tolist() == [[1, 0], [2, 0.5], [2, 1]]
+
+
+@pytest.mark.parametrize("limit", [12.0, np.inf])
+def test_sweeping_rows_gives_the_costs_of_dijkstras_algorithm(limit):
+    random = np.random.default_rng(0)
+    specks = FloorMap.from_occupancy(random.random((90, 130)) < 0.01, 0.1)
+    for area in (main_area(office(), 0.33), main_area(specks, 0.15)):
+        grid, beyond = area.grid, area.grid.cost_of(limit) + 1
+        for source in random.choice(area.cells, 10):
+            expected = np.minimum(grid.flood(area.mask, source)[0], beyond)
+            np.testing.assert_array_equal(grid.lengths(area.mask, source, limit), expected)

@@ -1,0 +1,193 @@
+"""A user's function as a setting: finding it by name, and telling it from every other."""
+
+import copyreg
+import hashlib
+import importlib
+import sys
+import sysconfig
+import types
+import uuid
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import cloudpickle
+import numpy as np
+
+from crowdmpc.common.arrays import FloatArray
+
+_PLAIN = (str, bytes, int, float, complex, bool, types.NoneType, types.EllipsisType)
+_LIBRARIES = (
+    *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
+    *(str(Path(__file__).parents[1] / folder) for folder in ("envs", "common")),
+)
+
+
+def is_users_function(setting: object) -> bool:
+    """Whether a setting is a callable, or names one as `module:name`."""
+    return callable(setting) or (isinstance(setting, str) and ":" in setting)
+
+
+class UsersFunction:
+    """What a `Scenario` holds for a callable. Equality and `repr`, and so caches, go by `digest`.
+
+    Args:
+        setting: The setting's name, for errors.
+        source: A callable, or `module:name`.
+
+    Attributes:
+        function: The callable.
+        digest: Of its code, and of the values and functions that it can reach outside installed
+            packages, as they were when it was given. Or of its own attribute `fingerprint`.
+
+    Raises:
+        ValueError: If `source` can't be loaded, or isn't callable.
+    """
+
+    def __init__(self, setting: str, source: Any) -> None:
+        function = _imported(setting, source) if isinstance(source, str) else source
+        if not callable(function):
+            raise ValueError(f"{setting} must be a function, unlike {source!r}")
+        self.function: Callable[..., Any] = function
+        inner = getattr(function, "func", function)  # that of a partial
+        self._name = getattr(inner, "__qualname__", type(inner).__qualname__)
+        self.title = f"the {setting} {source if isinstance(source, str) else self._name}"
+        self.digest = _digest(getattr(function, "__dict__", {}).get("fingerprint", function))
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(*arguments)
+
+    def checked(self, what: str, answer: Any, people: int) -> FloatArray:
+        """A part of its `answer` as finite numbers (people, 2), or an error that names it."""
+        try:
+            array = np.asarray(answer, np.float64)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{self.title} must return {what} as numbers: {error}") from error
+        if array.shape != (people, 2):
+            given = "None" if answer is None else array.shape
+            raise ValueError(f"{self.title} must return {what} of shape {people, 2}, not {given}")
+        if not np.isfinite(array).all():
+            raise ValueError(f"{self.title} returned {what} that aren't finite: NaN or infinity")
+        return array
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, UsersFunction) and self.digest == other.digest
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+    def __repr__(self) -> str:
+        return f"{self._name} (digest {self.digest})"
+
+    def __getstate__(self) -> bytes:
+        return bytes(cloudpickle.dumps(vars(self)))  # Plain pickle can't take a lambda.
+
+    def __setstate__(self, state: bytes) -> None:
+        vars(self).update(cloudpickle.loads(state))
+
+    def __deepcopy__(self, memo: object) -> "UsersFunction":
+        return self
+
+
+def _imported(setting: str, name: str) -> object:
+    module, _, attribute = name.partition(":")
+    if str(Path.cwd()) not in sys.path:
+        sys.path.append(str(Path.cwd()))  # A console script doesn't look in the user's folder.
+    try:
+        return getattr(importlib.import_module(module), attribute)
+    except (ImportError, AttributeError, SyntaxError, TypeError, ValueError) as error:
+        raise ValueError(f"can't load the {setting} {name!r}: {error}") from error
+
+
+def _digest(value: object) -> str:
+    """The same in every process for equal code and values. What can't be read equals nothing."""
+    digest, waiting = hashlib.sha256(), [value]
+    seen: dict[int, tuple[int, object]] = {}  # It keeps each alive, so that no id is used twice.
+    while waiting:
+        each = waiting.pop()
+        if type(each) in _PLAIN:
+            text = repr(each)
+        elif id(each) in seen:
+            text = f"again {seen[id(each)][0]}"
+        else:
+            if not isinstance(each, tuple | frozenset):  # Python shares equal ones, or doesn't.
+                seen[id(each)] = len(seen), each
+            try:
+                parts = _parts(each)
+            except Exception:  # Pickling can raise anything.
+                return uuid.uuid4().hex[:16]
+            waiting += parts
+            text = f"{type(each).__qualname__} of {len(parts)}"
+        digest.update(f"{text};".encode())
+    return digest.hexdigest()[:16]
+
+
+def _parts(value: Any) -> list[Any]:
+    """All that a value is made of. A library's modules and classes go by their names."""
+    if type(value) in (tuple, list):
+        return list(value)
+    if type(value) in (dict, types.MappingProxyType):
+        return list(value.items())
+    if isinstance(value, set | frozenset):
+        return sorted(map(_digest, value))
+    if isinstance(value, types.CodeType):
+        names = value.co_names, value.co_varnames, value.co_freevars
+        return [value.co_code, value.co_exceptiontable, value.co_consts, *names]
+    if isinstance(value, types.FunctionType):
+        cells = [cell.cell_contents for cell in value.__closure__ or ()]
+        own = [value.__code__, value.__defaults__, value.__kwdefaults__, vars(value), cells]
+        is_users = _is_users(sys.modules.get(value.__globals__.get("__name__", "")))
+        return [*own, *_globals_of(value)] if is_users else [value.__qualname__, *own]
+    if isinstance(value, types.ModuleType):
+        return [value.__name__]
+    if isinstance(value, type):
+        if not _is_users_class(value):
+            return [value.__module__, value.__qualname__]
+        members = vars(value).items()
+        return [value.__bases__, *(each for each in members if _is_written(*each))]
+    if isinstance(value, property):
+        return [value.fget]
+    if not _is_users_class(type(value)):
+        if hasattr(value, "__wrapped__"):  # as by Numba, a cache or staticmethod
+            return [value.__wrapped__]
+        if hasattr(value, "detach") and hasattr(value, "tolist"):  # A tensor pickles its address.
+            return [value.tolist()]
+    reducer: Any = copyreg.dispatch_table.get(type(value))
+    reduced = reducer(value) if reducer else value.__reduce_ex__(4)
+    if isinstance(reduced, str):
+        return [getattr(value, "__module__", None), reduced]
+    return [*reduced[:3], *(list(items or ()) for items in reduced[3:5])]
+
+
+def _globals_of(function: types.FunctionType) -> Iterator[tuple[str, object]]:
+    """Whatever it names in its own module, and in the user's modules that it names."""
+    codes, namespaces = [function.__code__], [function.__globals__]
+    for code in codes:  # Both lists grow as they are read.
+        codes += [each for each in code.co_consts if isinstance(each, types.CodeType)]
+    names = sorted({name for code in codes for name in code.co_names})
+    for namespace in namespaces:
+        for name in filter(namespace.__contains__, names):
+            yield name, (value := namespace[name])
+            is_module = isinstance(value, types.ModuleType) and _is_users(value)
+            if is_module and all(vars(value) is not each for each in namespaces):
+                namespaces.append(vars(value))
+
+
+def _is_users(module: types.ModuleType | None) -> bool:
+    """Whether a module isn't installed. A notebook's has no file, and `exec`'s code no module."""
+    if module is None or module.__name__ == "__main__":
+        return True
+    is_standard = module.__name__.partition(".")[0] in sys.stdlib_module_names
+    return not (is_standard or str(getattr(module, "__file__", "")).startswith(_LIBRARIES))
+
+
+def _is_users_class(kind: type) -> bool:
+    """One that was made on the fly may claim any module, but isn't found there."""
+    module = sys.modules.get(kind.__module__)
+    has_code = any(isinstance(each, types.FunctionType) for each in vars(kind).values())
+    return _is_users(module) or (has_code and getattr(module, kind.__name__, None) is not kind)
+
+
+def _is_written(name: str, member: object) -> bool:
+    """Whether a class's member is its author's, and not Python's bookkeeping."""
+    return isinstance(member, types.FunctionType) or not name.startswith(("__", "_abc_"))
