@@ -11,6 +11,7 @@ GENERAL_PREDICTOR = PRETRAINED / "general.safetensors"
 # A shipped network knows its scenario's clock and ground plan; the people on it may differ.
 _GROUND_PLAN = (
     *("dt", "mission", "layout", "circle_radius", "square_width", "head_start", "replace_arrived"),
+    "placement",
 )
 
 

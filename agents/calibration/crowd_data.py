@@ -1,7 +1,9 @@
 """A scenario's training and calibration data, and a predictor's errors on it."""
 
 import dataclasses
+import hashlib
 import json
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -13,17 +15,19 @@ from crowdmpc.agents.horizon import horizon_of
 from crowdmpc.common.arrays import FloatArray
 from crowdmpc.common.geometry import length
 from crowdmpc.conformal.regions import largest
-from crowdmpc.envs.bodies import Stream
+from crowdmpc.envs.bodies import Stream, places_of
 from crowdmpc.envs.recordings import Recording
 from crowdmpc.envs.recordings.timeline import Timeline
 from crowdmpc.envs.recordings.tracks import Tracks, recorded_tracks
 from crowdmpc.envs.scenario import Scenario
 from crowdmpc.envs.scopes import SCAN_FAULTS
 from crowdmpc.envs.simulation.observer import simulated_tracks
+from crowdmpc.envs.simulation.simulator import Simulator
 from crowdmpc.predictors.interface import Predictor, checked_prediction
 
 TRAINING_EPISODES, CALIBRATION_EPISODES = 2000, 610  # as in the paper
 BODIES_AT_ONCE = 4000  # bounds the memory of one prediction
+_PROBE_EPISODES, _PROBE_STEPS = 3, 50
 
 # These change neither the crowd nor what is seen of it.
 _ROBOTS_OWN = {
@@ -55,7 +59,32 @@ def crowd_of(scenario: Scenario) -> dict[str, Any]:
         settings["map"] = scenario.map.digest()
     if timeline := timeline_of(scenario):
         settings["recording"] = timeline.digest()
+    if functions := scenario.users_functions:
+        settings |= {name: repr(function) for name, function in functions.items()}
+        settings["walk"] = _walk_of(scenario)
     return dict(json.loads(json.dumps(settings)))
+
+
+def _walk_of(scenario: Scenario) -> str:
+    """A digest of a few episodes. It shows what a function's own digest can't: a file that it
+    reads, or a value that was changed after it was given."""
+    digests = set()
+    for _ in range(2):
+        simulator, digest = Simulator(scenario, stream="calibration"), hashlib.sha256()
+        for key in range(_PROBE_EPISODES):
+            simulator.reset([key])
+            for _ in range(min(scenario.steps, _PROBE_STEPS)):
+                simulator.step(np.full((1, 1, 2), 0.5, np.float32))
+                digest.update(np.nan_to_num(places_of(simulator.bodies)).round(6).tobytes())
+        digests.add(digest.hexdigest()[:16])
+    if len(digests) > 1:
+        warnings.warn(
+            f"with {' and '.join(each.title for each in scenario.users_functions.values())}, a "
+            "seed doesn't fix the crowd: draw from the given rng alone, and keep no state",
+            stacklevel=1,
+        )
+        return "varies"
+    return digests.pop()
 
 
 def timeline_of(scenario: Scenario) -> Timeline | None:

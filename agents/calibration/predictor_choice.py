@@ -48,8 +48,9 @@ def find_predictor(
 
     Args:
         predictor: one of `NAMES`, a file, an object with `predict`, or a callable. None stands for
-            the scenario's own social LSTM where one is shipped and the sensor suits it, else for
-            the general predictor, and outside its control periods for constant velocity.
+            the scenario's own social LSTM where one is shipped, the crowd is ours and the sensor
+            suits it; else for the general predictor, and outside its control periods for constant
+            velocity.
         scenario: where it is to be used.
         calibrated_for: the predictor's fingerprint in a stored calibration. If it is that of one
             of `NAMES`, None stands for that one.
@@ -67,7 +68,8 @@ def find_predictor(
 
 
 def _default(scenario: Scenario, calibrated_for: str | None) -> Predictor:
-    has_lstm = shipped_file(scenario, "social-lstm") is not None
+    # A shipped one has learned how our people walk, and where to.
+    has_lstm = not scenario.users_functions and shipped_file(scenario, "social-lstm") is not None
     names = ["social-lstm"] * has_lstm + ["general"] * suits_period(scenario.dt)
     if _misleads_social_lstm(scenario):
         names.reverse()
