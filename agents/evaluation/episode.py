@@ -1,8 +1,9 @@
-"""The one episode loop, and the record that it leaves."""
+"""Running an episode, of one robot or of several, and the record that it leaves."""
 
 import hashlib
 import time
 import traceback
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -11,12 +12,13 @@ import gymnasium as gym
 import numpy as np
 
 from crowdmpc.agents.interface import Agent
-from crowdmpc.common.arrays import Action, FloatArray, IntArray
+from crowdmpc.common.arrays import Action, FloatArray, IntArray, Observation
 from crowdmpc.common.interrupts import interruptible
 from crowdmpc.envs import CrowdEnv, FloorMap
 from crowdmpc.envs.bodies import places_of
 from crowdmpc.envs.env import scenario_of
 from crowdmpc.envs.scenario import Scenario
+from crowdmpc.envs.simulation.simulator import Simulator
 
 FORESIGHT = 5  # steps for which the crowd is followed past the end
 
@@ -65,57 +67,107 @@ def run_episode(
 
     If the agent raises, or gives an action that the env refuses, the outcome is `error`.
     """
-    scenario, inner = scenario_of(env), env.unwrapped
-    if not isinstance(inner, CrowdEnv):
+    scenario_of(env)  # It refuses an env that isn't ours.
+    if not isinstance(inner := env.unwrapped, CrowdEnv):
         raise ValueError("an episode needs a single env, made with gym.make")
     observation, info = env.reset(seed=seed, options=options)
     env.action_space.seed(seed)
-    simulator = inner.simulator
-    walk = np.nan_to_num(inner.future(scenario.steps)[0]).round(6)
-    episode = Episode(
-        scenario,
-        seed,
-        hashlib.sha256(walk.tobytes()).hexdigest()[:16],
-        simulator.goals[0, 0].copy(),
-        simulator.floor_of(0),
-    )
-
-    def note_scene() -> None:
-        crowd = simulator.bodies[0, : scenario.num_pedestrians].copy()
-        episode.states.append(simulator.states[0, 0].copy())
-        episode.pedestrians.append(places_of(crowd))
-        episode.identities.append(crowd["identity"])
-        episode.radii.append(crowd["radius"])
-        episode.visible.append(simulator.visible[0, 0] > 0)
-        episode.clearances.append(info["clearance"])
-
-    note_scene()
+    recorder = _Recorder(inner.simulator, 0, seed, info)
     try:
         agent.reset()
         is_over = False
         while not is_over:
-            began = time.perf_counter()
-            action = agent.act(observation)
-            latency = time.perf_counter() - began
+            action, latency = _timed_act(agent, observation)
             observation, reward, terminated, truncated, info = env.step(action)
             is_over = terminated or truncated
-            info = simulator.result()[3] | info  # The env or a wrapper may leave some out.
-            note_scene()
-            episode.actions.append(inner.last_action.copy())
-            episode.rewards.append(float(reward))
-            episode.contacts.append(info["collided_with"] if info["cost"] else None)
-            episode.latencies.append(latency)
-            if hasattr(decision := getattr(agent, "decision", None), "keep_out"):
-                episode.decisions.append(decision)
-            if hasattr(agent, "intervened"):
-                episode.interventions.append(bool(agent.intervened))
-        # A wrapper may cut the episode short.
-        episode.outcome = info.get("outcome", "collision" if any(episode.contacts) else "timeout")
+            recorder.note_step(agent, inner.last_action, latency, reward, info)
     except (Exception, SystemExit) as error:
-        where = traceback.extract_tb(error.__traceback__)[-1]
-        episode.error = (
-            f"{type(error).__name__}: {error} ({Path(where.filename).name}:{where.lineno})"
-        )
-    places, identities = inner.future(FORESIGHT)
-    episode.later_pedestrians, episode.later_identities = list(places[1:]), list(identities[1:])
-    return episode
+        return recorder.finished(error)
+    return recorder.finished()
+
+
+@interruptible
+def run_parallel_episode(agents: Mapping[str, Agent], env: Any, seed: int) -> dict[str, Episode]:
+    """Run the episode of `seed` in a PettingZoo env, and record it for each robot.
+
+    The other robots are among a robot's `pedestrians`. If an agent raises, the outcome is `error`
+    for all that are still under way.
+    """
+    observations, infos = env.reset(seed=seed)
+    inner, episodes = env.unwrapped, {}
+    robots = inner.possible_agents[: inner.simulator.states.shape[1]]
+    running = {
+        name: _Recorder(inner.simulator, actor, seed, infos[name])
+        for actor, name in enumerate(robots)
+    }
+    try:
+        for agent in agents.values():
+            agent.reset()
+        while running and env.agents:
+            acts = {name: _timed_act(agents[name], observations[name]) for name in env.agents}
+            observations, rewards, _, _, infos = env.step({name: acts[name][0] for name in acts})
+            for name, recorder in list(running.items()):
+                action, latency = inner.last_actions[recorder.actor], acts[name][1]
+                recorder.note_step(agents[name], action, latency, rewards[name], infos[name])
+                if name not in inner.agents or name not in env.agents:
+                    episodes[name] = running.pop(name).finished()
+    except (Exception, SystemExit) as error:
+        episodes |= {name: recorder.finished(error) for name, recorder in running.items()}
+    return {name: episodes[name] for name in robots}
+
+
+def _timed_act(agent: Agent, observation: Observation) -> tuple[Action, float]:
+    began = time.perf_counter()
+    return agent.act(observation), time.perf_counter() - began
+
+
+class _Recorder:
+    """Writes one robot's `Episode`, from a simulator that has just been reset."""
+
+    def __init__(self, simulator: Simulator, actor: int, seed: int, info: dict[str, Any]) -> None:
+        scenario, self.actor, self._simulator = simulator.scenario, actor, simulator
+        self._others = np.arange(simulator.bodies.shape[1]) != simulator.actors[actor]
+        walk = simulator.future(scenario.steps)[0][:, : scenario.num_pedestrians]
+        crowd = hashlib.sha256(np.nan_to_num(walk).round(6).tobytes()).hexdigest()[:16]
+        goal = simulator.goals[0, actor].copy()
+        self._episode = Episode(scenario, seed, crowd, goal, simulator.floor_of(0))
+        self._note_scene(info)
+
+    def note_step(
+        self, agent: Any, action: Action, latency: float, reward: Any, info: dict[str, Any]
+    ) -> None:
+        self._note_scene(info)
+        episode, info = self._episode, self._info
+        episode.actions.append(action.copy())
+        episode.rewards.append(float(reward))
+        episode.contacts.append(info["collided_with"] if info["cost"] else None)
+        episode.latencies.append(latency)
+        if hasattr(decision := getattr(agent, "decision", None), "keep_out"):
+            episode.decisions.append(decision)
+        if hasattr(agent, "intervened"):
+            episode.interventions.append(bool(agent.intervened))
+
+    def finished(self, error: BaseException | None = None) -> Episode:
+        episode = self._episode
+        if error is None:  # A wrapper may cut the episode short.
+            cut_short = "collision" if any(episode.contacts) else "timeout"
+            episode.outcome = self._info.get("outcome", cut_short)
+        else:
+            where = traceback.extract_tb(error.__traceback__)[-1]
+            episode.error = (
+                f"{type(error).__name__}: {error} ({Path(where.filename).name}:{where.lineno})"
+            )
+        places, identities = (each[1:, self._others] for each in self._simulator.future(FORESIGHT))
+        episode.later_pedestrians, episode.later_identities = list(places), list(identities)
+        return episode
+
+    def _note_scene(self, info: dict[str, Any]) -> None:
+        episode, simulator, actor = self._episode, self._simulator, self.actor
+        self._info = simulator.result(actor)[3] | info  # The env or a wrapper may leave some out.
+        others = simulator.bodies[0, self._others]
+        episode.states.append(simulator.states[0, actor].copy())
+        episode.pedestrians.append(places_of(others))
+        episode.identities.append(others["identity"])
+        episode.radii.append(others["radius"])
+        episode.visible.append(simulator.visible[0, actor] > 0)
+        episode.clearances.append(self._info["clearance"])

@@ -1,6 +1,8 @@
 """Evaluating one agent on the episodes that the benchmark uses."""
 
+import copy
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -8,10 +10,11 @@ import gymnasium as gym
 
 from crowdmpc.agents.adapters import as_agent
 from crowdmpc.agents.evaluation.metrics import Row
-from crowdmpc.agents.evaluation.scoring import scored_episode
+from crowdmpc.agents.evaluation.scoring import scored_episode, scored_parallel_episode
 from crowdmpc.agents.factory import is_shielded, make_agent
 from crowdmpc.agents.interface import Agent
 from crowdmpc.envs.env import CrowdEnv, scenario_of
+from crowdmpc.envs.parallel import CrowdParallelEnv
 from crowdmpc.envs.registry import registered_id
 from crowdmpc.envs.scenario import Scenario
 
@@ -26,24 +29,33 @@ def evaluate(agent: object, env: object, episodes: int = 100, seed: int = 0) -> 
 
     Args:
         agent: a name for `make_agent`, an object with `act`, a Stable-Baselines3 model, or a
-            function from observation to action.
-        env: a single env, its id, or a `Scenario`. For a Stable-Baselines3 model, also the
-            wrapped env or the `VecEnv` that it learned in.
+            function from observation to action. Each of several robots gets its own; or give a
+            dict with one for each of the env's `possible_agents`.
+        env: a single env, its id, a `Scenario`, or a `parallel_env`. For a Stable-Baselines3
+            model, also the wrapped env or the `VecEnv` that it learned in.
         episodes: how many.
         seed: the first episode's; the others follow it.
 
     Returns:
         The `summary`, and the `rows`, one for each episode. An episode in which the agent raises
-        has the outcome `error`, and causes a warning.
+        has the outcome `error`, and causes a warning. With several robots, each has a row in each
+        episode, which names it as `robot`. The `summary` then counts an episode as its worst
+        outcome, has the `time` of the last arrival, and holds each robot's own under `robots`.
 
     Example:
         >>> evaluate("orca", "CircleCrossing-v0", episodes=10).summary["episodes"]
         10
     """
-    from crowdmpc.agents.evaluation.summary import summarize  # scipy.stats is slow to load
+    from crowdmpc.agents.evaluation.summary import summarize, summarize_team  # slow to load
 
     check_seeds(episodes, seed)
-    single, seeds = env_of(env), range(seed, seed + episodes)
+    seeds = range(seed, seed + episodes)
+    if isinstance(getattr(env, "unwrapped", None), CrowdParallelEnv):
+        names, agents = _team_of(agent, env)
+        rows = [row for each in seeds for row in scored_parallel_episode(names, agents, env, each)]
+        _warn_of_errors("an agent", rows, stacklevel=3)
+        return Evaluation(summarize_team(rows), rows)
+    single = env_of(env)
     rows = scored_episodes(name_of(agent), agent_of(agent, single), single, seeds)
     return Evaluation(summarize(rows), rows)
 
@@ -93,11 +105,35 @@ def agent_of(source: object, env: gym.Env[Any, Any]) -> Agent:
 def scored_episodes(name: str, agent: Agent, env: gym.Env[Any, Any], seeds: range) -> list[Row]:
     """A row for each seed. Warns the caller's caller if the agent raised."""
     rows = [scored_episode(name, agent, env, seed) for seed in seeds]
-    if errors := [row["error"] for row in rows if row["error"]]:
-        warnings.warn(
-            f"{name} raised in {len(errors)} episode(s), first: {errors[0]}", stacklevel=3
-        )
+    _warn_of_errors(name, rows, stacklevel=4)
     return rows
+
+
+def _warn_of_errors(name: str, rows: list[Row], stacklevel: int) -> None:
+    if errors := {row["seed"]: row["error"] for row in rows if row["error"]}:
+        first = next(iter(errors.values()))
+        message = f"{name} raised in {len(errors)} episode(s), first: {first}"
+        warnings.warn(message, stacklevel=stacklevel)
+
+
+def _team_of(source: object, env: Any) -> tuple[dict[str, str], dict[str, Agent]]:
+    """The name and the agent for each of a PettingZoo env's agents."""
+    wanted, scenario = env.possible_agents, scenario_of(env)
+    if not isinstance(source, Mapping):
+        if not all(name.startswith("robot") for name in wanted):
+            raise ValueError(f"controlled pedestrians need agents too: give a dict for {wanted}")
+        source = dict.fromkeys(wanted, source)
+    if set(source) != set(wanted):
+        raise ValueError(f"give an agent for each of {wanted}, and not for {list(source)}")
+    agents: dict[str, Agent] = {}
+    for name, each in source.items():
+        if isinstance(each, str | Path):
+            agents[name] = make_agent(each, env)
+        else:
+            # An agent remembers its episode, so no two can be the same object.
+            is_taken = hasattr(each, "act") and any(each is source[other] for other in agents)
+            agents[name] = as_agent(copy.deepcopy(each) if is_taken else each, scenario)
+    return {name: name_of(each) for name, each in source.items()}, agents
 
 
 def check_seeds(episodes: int, seed: int) -> None:

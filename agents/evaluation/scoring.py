@@ -3,13 +3,13 @@
 import contextlib
 import random
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from crowdmpc.agents.evaluation.episode import run_episode
+from crowdmpc.agents.evaluation.episode import Episode, run_episode, run_parallel_episode
 from crowdmpc.agents.evaluation.metrics import Row, row_of
 from crowdmpc.agents.interface import Agent
 from crowdmpc.conformal import Regions
@@ -17,9 +17,24 @@ from crowdmpc.conformal import Regions
 
 def scored_episode(name: str, agent: Agent, env: gym.Env[Any, Any], seed: int) -> Row:
     """The row of the episode of `seed`."""
-    regions = getattr(agent, "regions", None)
     with _global_generators_seeded(seed % 2**32):
-        episode = run_episode(agent, env, seed)
+        return _row(name, agent, run_episode(agent, env, seed))
+
+
+def scored_parallel_episode(
+    names: Mapping[str, str], agents: Mapping[str, Agent], env: Any, seed: int
+) -> list[Row]:
+    """A row for each robot of a PettingZoo env. `names` and `agents` go by the env's own names."""
+    with _global_generators_seeded(seed % 2**32):
+        episodes = run_parallel_episode(agents, env, seed)
+    return [
+        _row(names[robot], agents[robot], episode) | {"robot": robot}
+        for robot, episode in episodes.items()
+    ]
+
+
+def _row(name: str, agent: Agent, episode: Episode) -> Row:
+    regions = getattr(agent, "regions", None)
     return row_of(name, episode, regions if isinstance(regions, Regions) else None)
 
 

@@ -1,6 +1,6 @@
 """Rows of episodes, summed up."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import Any
 
@@ -74,6 +74,34 @@ def summarize(rows: Sequence[Row]) -> dict[str, Any]:
         "covered_collisions_in_motion": (
             sum(row["collided_in_motion"] is True for row in covered) if stopping else None
         ),
+    }
+
+
+def summarize_team(rows: Sequence[Row]) -> dict[str, Any]:
+    """Episodes of several robots, from a row for each `robot` and `seed`.
+
+    The robots of an episode are not independent, so no interval pools their rows.
+
+    Returns:
+        The outcomes' rates, where an episode has its robots' worst: a collision, then an error,
+        then a timeout. `time`, the mean seconds until the last robot arrived, over the successes.
+        And under `robots`, what `summarize` gives for each.
+    """
+    by_seed, by_robot = defaultdict(list), defaultdict(list)
+    for row in rows:
+        by_seed[row["seed"]].append(row)
+        by_robot[row["robot"]].append(row)
+    worst_first = ("collision", "error", "timeout", "success")
+    episodes = [
+        min(each, key=lambda row: (worst_first.index(row["outcome"]), -row["time"]))
+        for each in by_seed.values()
+    ]
+    counts = Counter(row["outcome"] for row in episodes)
+    return {
+        "episodes": len(episodes),
+        **{outcome: _rate(counts[outcome], len(episodes)) for outcome in OUTCOMES},
+        "time": _mean([row for row in episodes if row["outcome"] == "success"], "time"),
+        "robots": {robot: summarize(own) for robot, own in by_robot.items()},
     }
 
 
