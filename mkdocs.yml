@@ -31,6 +31,7 @@ nav:
       - certificates.md
       - results.md
   - Reference:
+      - reference/settings.md
       - reference/envs.md
       - reference/agents.md
       - reference/controller.md

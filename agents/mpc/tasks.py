@@ -230,6 +230,8 @@ def as_published(task: Task, scenario: Scenario) -> Task:
     """The task with the paper's constraint, which is on the sampled instants of a mission."""
     if not scenario.mission:
         return task
+    if scenario.swept and scenario.has_users_model:
+        raise ValueError("the paper's constraint needs swept=False among people of your own model")
     closing = scenario.swept * scenario.dt * (scenario.max_speed + scenario.speed_range[1])
     return dataclasses.replace(
         task, constraint=Avoid(scenario.robot_radius, scenario.norm, closing)

@@ -75,8 +75,7 @@ def _violated(
         "the crowd reacts to the robot": scenario.crowd_reacts,
         "recorded windows are not exchangeable": scenario.recording is not None,
         "other controlled agents are about": has_other_robots,
-        "who is in view depends on the robot's path": math.isfinite(scenario.sensor_range)
-        or scenario.occlusion != "none",
+        "who is in view depends on the robot's path": scenario.view_is_limited,
         "a swept step starts from a noisy position": scenario.swept and scenario.sensor_noise > 0,
         "a swept step starts from a late position": scenario.swept and scenario.sensor_is_late,
         "the regions of someone who is missed are extrapolated": scenario.missed_detections > 0,

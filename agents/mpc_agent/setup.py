@@ -176,7 +176,9 @@ def _speed(kind: MpcKind, options: MpcOptions, scenario: Scenario) -> float | No
     if options.max_pedestrian_speed is not None:
         return None if options.max_pedestrian_speed == math.inf else options.max_pedestrian_speed
     if options.delta == 0 and scenario.max_pedestrian_speed is None:
-        raise ValueError("in a recording, delta=0 needs max_pedestrian_speed")
+        raise ValueError(
+            "with your own model or in a recording, delta=0 needs max_pedestrian_speed"
+        )
     is_exact = not (scenario.sensor_noise or scenario.tracker_is_faulty)
     is_free = kind.trip and is_exact and not scenario.mission and scenario.history > 1
     return scenario.max_pedestrian_speed if is_free or options.delta == 0 else None

@@ -71,6 +71,8 @@ class Run:
             ]
         files = [Path(text) for text in mentioned if isinstance(text, str) and Path(text).is_file()]
         digests = {str(path): hashlib.sha256(path.read_bytes()).hexdigest() for path in files}
+        functions = scenario_with(self.env, self.settings).users_functions
+        digests |= {function.title: function.digest for function in functions.values()}
         record = {**asdict(self), "files": digests}
         if self.claim:  # What is at its default is left out, as in the folders of release 1.1.
             plain = asdict(Claim(self.claim.risk, self.claim.confidence))
