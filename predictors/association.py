@@ -80,6 +80,10 @@ class AssociatingPredictor:
         self, positions: FloatArray, visible: BoolArray, steps: int, times: IntArray
     ) -> Prediction:
         """For whoever is in each slot now. See `Predictor.predict` for the arguments."""
+        return self._predictor.predict(*self.mended(positions, visible), steps, times)
+
+    def mended(self, positions: FloatArray, visible: BoolArray) -> tuple[FloatArray, BoolArray]:
+        """Copies of the histories, in which each slot has the past of whoever is in it now."""
         positions, visible = (
             np.array(positions, float, order="C"),
             np.array(visible, bool, order="C"),
@@ -88,7 +92,7 @@ class AssociatingPredictor:
             starts = _untangle(places, seen, _EVEN, self._sprint)[0]
             if starts.any():
                 places[:], seen[:] = cut(places, seen, starts)
-        return self._predictor.predict(positions, visible, steps, times)
+        return positions, visible
 
 
 def cut(

@@ -12,6 +12,7 @@ import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common.policies import BasePolicy
 
+from crowdmpc.agents.rl.forecast_view import ForecastView, ForecastViewSpace
 from crowdmpc.agents.rl.network import CrowdExtractor
 from crowdmpc.agents.rl.view import (
     VIEW_BOUND,
@@ -105,20 +106,39 @@ class CentredInputs:
         return is_robot_view(batch)
 
 
+class ForecastInputs(CentredInputs):
+    """Those of `attention-ppo`, with the predictor and the radii that its space records."""
+
+    def __init__(self, scenario: Scenario, space: ForecastViewSpace) -> None:
+        super().__init__(scenario)
+        self._view = ForecastView.restored(scenario, space.record, space.predictor)
+        if self._view.space.shape != space.shape:
+            raise ValueError(
+                f"the policy observes {space.shape} numbers, but this env gives "
+                f"{self._view.space.shape}: it learned with another kind of robot or sensor"
+            )
+
+    def encode(self, observation: Observation) -> Any:
+        """The robot's view of the predicted crowd."""
+        return self._view(as_batch(observation))[0]
+
+
 def inputs_of(policy: BasePolicy, scenario: Scenario) -> Inputs:
     """Recognise what `policy` learned from, by the shapes and bounds of its spaces.
 
     Sizes alone don't tell: a flattened observation and a robot's view may be equally long.
 
     Raises:
-        ValueError: If its spaces are not those of the bare env, of `FlattenObservation` or of
-            `RobotCentred` in this scenario.
+        ValueError: If its spaces are not those of the bare env, of `FlattenObservation`, of
+            `RobotCentred` or of `attention-ppo` in this scenario.
     """
     if policy.action_space != action_space():
         raise ValueError(
             f"the policy acts in {policy.action_space}, but this env takes {action_space()}: "
             + _USE_A_FACTORY
         )
+    if isinstance(policy.observation_space, ForecastViewSpace):
+        return ForecastInputs(scenario, policy.observation_space)
     wanted, bare = policy.observation_space, Simulator(scenario).observation_space()
     assert isinstance(bare, spaces.Dict)
     if isinstance(wanted, spaces.Dict) and _shapes(wanted) == _shapes(bare):

@@ -17,23 +17,30 @@ from stable_baselines3.common.vec_env import VecNormalize
 from stable_baselines3.sac.policies import SACPolicy
 
 from crowdmpc.agents.interface import checked
+from crowdmpc.agents.rl.forecast_view import DRIVE_FEATURES, ForecastView
 from crowdmpc.agents.rl.inputs import check_needs_no_statistics, inputs_of, takes_any_crowd
-from crowdmpc.agents.rl.network import CrowdExtractor
+from crowdmpc.agents.rl.network import AttentionExtractor, CrowdExtractor
 from crowdmpc.agents.rl.view import VIEW_BOUND, own_width, view_space
 from crowdmpc.common.arrays import Action, Observation
-from crowdmpc.common.storage import StoredFileError, opened
+from crowdmpc.common.storage import StoredFileError, blaming, opened
 from crowdmpc.common.threads import one_thread
 from crowdmpc.envs.env import scenario_of
 from crowdmpc.envs.scenario import Scenario
 from crowdmpc.envs.simulation.simulator import action_space
 
-POLICY_CLASSES: dict[str, Any] = {"ppo": ActorCriticPolicy, "sac": SACPolicy}
+ATTENTION_PPO = "attention-ppo"
+POLICY_CLASSES: dict[str, Any] = {
+    "ppo": ActorCriticPolicy,
+    ATTENTION_PPO: ActorCriticPolicy,
+    "sac": SACPolicy,
+}
 
 
-def policy_settings(layers: list[int]) -> dict[str, Any]:
+def policy_settings(algorithm: str, layers: list[int]) -> dict[str, Any]:
     """The `policy_kwargs` of our own policies, whose hidden layers have the widths `layers`."""
+    extractor = AttentionExtractor if algorithm == ATTENTION_PPO else CrowdExtractor
     return {
-        "features_extractor_class": CrowdExtractor,
+        "features_extractor_class": extractor,
         "net_arch": layers,
         "activation_fn": torch.nn.ReLU,
     }
@@ -78,8 +85,8 @@ class PolicyAgent(PlainPolicy):
     """A Stable-Baselines3 policy as an agent. It acts deterministically, and is left unchanged.
 
     The policy may have learned from the env's own observations, from those of Gymnasium's
-    `FlattenObservation`, or from those of `RobotCentred`. A recurrent policy carries its state
-    through each episode.
+    `FlattenObservation`, from those of `RobotCentred`, or as `attention_ppo` does. A recurrent
+    policy carries its state through each episode.
 
     Args:
         policy: A model's `policy`. Prefer `of_model`, which also finds the model's normalisation.
@@ -188,18 +195,26 @@ def _stored_policy(path: Path, scenario: Scenario) -> BasePolicy:
                 f"{path.name} drives a {header['robot']} robot, not a {scenario.robot} "
                 "one: train a policy for this robot with `crowdmpc train`"
             )
+        algorithm = header["algorithm"]
+        forecast = (header["forecast"], header["predictor"]) if algorithm == ATTENTION_PPO else None
+    space = view_space(scenario)
+    own = own_width(space)
+    if forecast is not None:  # Out here, since a missing predictor is no damage to the file.
+        space = ForecastView.restored(scenario, *forecast).space
+        own += DRIVE_FEATURES
+    with blaming(path, "policy"):
         widths = {
             array.shape[-1] for name, array in weights.items() if name.endswith(".own.weight")
         }
-        if widths - {own_width(view_space(scenario))}:
+        if widths - {own}:
             raise StoredFileError(
                 f"{path.name} learned {'without' if scenario.scan_rays else 'with'} a scan, but "
                 f"scan_rays is {scenario.scan_rays} here: train a policy with `crowdmpc train`"
             )
         if not 0 < sum(header["layers"]) <= sum(array.size for array in weights.values()):
             raise ValueError("its layers don't match its weights")
-        policy: BasePolicy = POLICY_CLASSES[header["algorithm"]](
-            view_space(scenario), action_space(), lambda _: 0.0, **policy_settings(header["layers"])
+        policy: BasePolicy = POLICY_CLASSES[algorithm](
+            space, action_space(), lambda _: 0.0, **policy_settings(algorithm, header["layers"])
         )
         policy.load_state_dict({name: torch.tensor(array) for name, array in weights.items()})
     return policy.eval()

@@ -1,4 +1,4 @@
-"""Training PPO and SAC, with checkpoints to resume from."""
+"""Training our policies, with checkpoints to resume from."""
 
 import json
 import time
@@ -11,49 +11,19 @@ import numpy as np
 import torch
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.vec_env import unwrap_vec_wrapper
 
-from crowdmpc.agents.rl.policy import policy_settings
-from crowdmpc.agents.rl.sac import DelayedSAC
-from crowdmpc.agents.rl.wrappers import make_training_env
+from crowdmpc.agents.rl.forecast_view import ForecastView
+from crowdmpc.agents.rl.forecasts import BatchForecaster
+from crowdmpc.agents.rl.policy import ATTENTION_PPO
+from crowdmpc.agents.rl.recipes import LAYERS, new_model, recipe_of
+from crowdmpc.agents.rl.wrappers import TrainingBatch, scenario_of_batch
 from crowdmpc.common.storage import Arrays, StoredFileError, opened, store
 from crowdmpc.common.threads import one_thread
 from crowdmpc.envs.registry import make_scenario
+from crowdmpc.envs.sb3 import make_sb3_env
 
-LAYERS = [128, 128]
 STAGES = 40  # A checkpoint and a point of the learning curve follow each.
-RECIPES: dict[str, dict[str, Any]] = {
-    "ppo": {
-        "num_envs": 256,
-        "learning_rate": 1e-3,
-        "n_steps": 32,
-        "batch_size": 1024,
-        "n_epochs": 4,
-        "gamma": 0.99,
-        "gae_lambda": 0.9,
-    },
-    "sac": {
-        "num_envs": 32,
-        "learning_rate": 1e-3,
-        "gradient_steps": 8,  # after each step of the 32 envs
-        "target_update_interval": 4,
-        "batch_size": 256,
-        "n_steps": 1,  # With longer returns, later exploration drowns a mission's small costs.
-        "gamma": 0.99,
-        "tau": 0.04,
-        "ent_coef": "auto_0.02",
-        "target_entropy": -4.0,
-        "buffer_size": 500_000,
-        "learning_starts": 5000,
-    },
-}
-# Outside a mission, precision matters less than keeping the policy from collapsing.
-LONG_TASK_PPO = {"ent_coef": 0.003, "target_kl": 0.03}
-# Outside a mission, SAC must carry rewards back over many more steps, and levels off with fewer
-# updates.
-LONG_TASK_SAC = {"n_steps": 3, "target_entropy": -3.0, "batch_size": 128, "gradient_steps": 4}
-# The first policy drives forwards: one that dithers never finds out what turning is good for.
-SCANNING_PPO = {"n_epochs": 3, "first_action": [0.7, 0.0]}
-DECISION_PERIOD = 0.3  # s for which PPO holds an action while it learns among obstacles
 
 
 @dataclass(frozen=True)
@@ -61,11 +31,13 @@ class PolicyRun:
     """What to train. A checkpoint is resumed only by an equal run.
 
     Attributes:
-        algorithm: "ppo" or "sac".
+        algorithm: "ppo", "attention-ppo" or "sac".
         env: A registered id.
         steps: Steps of the training env in all. The learning rate falls linearly to 0 over them.
         seed: Of the first weights, the exploration and the training episodes.
         settings: Keywords of `gym.make`.
+        predictor: For "attention-ppo", a name or a file in place of the controller's default.
+        calibration: Likewise, a file.
     """
 
     algorithm: str
@@ -73,31 +45,32 @@ class PolicyRun:
     steps: int
     seed: int = 0
     settings: dict[str, Any] = field(default_factory=dict)
+    predictor: str | None = None
+    calibration: str | None = None
 
     @property
     def recipe(self) -> dict[str, Any]:
-        """The keywords of Stable-Baselines3 and of `make_training_env`, and `first_action`."""
-        scenario, recipe = make_scenario(self.env, **self.settings), dict(RECIPES[self.algorithm])
-        if self.algorithm == "sac" and not scenario.mission:
-            recipe |= LONG_TASK_SAC
-        if self.algorithm == "ppo" and not scenario.mission:
-            recipe |= LONG_TASK_PPO
-            if scenario.scan_rays:
-                recipe |= SCANNING_PPO
-                recipe["action_repeat"] = max(round(DECISION_PERIOD / scenario.dt), 1)
-        return recipe
+        """How it learns, as `recipe_of` gives it."""
+        return recipe_of(self.algorithm, make_scenario(self.env, **self.settings))
 
 
-def train_policy(run: PolicyRun, out: Path, on_progress: Callable[[int, float], None]) -> None:
+def train_policy(
+    run: PolicyRun,
+    out: Path,
+    on_progress: Callable[[int, float], None],
+    on_checkpoint: Callable[[dict[str, Any]], None] = lambda point: None,
+) -> None:
     """Train a policy, or go on from the checkpoint beside `out`.
 
     A checkpoint holds the recipe, the networks and the optimisers. SAC's replay buffer is filled
-    anew. The policy's header holds the run, the recipe and the learning curve.
+    anew. The policy's header holds the run, the recipe and the learning curve, and as `forecast`
+    the predictor's fingerprint and the radii that attention-ppo observes.
 
     Args:
         run: What to train.
         out: The file to write.
         on_progress: Called with the env steps so far and the recent success rate.
+        on_checkpoint: Called with each new point of the learning curve.
 
     Raises:
         StoredFileError: If the checkpoint is damaged, or belongs to another run.
@@ -109,15 +82,15 @@ def train_policy(run: PolicyRun, out: Path, on_progress: Callable[[int, float], 
         if checkpoint.exists():
             # A run goes on with the recipe that it began with.
             with opened(checkpoint, "checkpoint") as (header, arrays):
-                if {key: header[key] for key in identity} != identity:
+                if {key: header.get(key) for key in identity} != identity:
                     raise StoredFileError(
                         f"{checkpoint} belongs to a different run: repeat that run's command, "
                         "or choose another --out"
                     )
-                model = _new_model(run, header["recipe"], header["layers"])
-                _restore(model, arrays, header["curve"][-1]["steps"])
+                model = _new_model(run, header)
+                _restore(model, arrays, header["curve"][-1])
         else:
-            model = _new_model(run, run.recipe, LAYERS)
+            model = _new_model(run, header)
 
         curve = header["curve"]
         while model.num_timesteps < run.steps:
@@ -130,27 +103,30 @@ def train_policy(run: PolicyRun, out: Path, on_progress: Callable[[int, float], 
                 {"steps": model.num_timesteps, "seconds": round(seconds, 1), **stage.means()}
             )
             store(checkpoint, "checkpoint", header, _snapshot(model))
+            on_checkpoint(curve[-1])
 
     robot = make_scenario(run.env, **run.settings).robot
-    header = {key: header[key] for key in (*identity, "recipe", "layers", "curve")}
+    header = {key: header[key] for key in header if key not in ("format", "version")}
     header |= {"steps": model.num_timesteps, "robot": robot}
+    if run.algorithm != ATTENTION_PPO:
+        header["version"] = 1  # which earlier releases read
     store(out, "policy", header, {k: v.numpy() for k, v in model.policy.state_dict().items()})
     checkpoint.unlink()
 
 
-def _new_model(run: PolicyRun, recipe: dict[str, Any], layers: list[int]) -> PPO | SAC:
-    recipe = dict(recipe)
-    num_envs, action_repeat = recipe.pop("num_envs"), recipe.pop("action_repeat", 1)
-    envs = make_training_env(run.env, num_envs, action_repeat=action_repeat, **run.settings)
-    first_action = recipe.pop("first_action", [0.0, 0.0])
-    recipe |= {"seed": run.seed, "device": "cpu", "policy_kwargs": policy_settings(layers)}
-    recipe["policy_kwargs"]["optimizer_kwargs"] = {"fused": True, "eps": 1e-6}
-    if run.algorithm == "sac":
-        return DelayedSAC("MlpPolicy", envs, **recipe)
-    recipe["policy_kwargs"]["log_std_init"] = -0.7
-    model = PPO("MlpPolicy", envs, **recipe)
-    model.policy.get_parameter("action_net.bias").data += torch.tensor(first_action)
-    return model
+def _new_model(run: PolicyRun, header: dict[str, Any]) -> PPO | SAC:
+    """A header that has no `forecast` yet is given the new model's."""
+    recipe, view = header["recipe"], None
+    envs = make_sb3_env(
+        run.env, recipe["num_envs"], monitor=False, stream="training", **run.settings
+    )
+    scenario = scenario_of_batch(envs)
+    if "forecast" in header:
+        view = ForecastView.restored(scenario, header["forecast"], run.predictor)
+    elif run.algorithm == ATTENTION_PPO:
+        view = ForecastView(BatchForecaster.of(scenario, run.predictor, run.calibration))
+        header["forecast"] = view.space.record
+    return new_model(run.algorithm, envs, view, recipe | {"seed": run.seed}, header["layers"])
 
 
 class _Stage(BaseCallback):
@@ -207,7 +183,7 @@ def _snapshot(model: PPO | SAC) -> Arrays:
     return {name: tensor.detach().numpy() for name, tensor in tensors.items()}
 
 
-def _restore(model: PPO | SAC, arrays: Arrays, steps: int) -> None:
+def _restore(model: PPO | SAC, arrays: Arrays, point: dict[str, Any]) -> None:
     for name, weights in _weights(model).items():
         weights.data.copy_(torch.tensor(arrays[name]))
     for number, optimizer in enumerate(_optimizers(model)):
@@ -216,7 +192,10 @@ def _restore(model: PPO | SAC, arrays: Arrays, steps: int) -> None:
             _, parameter, name = key.split("/")
             state.setdefault(int(parameter), {})[name] = torch.tensor(arrays[key])
         optimizer.load_state_dict({**optimizer.state_dict(), "state": state})
-    model.num_timesteps = steps
+    envs = unwrap_vec_wrapper(model.env, TrainingBatch)  # type: ignore[arg-type]
+    assert envs is not None
+    envs.success = point["success"] or 0.0
+    model.num_timesteps = steps = point["steps"]
     model.set_random_seed((model.seed or 0) + steps)  # or the first episodes would recur
     if isinstance(model, SAC):
         _refill_buffer(model)

@@ -95,6 +95,31 @@ def robot_view(seen: Observation, scenario: Scenario) -> NDArray[np.float32]:
         `PEDESTRIAN_FEATURES` for each of the `NEAREST` pedestrians, nearest first. An empty slot
         is all 0.
     """
+    track, visible, velocity, gap = _people(seen, scenario)
+    offset, distance = track[:, -1], np.abs(track[:, -1])
+    speed = scenario.dynamics.speed(seen["robot"])
+    change = (velocity - (offset - track[:, 0]) / (3 * scenario.dt)) * visible[:, 0]
+    soon = offset + 0.75 * (velocity - speed[:, None])
+    others = (
+        np.stack(
+            [
+                *(offset.real / 3, offset.imag / 3, velocity.real, velocity.imag),
+                *(3 * change.real, 3 * change.imag, np.tanh(soon.real), np.tanh(soon.imag)),
+                *(gap / 3, np.exp(-2 * np.abs(gap)), seen["radii"], np.ones(gap.shape)),
+            ],
+            axis=-1,
+        )
+        * visible[:, -1, :, None]
+    )
+    order = np.argsort(np.where(visible[:, -1], distance, np.inf), axis=1)[:, :NEAREST, None]
+    nearest = np.take_along_axis(others, order, axis=1).reshape(len(gap), -1)
+    padding = np.zeros((len(gap), 0 if nearest.size else PEDESTRIAN_FEATURES))
+    view = np.hstack([own_view(seen, scenario), nearest, padding])
+    return np.asarray(view.clip(-VIEW_BOUND, VIEW_BOUND), np.float32)
+
+
+def own_view(seen: Observation, scenario: Scenario) -> FloatArray:
+    """The features of `robot_view` that come before the pedestrians', not yet clipped."""
     turn, here = forward_axis(seen, scenario).conj(), as_complex(seen["robot"][:, :2])
     goal = (as_complex(seen["goal"]) - here) * turn
     speed = scenario.dynamics.speed(seen["robot"])
@@ -123,28 +148,6 @@ def robot_view(seen: Observation, scenario: Scenario) -> NDArray[np.float32]:
         axis=-1,
     )
 
-    positions, visible = last_steps(seen["pedestrians"], seen["visible"] > 0, 4)
-    track = (as_complex(positions) - here[:, None, None]) * turn[:, None, None]
-    offset, distance = track[:, -1], np.abs(track[:, -1])
-    velocity = (offset - track[:, -2]) * visible[:, -2] / scenario.dt
-    change = (velocity - (offset - track[:, 0]) / (3 * scenario.dt)) * visible[:, 0]
-    gap = distance - seen["radii"] - scenario.robot_radius
-    soon = offset + 0.75 * (velocity - speed[:, None])
-    others = (
-        np.stack(
-            [
-                *(offset.real / 3, offset.imag / 3, velocity.real, velocity.imag),
-                *(3 * change.real, 3 * change.imag, np.tanh(soon.real), np.tanh(soon.imag)),
-                *(gap / 3, np.exp(-2 * np.abs(gap)), seen["radii"], np.ones(gap.shape)),
-            ],
-            axis=-1,
-        )
-        * visible[:, -1, :, None]
-    )
-    order = np.argsort(np.where(visible[:, -1], distance, np.inf), axis=1)[:, :NEAREST, None]
-    nearest = np.take_along_axis(others, order, axis=1).reshape(len(own), -1)
-    padding = np.zeros((len(own), 0 if nearest.size else PEDESTRIAN_FEATURES))
-
     parts = [own]
     if isinstance(scenario.dynamics, Differential):
         limits = scenario.max_speed, scenario.dynamics.max_turn_rate
@@ -152,14 +155,25 @@ def robot_view(seen: Observation, scenario: Scenario) -> NDArray[np.float32]:
     if scenario.scan_rays:
         # A robot without a heading scans from the world's x axis.
         first_ray = np.ones_like(turn) if scenario.dynamics.has_heading else turn
+        track, visible, velocity, gap = _people(seen, scenario)
         gap_in_view = np.where(visible[:, -1], gap, np.inf)
         scan = seen["scan"]
         if scenario.scan_is_faulty:  # A ray that measured nothing is no hit.
             scan = np.where(scan > 0, scan, scenario.scan_range).astype(scan.dtype)
         parts.append(obstacle_features(scan, first_ray, goal, scenario))
-        parts.append(encounter_features(offset.copy(), velocity, gap_in_view, scenario))
-    view = np.hstack([*parts, nearest, padding])
-    return np.asarray(view.clip(-VIEW_BOUND, VIEW_BOUND), np.float32)
+        parts.append(encounter_features(track[:, -1].copy(), velocity, gap_in_view, scenario))
+    return np.hstack(parts)
+
+
+def _people(
+    seen: Observation, scenario: Scenario
+) -> tuple[ComplexArray, BoolArray, ComplexArray, FloatArray]:
+    """The last four places in the robot's frame and which were seen; the velocities; the gaps."""
+    turn, here = forward_axis(seen, scenario).conj(), as_complex(seen["robot"][:, :2])
+    positions, visible = last_steps(seen["pedestrians"], seen["visible"] > 0, 4)
+    track = (as_complex(positions) - here[:, None, None]) * turn[:, None, None]
+    velocity = (track[:, -1] - track[:, -2]) * visible[:, -2] / scenario.dt
+    return track, visible, velocity, np.abs(track[:, -1]) - seen["radii"] - scenario.robot_radius
 
 
 def is_robot_view(batch: NDArray[np.float32]) -> bool:
@@ -183,6 +197,7 @@ def training_reward(
     infos: list[dict[str, Any]],
     is_over: BoolArray,
     scenario: Scenario,
+    caution: float = 1.0,
 ) -> FloatArray:
     """The shaped reward of one step, (batch,). docs/agents.md has the table.
 
@@ -192,6 +207,7 @@ def training_reward(
         infos: Each env's info.
         is_over: Which episodes ended with the step, (batch,).
         scenario: Their scenario.
+        caution: Outside a mission, it multiplies the penalties for collisions and small gaps.
     """
     gap = np.array([info["clearance"] for info in infos])
     collided = np.array([info["cost"] > 0 for info in infos])
@@ -205,4 +221,4 @@ def training_reward(
         discomfort = scenario.dt * np.clip(0.25 - gap, 0.0, 0.25)
     else:
         discomfort = 0.4 * np.clip(0.4 - gap, 0.0, 0.4)
-    return np.asarray(reward - 2.0 * collided - discomfort)
+    return np.asarray(reward - caution * 2.0 * collided - caution * discomfort)

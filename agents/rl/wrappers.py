@@ -1,6 +1,7 @@
 """The robot-centred view and the training reward, around one env or many."""
 
-from numbers import Integral
+from collections.abc import Callable
+from functools import partial
 from typing import Any, SupportsFloat
 
 import gymnasium as gym
@@ -12,6 +13,7 @@ from numpy.typing import NDArray
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, VecMonitor
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
+from crowdmpc.agents.rl.forecast_view import ForecastView
 from crowdmpc.agents.rl.view import (
     goal_distance,
     robot_view,
@@ -21,16 +23,43 @@ from crowdmpc.agents.rl.view import (
 )
 from crowdmpc.common.arrays import Action, BoolArray, FloatArray, Observation
 from crowdmpc.envs.env import scenario_of
-from crowdmpc.envs.sb3 import SB3VecEnv, make_sb3_env
+from crowdmpc.envs.sb3 import make_sb3_env
+from crowdmpc.envs.scenario import Scenario
 from crowdmpc.envs.scopes import OWN_REWARD, warn_of_no_effect
 from crowdmpc.envs.simulation.simulator import as_actions
 
 View = NDArray[np.float32]
 
+RECENT_EPISODES = 2000  # over which the success that sets the caution is averaged
+CAUTIOUS_FROM = 0.6  # the success rate from which the caution rises
+
 
 def as_batch(observation: Observation) -> Observation:
     """One observation as a batch of one."""
     return {key: array[None] for key, array in observation.items()}
+
+
+def stacked(observations: list[Observation]) -> Observation:
+    """Several observations as one batch."""
+    return {key: np.stack([each[key] for each in observations]) for key in observations[0]}
+
+
+def first_env(envs: VectorEnv[Any, Any, Any]) -> Any:
+    """Our own vector env, or the first of the single ones that one of Gymnasium's holds."""
+    if not isinstance(envs, VectorEnv):
+        raise ValueError(f"expected a vector env from gym.make_vec, not {envs!r}")
+    inner: Any = envs.unwrapped
+    return inner.get_attr("unwrapped")[0] if hasattr(inner, "get_attr") else inner
+
+
+def scenario_of_batch(envs: VecEnv) -> Scenario:
+    """The scenario of a Stable-Baselines3 vector env, whose observations must be the env's own."""
+    if not isinstance(envs, VecEnv) or not envs.has_attr("scenario"):
+        raise ValueError(f"expected a Stable-Baselines3 vector env of CrowdMPC envs, not {envs!r}")
+    if "pedestrians" not in getattr(envs.observation_space, "spaces", ()):
+        raise ValueError(f"expected the env's own observations, not {envs.observation_space}")
+    scenario: Scenario = envs.get_attr("scenario", 0)[0]
+    return scenario
 
 
 class RobotCentred(gym.Wrapper[Any, Action, Any, Action], gym.utils.RecordConstructorArgs):
@@ -103,12 +132,8 @@ class VectorRobotCentred(VectorWrapper):
     """
 
     def __init__(self, envs: VectorEnv[Any, Any, Any], shaped_reward: bool = True) -> None:
-        if not isinstance(envs, VectorEnv):
-            raise ValueError(f"expected a vector env from gym.make_vec, not {envs!r}")
+        first = first_env(envs)
         super().__init__(envs)
-        inner: Any = envs.unwrapped
-        # Gymnasium's own vector envs hold single ones.
-        first = inner.get_attr("unwrapped")[0] if hasattr(inner, "get_attr") else inner
         self._scenario = scenario_of(first)
         if shaped_reward:
             _warn_of_reward_settings(first.spec)
@@ -165,22 +190,50 @@ def _warn_of_reward_settings(spec: EnvSpec | None) -> None:
             warn_of_no_effect(name, OWN_REWARD.where)
 
 
-class _RobotCentredBatch(VecEnvWrapper):
-    def __init__(self, envs: SB3VecEnv, action_repeat: int) -> None:
-        self._scenario = scenario_of(envs.vector_env)
-        _warn_of_reward_settings(envs.vector_env.spec)
-        self._action_repeat = action_repeat
+class TrainingBatch(VecEnvWrapper):
+    """Stable-Baselines3 envs with a view, actions in the robot's frame and the shaped reward.
+
+    Args:
+        envs: With their own observations.
+        view: Makes the policy's observations from those. By default they are `RobotCentred`'s.
+        action_repeat: As for `make_training_env`.
+        most_caution: The factor on the penalties at a success rate of 1. They grow only as the
+            policy gets good, since a beginner who pays dearly for collisions never sets out.
+    """
+
+    def __init__(
+        self,
+        envs: VecEnv,
+        view: ForecastView | None = None,
+        action_repeat: int = 1,
+        most_caution: float = 1.0,
+    ) -> None:
+        if not (isinstance(action_repeat, int | np.integer) and action_repeat >= 1):
+            raise ValueError(
+                f"action_repeat must be a whole number from 1 up, not {action_repeat!r}"
+            )
+        self._scenario: Scenario = scenario_of_batch(envs)
+        self._view: Callable[[Observation], View] = view or partial(
+            robot_view, scenario=self._scenario
+        )
+        _warn_of_reward_settings(envs.get_attr("spec", 0)[0])
+        self._action_repeat: int = action_repeat
+        self._most_caution: float = most_caution
         self._seen: Any = None
-        super().__init__(envs, observation_space=view_space(self._scenario))
+        self.success: float = 0.0  # of the recent episodes
+        super().__init__(envs, view.space if view else view_space(self._scenario))
 
     def reset(self) -> View:
+        """Reset all envs, and return their views."""
         self._seen = self.venv.reset()
-        return robot_view(self._seen, self._scenario)
+        return self._view(self._seen)
 
     def step_async(self, actions: Action) -> None:
+        """Keep the actions, which are in the robots' frames, for `step_wait`."""
         self._actions = actions
 
     def step_wait(self) -> VecEnvStepReturn:
+        """Hold the actions for `action_repeat` steps, and return the views and summed rewards."""
         rewards, dones, infos = self._step_once()
         for _ in range(self._action_repeat - 1):
             # An env whose episode has ended moves on in its next one, and that doesn't count.
@@ -190,10 +243,10 @@ class _RobotCentredBatch(VecEnvWrapper):
             rewards += further_rewards * ~dones
             dones, infos = dones | further_dones, further_infos
         if ended := [infos[index] for index in np.flatnonzero(dones)]:
-            views = robot_view(_last_observations(ended), self._scenario)
+            views = self._view(_last_observations(ended))
             for info, view in zip(ended, views, strict=True):
                 info["terminal_observation"] = view
-        return robot_view(self._seen, self._scenario), rewards.astype(np.float32), dones, infos
+        return self._view(self._seen), rewards.astype(np.float32), dones, infos
 
     def _step_once(self) -> tuple[FloatArray, BoolArray, list[dict[str, Any]]]:
         before = goal_distance(self._seen)
@@ -202,12 +255,14 @@ class _RobotCentredBatch(VecEnvWrapper):
         after = goal_distance(self._seen)
         if ended := [infos[index] for index in np.flatnonzero(dones)]:
             after[dones] = goal_distance(_last_observations(ended))
-        return training_reward(before, after, infos, dones, self._scenario), dones, infos
+        for info in ended:
+            self.success += (info.get("is_success", False) - self.success) / RECENT_EPISODES
+        caution = float(np.interp(self.success, [CAUTIOUS_FROM, 1.0], [1.0, self._most_caution]))
+        return training_reward(before, after, infos, dones, self._scenario, caution), dones, infos
 
 
 def _last_observations(infos: list[dict[str, Any]]) -> Observation:
-    last = [info["terminal_observation"] for info in infos]
-    return {key: np.stack([observation[key] for observation in last]) for key in last[0]}
+    return stacked([info["terminal_observation"] for info in infos])
 
 
 def make_training_env(
@@ -231,7 +286,5 @@ def make_training_env(
     Warns:
         NoEffectWarning: For a setting of the env's own reward.
     """
-    if not isinstance(action_repeat, Integral) or action_repeat < 1:
-        raise ValueError(f"action_repeat must be a whole number from 1 up, not {action_repeat!r}")
     envs = make_sb3_env(env_id, num_envs, monitor=False, stream="training", **settings)
-    return VecMonitor(_RobotCentredBatch(envs, action_repeat))
+    return VecMonitor(TrainingBatch(envs, action_repeat=action_repeat))
