@@ -8,6 +8,7 @@ import typer
 from crowdmpc.common.progress import progress_bar
 from crowdmpc.scripts.options import (
     DEFAULT_ENV,
+    CalibrationFile,
     Env,
     MapFile,
     Predictor,
@@ -25,12 +26,15 @@ DEFAULT_STEPS = {
         "Clutter-v0": 3_000_000,
         "other": 4_000_000,
     },
+    "attention-ppo": {"other": 20_000_000},
     "sac": {"other": 500_000},
 }
 
 
 def train(
-    model: Annotated[str, typer.Argument(help="social-lstm, ppo, sac or general.")] = "social-lstm",
+    model: Annotated[
+        str, typer.Argument(help="social-lstm, general, ppo, attention-ppo or sac.")
+    ] = "social-lstm",
     env: Annotated[
         str | None,
         typer.Option(
@@ -58,21 +62,31 @@ def train(
         Path | None,
         typer.Option(help="The file to write.", show_default="results/ENV.MODEL.safetensors"),
     ] = None,
+    map_file: MapFile = None,
+    predictor: Predictor = None,
+    calibration: CalibrationFile = None,
 ) -> None:
-    """Train a predictor or an RL policy. The same command resumes a policy's broken run."""
+    """Train a predictor or an RL policy. The same command resumes a policy's broken run.
+
+    attention-ppo observes a predictor and its calibration, which are conformal-mpc's by default.
+    """
     import gymnasium as gym
 
     from crowdmpc.common.names import check_name
     from crowdmpc.envs.env import scenario_of
 
     check_name("model", model, [*DEFAULT_STEPS, "general"])
+    if model != "attention-ppo" and (predictor or calibration):
+        raise ValueError(f"--predictor and --calibration are for attention-ppo, not for {model}")
     recordings = recording or []
+    if map_file is not None and env is None and not recordings:
+        env = "Map-v0"
     if model == "general":
-        print(_train_general(env, recordings, settings, start, steps, seed, out))
+        print(_train_general(env, recordings, map_file, settings, start, steps, seed, out))
         return
     if start is not None or len(recordings) > 1:
         raise ValueError(f"--start and several recordings are for `train general`, not for {model}")
-    env, keywords = chosen_env(env or DEFAULT_ENV, settings, next(iter(recordings), None))
+    env, keywords = chosen_env(env or DEFAULT_ENV, settings, next(iter(recordings), None), map_file)
     scenario, name = scenario_of(gym.make(env, **keywords)), env.partition("/")[2]
     steps = steps or DEFAULT_STEPS[model].get(name, DEFAULT_STEPS[model]["other"])
     out = _new_file(out or Path("results", f"{name}.{model}.safetensors"))
@@ -92,13 +106,20 @@ def train(
                 text = f"Training {model}, success {success:.2f}"
                 progress.update(task, completed=min(done, steps), description=text)
 
-            train_policy(PolicyRun(model, env, steps, seed, keywords), out, show)
+            def note(point: dict[str, float | None]) -> None:
+                progress.console.out(", ".join(f"{name} {point[name]}" for name in point))
+
+            if predictor and Path(predictor).suffix:  # The policy will look for it from anywhere.
+                predictor = str(Path(predictor).resolve())
+            run = PolicyRun(model, env, steps, seed, keywords, predictor, calibration)
+            train_policy(run, out, show, note)
     print(out)
 
 
 def _train_general(
     env: str | None,
     recordings: list[Path],
+    map_file: Path | None,
     settings: list[str] | None,
     start: str | None,
     steps: int | None,
@@ -116,9 +137,9 @@ def _train_general(
     if env is None and settings and not recordings:
         raise ValueError("--set needs the --env or the --recording that it is for")
     # Each recording is read as a replay reads it, so that `--set recording_dt=…` applies.
-    chosen = [chosen_env(env or "Replay-v0", settings, path) for path in recordings]
+    chosen = [chosen_env(env or "Replay-v0", settings, path, map_file) for path in recordings]
     if env is not None and not recordings:
-        chosen = [chosen_env(env, settings, None)]
+        chosen = [chosen_env(env, settings, None, map_file)]
     crowds = [scenario_of(gym.make(env_id, **keywords)) for env_id, keywords in chosen]
     weights = None if start is None else load_general_weights(file_of(start))
     steps = steps or (recipe.UPDATES if start is None else recipe.FINE_TUNING_UPDATES)
@@ -131,6 +152,7 @@ def _train_general(
     training = {
         "recordings": [path.name for path in recordings],
         "env": env,
+        "map": map_file and map_file.name,
         "settings": settings,
         "start": start,
         "updates": steps,
@@ -159,13 +181,16 @@ def calibrate(
         typer.Option(
             "--trip",
             help="Outside a mission, make regions for a whole trip, as conformal-mpc's are by "
-            "default, and not for a window of 1 s.",
+            "default, and not for a window.",
         ),
     ] = False,
     out: Annotated[
         Path | None,
         typer.Option(help="The file to write.", show_default="results/ENV.CALIBRATOR.safetensors"),
     ] = None,
+    window: Annotated[
+        float, typer.Option(help="Outside a mission, the seconds that a window's regions span.")
+    ] = 1.0,
 ) -> None:
     """Compute a predictor's conformal regions for a crowd."""
     import gymnasium as gym
@@ -182,6 +207,7 @@ def calibrate(
         delta=delta,
         calibrator=calibrator,
         episodes=episodes,
+        window=window,
         trip=trip,
     )
     made.save(out)
