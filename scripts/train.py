@@ -26,8 +26,8 @@ DEFAULT_STEPS = {
         "Clutter-v0": 3_000_000,
         "other": 4_000_000,
     },
-    "attention-ppo": {"other": 20_000_000},
     "sac": {"other": 500_000},
+    "attention-ppo": {"other": 20_000_000},
 }
 
 
