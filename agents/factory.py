@@ -32,8 +32,10 @@ if TYPE_CHECKING:
 MpcName = Literal[
     "conformal-mpc", "adaptive-mpc", "paper-mpc", "union-mpc", "nominal-mpc", "oracle-mpc"
 ]
-ShieldedName = Literal["shielded-ppo", "shielded-sac", "shielded-orca", "shielded-random"]
-BASELINES = ("orca", "ppo", "sac", "random")
+ShieldedName = Literal[
+    "shielded-ppo", "shielded-attention-ppo", "shielded-sac", "shielded-orca", "shielded-random"
+]
+BASELINES = ("orca", "ppo", "attention-ppo", "sac", "random")
 SHIELDED = "shielded-"
 ENTRY_POINTS = "crowdmpc.agents"
 POLICY_SUFFIXES = (".zip", ".safetensors")
@@ -51,9 +53,9 @@ def make_agent(name: str | Path, env: gym.Env[Any, Any], **options: Any) -> Agen
 
     Args:
         name: `conformal-mpc`, `adaptive-mpc`, `paper-mpc`, `union-mpc`, `nominal-mpc` or
-            `oracle-mpc`; a baseline: `orca`, `ppo`, `sac` or `random`; a file from `crowdmpc train`
-            or a Stable-Baselines3 zip; `module:factory` or an entry point of the group
-            `crowdmpc.agents`, called as `factory(env, **options)`; or `shielded-` before any.
+            `oracle-mpc`; a baseline: `orca`, `ppo`, `attention-ppo`, `sac` or `random`; a file from
+            `crowdmpc train` or a Stable-Baselines3 zip; `module:factory` or an entry point of the
+            group `crowdmpc.agents`, called as `factory(env, **options)`; or `shielded-` before any.
         env: one of our envs, wrapped or not. The agent reads only the scenario from it.
         **options: for MPC agents and shields, the fields of `MpcOptions`. Baselines ignore `delta`
             and take nothing else.
@@ -100,7 +102,9 @@ def make_agent(name: str | Path, env: gym.Env[Any, Any], **options: Any) -> Agen
         return OrcaAgent(scenario)
     if name == "random":
         return _RandomAgent()
-    path = shipped_file(scenario, name) if name in BASELINES else Path(name)
+    path: Path | None = Path(name)
+    if name in BASELINES:  # A scenario may have a second policy, for another robot.
+        path = shipped_file(scenario, f"{scenario.robot}.{name}") or shipped_file(scenario, name)
     if path is None:
         raise ValueError(
             f"no {name} policy is shipped for this scenario: make one with `crowdmpc train {name}` "

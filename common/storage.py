@@ -20,7 +20,7 @@ from crowdmpc.common.files import write_whole
 FORMAT_VERSIONS = {
     "predictor": 1,
     "calibration": 3,
-    "policy": 1,
+    "policy": 2,
     "checkpoint": 1,
     "benchmark": 1,
     "certificate": 2,

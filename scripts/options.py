@@ -31,9 +31,9 @@ Agents = Annotated[
     str,
     typer.Option(
         help="Comma-separated. An agent is conformal-mpc, adaptive-mpc, paper-mpc, union-mpc, "
-        "nominal-mpc, oracle-mpc, orca, ppo, sac, random, a policy file, module:factory, an entry "
-        "point, or shielded-AGENT. NAME=AGENT names it, AGENT@DELTA gives it its own delta, and "
-        "AGENT[KEY=VALUE,KEY=VALUE] its own options."
+        "nominal-mpc, oracle-mpc, orca, ppo, attention-ppo, sac, random, a policy file, "
+        "module:factory, an entry point, or shielded-AGENT. NAME=AGENT names it, AGENT@DELTA gives "
+        "it its own delta, and AGENT[KEY=VALUE,KEY=VALUE] its own options."
     ),
 ]
 FirstSeed = Annotated[int, typer.Option(help="The first seed.")]
