@@ -1,8 +1,6 @@
-"""The MPPI baseline, under the name that the benchmarks use from the repository's root:
+"""The MPPI baseline under its released name, `benchmarks.mppi:make`. It is the agent `mppi`."""
 
-crowdmpc benchmark --env Clutter-v0 --agents mppi=benchmarks.mppi:make,conformal-mpc
-"""
-
-from crowdmpc.agents.baselines.mppi import MppiAgent, Tuning, make
+from crowdmpc.agents.baselines.mppi import MppiAgent, make
+from crowdmpc.agents.baselines.mppi_tuning import Tuning
 
 __all__ = ["MppiAgent", "Tuning", "make"]

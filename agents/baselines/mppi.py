@@ -2,11 +2,11 @@
 
 The `Navigator` gives the cost-to-go. MPPI samples velocity commands, rolls them out
 through the robot's own dynamics, and averages them by the score of three critics: progress,
-obstacles and people. People are predicted to keep their velocity.
+obstacles and people. People are predicted to keep their velocity, which is filtered if it is noisy.
 """
 
 import dataclasses
-from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
@@ -15,9 +15,10 @@ import torch
 from pytorch_mppi.mppi import MPPI, SpecificActionSampler
 from scipy.ndimage import map_coordinates
 
+from crowdmpc.agents.baselines.mppi_tuning import Tuning
 from crowdmpc.agents.baselines.routing import navigator_for, observe, route_for
+from crowdmpc.agents.baselines.tracking import estimates
 from crowdmpc.agents.interface import checked
-from crowdmpc.agents.navigation import RouteTuning
 from crowdmpc.common.arrays import Action, BoolArray, FloatArray, Observation
 from crowdmpc.common.threads import one_thread
 from crowdmpc.envs.bodies import BODY
@@ -28,41 +29,10 @@ from crowdmpc.envs.scenario import Scenario
 MODEL_DT = 0.3  # s; a rollout's step is the whole number of the env's steps that comes nearest
 
 
-@dataclass(frozen=True)
-class Tuning:
-    """The controller's parameters. Costs are in seconds of delay, commands in shares of a limit."""
-
-    samples: int = 300
-    horizon: int = 14  # steps of a rollout
-    noise: float = 0.4  # the standard deviation of a command
-    temperature: float = 0.1
-    collision_cost: float = 30.0
-    foresight: float = 1.5  # s in which the weight of a predicted contact falls to 1/e
-    obstacle_margin: float = 0.04  # m
-    obstacle_cost: float = 1.0  # for each second beside an obstacle
-    obstacle_scale: float = 0.1  # m in which that cost falls to 1/e
-    person_margin: float = 0.08  # m
-    person_cost: float = 6.0  # for each second beside a person
-    person_scale: float = 0.2  # m in which that cost falls to 1/e
-    route: RouteTuning = dataclasses.field(default_factory=RouteTuning)
-
-
-# People who all give way must be driven up to, or those who stand in a door never move.
-# Those who stay all the same are worth a long way round.
-AMONG_YIELDING: dict[str, Any] = {
-    "person_cost": 1.0,
-    "person_scale": 0.08,
-    "person_margin": 0.02,
-    "foresight": 0.7,
-    "route": RouteTuning(wall_penalty=1.5, standing_margin=0.1, standing_penalty=40.0),
-}
-
-
-def make(env: gym.Env[Any, Any], **tuning: Any) -> "MppiAgent":
-    """The agent for `env`. Keywords replace the fields of `Tuning`."""
+def make(env: gym.Env[Any, Any], tuning: str | Path | None = None, **options: Any) -> "MppiAgent":
+    """The agent for `env`. `Tuning.of` explains the other arguments."""
     scenario = scenario_of(env)
-    all_give_way = scenario.robot_visible and scenario.reacting_share == 1
-    return MppiAgent(scenario, Tuning(**(AMONG_YIELDING if all_give_way else {}) | tuning))
+    return MppiAgent(scenario, Tuning.of(scenario, tuning, **options))
 
 
 class MppiAgent:
@@ -88,22 +58,7 @@ class MppiAgent:
     def reset(self) -> None:
         """Forget the scanned obstacles, the route and the last plan."""
         self._navigator.reset()
-        no_cost = torch.zeros(self._tuning.samples, dtype=torch.float64)
-        ones = torch.ones(2, dtype=torch.float64)
-        self._mppi = MPPI(
-            self._step,
-            lambda states, commands: no_cost,  # Critics score whole rollouts.
-            self._model.state_size,
-            noise_sigma=torch.diag(ones * self._tuning.noise**2),
-            num_samples=self._tuning.samples,
-            horizon=self._horizon,
-            terminal_state_cost=self._score,
-            lambda_=self._tuning.temperature,
-            u_max=ones,
-            U_init=torch.zeros(self._horizon, 2, dtype=torch.float64),
-            sample_null_action=True,
-            specific_action_sampler=_Manoeuvres(self._tuning.samples * 3 // 4),
-        )
+        self._plan = torch.zeros(self._horizon, 2, dtype=torch.float64)
 
     def act(self, observation: Observation) -> Action:
         """The action, (2,) in [-1, 1]. An observation of step 0 begins a new episode.
@@ -119,46 +74,65 @@ class MppiAgent:
             torch.default_generator.manual_seed(step)
             self._perceive(seen)
             if step % self._stride == 0:
-                self._mppi.u_init = self._mppi.U[-1]
-                self._mppi.shift_nominal_trajectory()
+                self._plan = torch.cat([self._plan[1:], self._plan[-1:]])
             if self._scenario.mission:
-                self._mppi.change_horizon(max(self._scenario.steps - step, 1))
-            command = self._mppi.command(state, shift_nominal_trajectory=False, info=self._mppi.U)
+                self._plan = self._plan[: max(self._scenario.steps - step, 1)]
+            self._plan = self._improved(state)
+            command = self._plan[0]
         robot = self._scenario.dynamics
         return robot.action(np.array(robot.input_of(command.numpy(), state)))
 
     def _perceive(self, seen: Observation) -> None:
-        scenario, in_view = self._scenario, seen["visible"][-1] > 0
-        recent, known = seen["pedestrians"][-2:, in_view], seen["visible"][-2:, in_view]
-        self._here, self._people, self._radii = (
-            seen["robot"][:2],
-            recent[-1],
-            seen["radii"][in_view],
-        )
-        self._velocities = (recent[-1] - recent[0]) * known[0, :, None] / scenario.dt
+        scenario, in_view, noise = self._scenario, seen["visible"][-1] > 0, self._tuning.track_noise
+        tracks = seen["pedestrians"][:, in_view], seen["visible"][:, in_view] > 0
+        self._people, self._velocities = estimates(*tracks, scenario.dt, noise)
+        self._here, self._radii = seen["robot"][:2], seen["radii"][in_view]
         self._goal = seen["goal"]
         observe(self._navigator, seen, scenario)
         if not scenario.mission:
             self._route = route_for(self._navigator, seen, scenario)
 
-    def _step(self, states: torch.Tensor, commands: torch.Tensor) -> torch.Tensor:
-        """The samples' next states, by the simulator's own compiled dynamics."""
-        successors = states.numpy().copy()
-        inputs = np.array(self._model.input_of(commands.numpy().T, successors.T))
-        actions = (inputs.T / self._model.limits).astype(np.float32, order="C")
-        drive(successors[:, None], self._bodies, actions[:, None], self._rules, self._samples)
-        return torch.from_numpy(successors)
+    def _improved(self, state: FloatArray) -> torch.Tensor:
+        """The plan (steps, 2) after one iteration of MPPI."""
+        # The library is given a whole plan as one input: its own loop over the steps is slow.
+        tuning, ones = self._tuning, torch.ones(self._plan.numel(), dtype=torch.float64)
+        mppi = MPPI(
+            lambda states, plans: states,
+            lambda states, plans: self._score(states, plans.view(len(plans), -1, 2)),
+            len(state),
+            noise_sigma=torch.diag(ones * tuning.noise**2),
+            num_samples=tuning.samples,
+            horizon=1,
+            lambda_=tuning.temperature,
+            u_max=ones,
+            U_init=self._plan.view(1, -1),
+            sample_null_action=True,
+            specific_action_sampler=_Manoeuvres(tuning.samples * 3 // 4),
+        )
+        plan: torch.Tensor = mppi.command(state, shift_nominal_trajectory=False, info=self._plan)
+        return plan.view(-1, 2)
+
+    def _paths(self, states: FloatArray, commands: FloatArray) -> FloatArray:
+        """The samples' positions (samples, steps, 2), by the simulator's own compiled dynamics."""
+        states, paths = states[:, None].copy(), np.empty(commands.shape)
+        actions, limits = np.empty((len(states), 1, 2), np.float32), self._model.limits
+        for step, command in enumerate(commands.transpose(1, 2, 0)):
+            first, second = self._model.input_of(command, states[:, 0].T)
+            actions[:, 0, 0], actions[:, 0, 1] = first / limits[0], second / limits[1]
+            drive(states, self._bodies, actions, self._rules, self._samples)
+            paths[:, step] = states[:, 0, :2]
+        return paths
 
     def _score(self, states: torch.Tensor, commands: torch.Tensor) -> torch.Tensor:
-        """The cost (samples,) of rollouts (1, samples, steps, n)."""
-        paths = np.ascontiguousarray(states.numpy()[0, :, :, :2])
+        """The cost (samples,) of commands (samples, steps, 2) from states (samples, n)."""
+        paths = self._paths(states.numpy(), commands.numpy())
         delay, is_under_way = self._progress(paths)
         hazards = self._obstacle_costs(paths) + self._people_costs(paths)
         costs = torch.from_numpy(delay + (hazards * is_under_way).sum(axis=1))
         # The library adds a cost that draws commands towards 0, and so slows the robot. Nav2 all
         # but switches it off, with a weight of 0.015.
-        nominal, tuning = self._mppi.U, self._tuning
-        drag = (nominal * (commands[0] - nominal)).sum(dim=(1, 2)) / tuning.noise**2
+        nominal, tuning = self._plan, self._tuning
+        drag = (nominal * (commands - nominal)).sum(dim=(1, 2)) / tuning.noise**2
         scores: torch.Tensor = costs - tuning.temperature * drag
         return scores
 
@@ -205,7 +179,7 @@ class MppiAgent:
         is_round = self._scenario.norm == 2
         distances = np.sqrt(dx * dx + dy * dy) if is_round else np.maximum(abs(dx), abs(dy))
         radii = (self._radii + self._scenario.robot_radius).astype("f")
-        gaps = (distances - radii[:, None, None]).min(axis=0)
+        gaps = (distances - radii[:, None, None]).min(axis=0) / tuning.caution
         nearness = np.exp(-gaps.clip(min=0.0) / tuning.person_scale)
         depth = (1 - gaps / tuning.person_margin).clip(0.0, 2.0)
         costs = tuning.person_cost * nearness + tuning.collision_cost * depth

@@ -1,0 +1,116 @@
+"""What is tuned in the MPPI baseline. benchmarks/tune_mppi.py does that for a setting."""
+
+import dataclasses
+import json
+import math
+from dataclasses import dataclass
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any
+
+from crowdmpc.agents.navigation import RouteTuning
+from crowdmpc.common.names import check_name
+from crowdmpc.envs.scenario import Scenario
+
+# People who all give way must be driven up to, or those who stand in a door never move.
+# Those who stay all the same are worth a long way round.
+AMONG_YIELDING: dict[str, Any] = {
+    "person_cost": 1.0,
+    "person_scale": 0.08,
+    "person_margin": 0.02,
+    "foresight": 0.7,
+    "route": RouteTuning(wall_penalty=1.5, standing_margin=0.1, standing_penalty=40.0),
+}
+_LEAST_COUNTS = {"samples": 8, "horizon": 1}  # Fewer samples leave none for some of the kinds.
+_MAY_BE_ZERO = ("collision_cost", "obstacle_cost", "person_cost", "track_noise")
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """The options of `make_agent("mppi", env)`. Costs are in seconds of delay.
+
+    Attributes:
+        samples: the sequences of commands that are tried at each step.
+        horizon: the steps of each, of about 0.3 s.
+        noise: the standard deviation of a command, as a share of its limit.
+        temperature: the cost that lowers a sample's weight by a factor of e.
+        collision_cost: of coming within a margin.
+        foresight: the seconds in which the weight of a predicted contact falls to 1/e.
+        obstacle_margin: metres.
+        obstacle_cost: for each second beside an obstacle.
+        obstacle_scale: the metres in which that cost falls to 1/e.
+        person_margin: metres.
+        person_cost: for each second beside a person.
+        person_scale: the metres in which that cost falls to 1/e.
+        route: of the global planner.
+        track_noise: the metres of noise that the filter of people's tracks expects; 0 turns it off.
+        caution: multiplies `person_margin` and `person_scale`.
+
+    Raises:
+        ValueError: one of them is out of range.
+    """
+
+    samples: int = 300
+    horizon: int = 14
+    noise: float = 0.4
+    temperature: float = 0.1
+    collision_cost: float = 30.0
+    foresight: float = 1.5
+    obstacle_margin: float = 0.04
+    obstacle_cost: float = 1.0
+    obstacle_scale: float = 0.1
+    person_margin: float = 0.08
+    person_cost: float = 6.0
+    person_scale: float = 0.2
+    route: RouteTuning = dataclasses.field(default_factory=RouteTuning)
+    track_noise: float = 0.0
+    caution: float = 1.0
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if name == "route":
+                fits, wanted = isinstance(value, RouteTuning), "a RouteTuning"
+            elif least := _LEAST_COUNTS.get(name):
+                fits = isinstance(value, Integral) and int(value) >= least
+                wanted = f"a whole number, at least {least}"
+            elif name in _MAY_BE_ZERO:
+                fits = isinstance(value, Real) and 0 <= float(value) < math.inf
+                wanted = "finite and not negative"
+            else:
+                fits, wanted = isinstance(value, Real) and float(value) > 0, "positive"
+            if not fits:
+                raise ValueError(f"mppi's {name} must be {wanted}, not {value!r}")
+
+    @classmethod
+    def of(cls, scenario: Scenario, file: str | Path | None = None, /, **options: Any) -> "Tuning":
+        """What suits the scenario, changed by a JSON `file` of fields, and then by `options`.
+
+        In both, `route` may be a dict of the fields to change in it.
+
+        Raises:
+            ValueError: the file is malformed, or a field is unknown or out of range.
+            OSError: the file can't be read.
+        """
+        all_give_way = scenario.robot_visible and scenario.reacting_share == 1
+        tuning = cls(track_noise=scenario.sensor_noise, **AMONG_YIELDING if all_give_way else {})
+        for changes in ({} if file is None else _read(Path(str(file))), options):
+            if isinstance(changes.get("route"), dict):
+                changes["route"] = _changed(tuning.route, changes["route"])
+            tuning = _changed(tuning, changes)
+        return tuning
+
+
+def _changed(tuning: Any, changes: dict[str, Any]) -> Any:
+    for name in changes:
+        check_name("option of mppi", name, vars(tuning))
+    return dataclasses.replace(tuning, **changes)
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        fields = json.loads(path.read_bytes())
+    except ValueError as error:
+        raise ValueError(f"the tuning {path} is not JSON: {error}") from None
+    if not isinstance(fields, dict):
+        raise ValueError(f"the tuning {path} must hold a JSON object of mppi's options")
+    return fields
