@@ -6,7 +6,7 @@ from typing import Any
 
 from crowdmpc.agents.interface import checked
 from crowdmpc.agents.mpc.controller import Controller
-from crowdmpc.agents.mpc.decision import Decision
+from crowdmpc.agents.mpc.decision import Decision, Reason
 from crowdmpc.agents.mpc.settings import TRACKING_ERROR
 from crowdmpc.agents.mpc_agent.options import MpcOptions
 from crowdmpc.agents.mpc_agent.risk import set_up_for_risk
@@ -62,7 +62,7 @@ class MpcAgent:
             raise ValueError(f"observation['step'] must not be negative, not {step}")
         if step == 0:
             self.controller.reset(self.options.keep_levels, at_rest=True)
-        return self.controller.decide(
+        decision = self.controller.decide(
             state=seen["robot"],
             goal=seen["goal"],
             positions=seen["pedestrians"],
@@ -73,6 +73,10 @@ class MpcAgent:
             scan=observed_scans(seen, self.scenario),
             has_set_points=self.scenario.base_is_imperfect,
         )
+        if self.options.has_uncalibrated_sets and decision.status in ("certified", "safe"):
+            # The controller takes any sets on trust.
+            return dataclasses.replace(decision, status="uncertified", reason=Reason.NO_REGIONS)
+        return decision
 
 
 def mpc_agent(name: str, env: Any, options: MpcOptions) -> MpcAgent:

@@ -1,6 +1,8 @@
 """The MPC agents by name, and the options that they take."""
 
+import math
 from dataclasses import dataclass, fields
+from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
@@ -72,6 +74,12 @@ class MpcOptions:
         confidence: of that certificate.
         workers: the processes that drive its episodes; by default one for each core.
         scheduler: the address of a Dask scheduler, to be used in their place.
+        caution: outside a mission, multiplies the weight of risk in the objective. It trades time
+            for collisions, and leaves the regions and their promise as they are.
+        margin: `nominal-mpc` keeps so many metres from where it predicts someone in 1 s, and in
+            proportion at other times. That is not calibrated, so it promises nothing.
+        factor: the shield's knob in place of `caution`, which multiplies a trip's radii. Unless it
+            is 1, the shield promises nothing.
     """
 
     delta: float | None = None
@@ -95,8 +103,17 @@ class MpcOptions:
     confidence: float = 0.95
     workers: int | None = None
     scheduler: str | None = None
+    caution: float | None = None
+    margin: float | None = None
+    factor: float | None = None
 
     def __post_init__(self) -> None:
+        for name in ("caution", "margin", "factor"):
+            value = getattr(self, name)
+            if not (value is None or (isinstance(value, Real) and 0 <= float(value) < math.inf)):
+                raise ValueError(f"{name} must be finite and not negative, not {value!r}")
+        if self.factor is not None and self.risk is not None:
+            raise ValueError("risk chooses the factor of the radii, so give only one of the two")
         if self.delta not in (None, 0):
             check_delta(self.delta)
         if self.delta == 0 and (self.calibrator or self.calibration or self.trip or self.risk):
@@ -112,6 +129,11 @@ class MpcOptions:
             self.calibration or self.delta not in (None, regions.delta)
         ):
             raise ValueError("ready Regions can't be combined with another delta or a calibration")
+
+    @property
+    def has_uncalibrated_sets(self) -> bool:
+        """Whether the user has sized the keep-out sets, so that no step can be called safe."""
+        return bool(self.margin) or self.factor not in (None, 1)
 
     @classmethod
     def of(cls, options: dict[str, Any]) -> "MpcOptions":

@@ -55,13 +55,22 @@ def navigation_task(scenario: Scenario, least_steps: int, options: MpcOptions) -
 
 def robots_task(scenario: Scenario, least_steps: int, options: MpcOptions) -> Task:
     """The same for a robot that goes on existing after its trip."""
+    if options.factor is not None:
+        raise ValueError("only the shield takes a factor: an MPC agent's knob is caution")
     comfort = 1.0 if options.comfort is None else options.comfort
-    return task_of(scenario, max(horizon_of(scenario).steps, least_steps), comfort, options.weights)
+    steps = max(horizon_of(scenario).steps, least_steps)
+    task = task_of(scenario, steps, comfort, options.weights)
+    if options.caution is None or options.caution == 1:
+        return task
+    if task.weights is None:
+        raise ValueError("caution is for trips: a mission's cost is the paper's")
+    weights = dataclasses.replace(task.weights, risk=options.caution * task.weights.risk)
+    return task_of(scenario, steps, comfort, weights)
 
 
 def shield_task(scenario: Scenario, least_steps: int, options: MpcOptions) -> Task:
     """Filtering a policy's actions, with plans no longer than the regions and the backup need."""
-    for name in ("comfort", "weights"):
+    for name in ("comfort", "weights", "caution"):
         if getattr(options, name) is not None:
             raise ValueError(f"the shield takes no {name}: it changes an action only for safety")
     return filtering(task_of(scenario, least_steps))
@@ -112,18 +121,27 @@ def set_up(
         calibration = fitting_calibration(predictor, scenario, method, window, trip, offered)
         regions = calibration.regions
     episodes = {"policy": policy, "scenario": _digest(scenario), "regions": _digest(regions)}
+    if options.margin:
+        episodes["fixed margin"] = f"{options.margin}"
+    if options.factor is not None:
+        episodes["factor"] = f"{options.factor}"
     if calibration is not None:
         calibration = calibration.without_a_stale_certificate(episodes)
+    if options.factor is not None:
+        calibration = _with_factor(calibration, options.factor)
 
     tracking_error, speed = _tracking_error(options, scenario), _speed(kind, options, scenario)
     sensor_error = max(
         _sensor_error(options, scenario, speed), getattr(calibration, "sensor_error", 0)
     )
     is_scaled = calibration is not None and calibration.factor is not None
+    sets = _exact_regions(problem) if kind.knows_future else calibration if is_scaled else regions
+    if options.margin:
+        sets = _margin_regions(options.margin, scenario, window_steps(scenario, window))
     controller = Controller(
         problem,
         predictor,
-        _exact_regions(problem) if kind.knows_future else calibration if is_scaled else regions,
+        sets,
         history=scenario.history,
         best_effort=kind.best_effort,
         solver=kind.solver if options.solver is None else options.solver,
@@ -141,6 +159,8 @@ def set_up(
     calibration = controller.calibration or calibration
     if kind.knows_future:
         promise = ORACLE_AMONG_REACTING if scenario.crowd_reacts else "It knows the true future."
+    elif options.margin:
+        promise = f"None: its margin of {options.margin:g} m is not calibrated."
     elif calibration is not None and calibration.factor is not None:
         regions, promise = None, certified_promise(calibration)
     elif regions is None and speed is not None:
@@ -197,6 +217,10 @@ def _check_suitable(name: str, scenario: Scenario, options: MpcOptions) -> None:
         raise ValueError(f"{name} knows the future, so it takes no predictor")
     if kind.calibrator is None and (options.calibrator or options.calibration or options.trip):
         raise ValueError(f"{name} has no regions, so it takes no calibrator, calibration or trip")
+    if options.margin is not None and (kind.calibrator or kind.knows_future):
+        raise ValueError(f"only nominal-mpc takes a margin, not {name}")
+    if options.margin and options.max_pedestrian_speed not in (None, math.inf):
+        raise ValueError("a margin would void the promise of max_pedestrian_speed: give only one")
     if options.delta == 0 and not kind.trip:
         raise ValueError(f"{name}'s delta must be above 0: only conformal-mpc has delta=0")
     if options.risk is not None and scenario.mission:
@@ -256,6 +280,18 @@ def _default_calibrator(
         return "joint" if offered.belongs_to["calibrator"] == {"name": "joint"} else "scaled"
     # Constant velocity's scales are rough, and only widen a mission's regions.
     return "joint" if scenario.mission and type(predictor) is ConstantVelocity else "scaled"
+
+
+def _with_factor(calibration: Calibration | None, factor: float) -> Calibration:
+    if calibration is None or not isinstance(calibration.regions, TripRegions):
+        raise ValueError("factor needs regions that are calibrated for a whole trip: vary delta")
+    return dataclasses.replace(calibration, factor=None if factor == 1 else factor)
+
+
+def _margin_regions(margin: float, scenario: Scenario, steps: int) -> Regions:
+    """They widen as errors do, and reach the risk cost. Their delta is never used."""
+    radii = margin * scenario.dt * np.arange(1, steps + 1)
+    return Regions(np.tile(radii, (steps if scenario.mission else 1, 1)), 0.1, "one-step")
 
 
 def _exact_regions(problem: Task) -> Regions:
