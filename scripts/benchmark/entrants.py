@@ -56,12 +56,12 @@ class Entrant:
                 agent = text[: found.start()] + text[found.end() :]
             if "=" in agent:
                 name, _, agent = agent.rpartition("=")
-            stem, has_delta, delta = agent.rpartition("@")
+            stem, has_delta, written = agent.rpartition("@")
             if has_delta and not Path(agent).is_file():
                 if "delta" in own:
                     raise ValueError(f"{text!r} gives its delta twice")
                 try:
-                    agent, own["delta"] = stem, float(delta)
+                    agent, own["delta"] = stem, float(written)
                 except ValueError:
                     raise ValueError(f"in {text!r}, @ must be followed by a delta") from None
                 if not has_regions(agent):
@@ -72,8 +72,9 @@ class Entrant:
             )
         if "delta" in own and agent in (*MPC_AGENTS, *BASELINES) and not has_regions(agent):
             raise ValueError(f"{agent} takes no delta")
-        if (shared | own).get("delta", 0) != 0:  # An agent that has no delta=0 says so itself.
-            check_delta((shared | own)["delta"])
+        # An agent that has no delta=0 says so itself, and it checks each value of a sweep.
+        if (delta := (shared | own).get("delta", 0)) != 0 and "|" not in str(delta):
+            check_delta(delta)
         return cls(name, agent, {k: v for k, v in shared.items() if _takes(agent, k)} | own)
 
 

@@ -17,7 +17,7 @@ from crowdmpc.common.storage import StoredFileError, blaming, check_stamp, stamp
 from crowdmpc.scripts.benchmark.run import Run
 
 RUN, EPISODES, SUMMARY, REPORT = "run.json", "episodes.jsonl", "summary.json", "report.html"
-CERTIFICATE = "certificate.json"
+CERTIFICATE, PICTURE = "certificate.json", "sweep.svg"
 TABLES = {"csv": "table.csv", "markdown": "table.md", "latex": "table.tex"}
 
 _MEASURE = (int, float, type(None))
@@ -61,15 +61,23 @@ class ResultFolder:
         """Raise ValueError if the folder holds another run, or files that would be replaced."""
         if (self.path / RUN).exists():
             stored, wanted = self._record(), run.record()
-            if changed := [key for key in wanted if stored.get(key) != wanted[key]]:
-                words = {"entrants": "agents or options", "claim": "risk or confidence"}
-                what = " and ".join(words.get(key, key) for key in changed)
+            changed = [key for key in [*wanted, "curves"] if stored.get(key) != wanted.get(key)]
+            if run.curves and "curves" in stored:
+                with blaming(self.path / RUN, "benchmark"):
+                    changed = [key for key in changed if not _only_grows(key, stored, wanted)]
+            if changed:
+                words = {
+                    "entrants": "agents or options",
+                    "claim": "risk or confidence",
+                    "curves": "knobs",
+                }
+                what = " and ".join(dict.fromkeys(words.get(key, key) for key in changed))
                 raise ValueError(
                     f"{self.path} holds a different run (other {what}); choose another --out"
                 )
         elif taken := [
             name
-            for name in (EPISODES, SUMMARY, REPORT, CERTIFICATE, *TABLES.values())
+            for name in (EPISODES, SUMMARY, REPORT, CERTIFICATE, PICTURE, *TABLES.values())
             if (self.path / name).exists()
         ]:
             raise ValueError(
@@ -115,6 +123,16 @@ class ResultFolder:
             record: dict[str, Any] = json.loads(path.read_bytes())
         check_stamp(record, "benchmark", path)
         return record
+
+
+def _only_grows(key: str, stored: dict[str, Any], wanted: dict[str, Any]) -> bool:
+    """Whether this change of a sweep keeps all its rows. Where curves overlap shows only later."""
+    old, new = stored[key], wanted[key]
+    if key == "entrants":
+        return all(entrant in new for entrant in old)
+    if key == "files":
+        return bool(old.items() <= new.items())
+    return key == "curves" or (key == "episodes" and old <= new)
 
 
 def _check_row(row: Row, run: Run) -> None:

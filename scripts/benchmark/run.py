@@ -17,6 +17,7 @@ from crowdmpc.agents.factory import SHIELDED
 from crowdmpc.envs import read_map
 from crowdmpc.envs.registry import full_id, scenario_with
 from crowdmpc.scripts.benchmark.entrants import Entrant
+from crowdmpc.scripts.benchmark.knobs import Curve
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class Run:
     """Every entrant on seeds `seed` … `seed + episodes - 1` of one env.
 
     A run for a certificate has its `claim`, which is so fixed before any episode is seen.
+    A sweep has `curves`, which say by name which entrants are one agent.
     """
 
     env: str
@@ -32,6 +34,7 @@ class Run:
     seed: int = 0
     settings: dict[str, Any] = field(default_factory=dict)
     claim: Claim | None = None
+    curves: dict[str, Curve] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         check_seeds(self.episodes, self.seed)
@@ -72,6 +75,8 @@ class Run:
         files = [Path(text) for text in mentioned if isinstance(text, str) and Path(text).is_file()]
         digests = {str(path): hashlib.sha256(path.read_bytes()).hexdigest() for path in files}
         record = {**asdict(self), "files": digests}
+        if not self.curves:
+            del record["curves"]
         if self.claim:  # What is at its default is left out, as in the folders of release 1.1.
             plain = asdict(Claim(self.claim.risk, self.claim.confidence))
             record["claim"] = {
@@ -97,4 +102,5 @@ class Run:
             seed=operator.index(record["seed"]),
             settings=record["settings"],
             claim=Claim(**record["claim"]) if record.get("claim") else None,
+            curves={name: Curve(**curve) for name, curve in record.get("curves", {}).items()},
         )

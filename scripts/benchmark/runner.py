@@ -18,9 +18,12 @@ from crowdmpc.common.files import write_whole
 from crowdmpc.common.progress import progress_bar
 from crowdmpc.common.release import release
 from crowdmpc.common.storage import stamp
+from crowdmpc.envs.env import scenario_of
 from crowdmpc.scripts.benchmark.batches import Batch, Cast, agent_for, run_batch
-from crowdmpc.scripts.benchmark.folder import REPORT, SUMMARY, TABLES, ResultFolder
+from crowdmpc.scripts.benchmark.curves import sweep_summary
+from crowdmpc.scripts.benchmark.folder import PICTURE, REPORT, SUMMARY, TABLES, ResultFolder
 from crowdmpc.scripts.benchmark.run import Run
+from crowdmpc.scripts.report.charts import sweep_chart
 from crowdmpc.scripts.report.page import report_page
 from crowdmpc.scripts.report.tables import FORMATS
 
@@ -88,6 +91,8 @@ def run_benchmark(
         write_whole(out / SUMMARY, json.dumps(summary, indent=1))
         for kind, name in TABLES.items():
             write_whole(out / name, _utf8(FORMATS[kind](summary)))
+        if run.curves:
+            write_whole(out / PICTURE, _utf8(sweep_chart(summary)))
         write_whole(out / REPORT, _utf8(report_page(run, summary, rows, cast)))
     return summary, rows
 
@@ -112,6 +117,7 @@ def _utf8(text: str) -> bytes:
 def _summary(run: Run, rows: list[Row], cast: Cast) -> dict[str, Any]:
     own = {name: [row for row in rows if row["agent"] == name] for name in cast}
     promises = {name: getattr(agent, "promise", None) for name, (_, agent) in cast.items()}
+    time_limit = scenario_of(next(iter(cast.values()))[0]).time_limit
     return {
         **stamp("benchmark"),
         "env": run.env,
@@ -126,4 +132,5 @@ def _summary(run: Run, rows: list[Row], cast: Cast) -> dict[str, Any]:
             {"first": first, "second": second, **compare(own[first], own[second])}
             for first, second in itertools.combinations(cast, 2)
         ],
+        **({"sweep": sweep_summary(run, own, time_limit)} if run.curves else {}),
     }

@@ -8,15 +8,17 @@ import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.transforms import Bbox
 from scipy import stats
 
 from crowdmpc.scripts.benchmark.run import Run
-from crowdmpc.scripts.report.tables import Summary
+from crowdmpc.scripts.report.tables import Summary, printable
 
 Families = dict[str, list[Summary]]
 _MARKERS = {"o": "●", "s": "■", "D": "◆", "^": "▲", "v": "▼", "*": "★", "P": "✚"}
 _SIZE = (5.2, 3.7)  # inches: two fit side by side on a desk, and one on a phone
+_LONGEST_NAME = 30  # characters in a picture's own legend
 # Where a label may go, in points from its marker: near before far.
 _OFFSETS = [
     (1.4 * reach * math.cos(math.radians(angle)), reach * math.sin(math.radians(angle)))
@@ -80,6 +82,39 @@ def trade_off_chart(families: Families, outcome: str, is_mission: bool) -> str:
     return _svg(axes)
 
 
+def sweep_chart(summary: Summary) -> str:
+    """SVG of each agent's collisions against its time. With its legend, it stands by itself."""
+    sweep, signs = summary["sweep"], []
+    axes = _new_axes(
+        f"mean time without a collision (s); a time-out is {sweep['time_limit']:g} s",
+        "collision rate",
+    )
+    for place, curve in enumerate(sweep["curves"].values()):
+        points = []
+        for each in curve["points"]:
+            time, rate = each["time"], summary["agents"][each["agent"]]["collision"]
+            if time["mean"] is not None:
+                points.append(Point(time["mean"], rate["rate"], rate["low"], rate["high"]))
+            if time["low"] is not None:
+                axes.hlines(rate["rate"], time["low"], time["high"], f"C{place}", linewidth=0.6)
+        _plot(axes, place, points)
+        signs.append(Line2D([], [], **_style(place)))
+    title = f"{summary['env'].rpartition('/')[2]}, {summary['episodes']} episodes, 95% intervals"
+    axes.set_title(printable(title), fontsize=10, parse_math=False)
+    figure = axes.figure
+    assert isinstance(figure, Figure)
+    figure.set_figheight(_SIZE[1] + 0.2 * len(signs))
+    legend = figure.legend(signs, ["name"] * len(signs), loc="outside lower left", frameon=False)
+    # Set afterwards, since Matplotlib would leave out a name that begins with an underscore.
+    for text, (name, curve) in zip(legend.get_texts(), sweep["curves"].items(), strict=True):
+        label = name if len(name) <= _LONGEST_NAME else f"…{name[-_LONGEST_NAME:]}"
+        if curve["knob"]:
+            ends = dict.fromkeys(str(curve["points"][end]["value"]) for end in (0, -1))
+            label += f" ({curve['knob']} {' to '.join(ends)})"
+        text.set(text=printable(label), parse_math=False)
+    return _svg(axes)
+
+
 def coverage_chart(families: Families) -> str | None:
     """SVG of measured against promised coverage, or None if no agent has regions."""
     axes, lowest = _new_axes("promised coverage, 1 - δ", "measured coverage"), []
@@ -115,11 +150,14 @@ def _plot(axes: Axes, place: int, points: list[Point]) -> None:
             [point.x for point in points],
             [point.y for point in points],
             [[max(p.y - p.low, 0) for p in points], [max(p.high - p.y, 0) for p in points]],
-            marker=list(_MARKERS)[place % len(_MARKERS)],
-            color=f"C{place}",
             elinewidth=0.6,
             capsize=2,
+            **_style(place),
         )
+
+
+def _style(place: int) -> dict[str, Any]:
+    return {"marker": list(_MARKERS)[place % len(_MARKERS)], "color": f"C{place}"}
 
 
 def _label_apart(axes: Axes, labels: list[tuple[str, Point, str]], points: list[Point]) -> None:

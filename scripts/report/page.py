@@ -13,7 +13,13 @@ from crowdmpc.envs.env import scenario_of
 from crowdmpc.scripts.benchmark.batches import Cast
 from crowdmpc.scripts.benchmark.run import Run
 from crowdmpc.scripts.report.animation import COLOURS
-from crowdmpc.scripts.report.charts import coverage_chart, families_of, keys_of, trade_off_chart
+from crowdmpc.scripts.report.charts import (
+    coverage_chart,
+    families_of,
+    keys_of,
+    sweep_chart,
+    trade_off_chart,
+)
 from crowdmpc.scripts.report.findings import findings
 from crowdmpc.scripts.report.scenes import (
     Scene,
@@ -24,7 +30,15 @@ from crowdmpc.scripts.report.scenes import (
     shown_steps,
     view_of,
 )
-from crowdmpc.scripts.report.tables import STATUSES, Summary, cells_of, comparison_cells
+from crowdmpc.scripts.report.sweep import equal_time_cells, point_cells, sweep_findings, time_rule
+from crowdmpc.scripts.report.tables import (
+    NONE,
+    STATUSES,
+    Cells,
+    Summary,
+    cells_of,
+    comparison_cells,
+)
 from crowdmpc.scripts.report.views import floor_image
 
 MOST_REPLAYS = 6
@@ -91,11 +105,11 @@ _SECTIONS = [
 
 def report_page(run: Run, summary: Summary, rows: list[Row], cast: Cast) -> str:
     """The report's HTML. `cast` holds the envs and agents that play the chosen episodes again."""
-    families = families_of(run, summary)
-    replays = []
-    for seed in chosen_seeds(rows):
+    middles = [curve.members[len(curve.members) // 2] for curve in run.curves.values()]
+    shown, replays = [row for row in rows if row["agent"] in (middles or cast)], []
+    for seed in chosen_seeds(shown):
         scenes = []
-        for row in (row for row in rows if row["seed"] == seed):
+        for row in (row for row in shown if row["seed"] == seed):
             env, agent = cast[row["agent"]]
             planner = agent if hasattr(agent, "promise") and not row["error"] else None
             scenes.append(scene_of(row["agent"], played_again(row, env, planner)))
@@ -110,19 +124,41 @@ def report_page(run: Run, summary: Summary, rows: list[Row], cast: Cast) -> str:
     errors: dict[str, Any] = {row["agent"]: row for row in reversed(rows) if row["error"]}
     return templates.get_template("page.html").render(
         summary=summary,
-        findings=findings(run, summary, is_mission),
-        keys=keys_of(families),
-        tables=[(title, cells_of(summary, part), key) for title, part, key in _SECTIONS],
-        comparisons=comparison_cells(summary),
+        tables=[(title, _filled(cells_of(summary, part)), key) for title, part, key in _SECTIONS],
         errors=errors.values(),
-        trade_offs=[
+        data={"replays": replays, "colours": COLOURS},
+        **_sweep_parts(summary) if run.curves else _benchmark_parts(run, summary, is_mission),
+    )
+
+
+def _sweep_parts(summary: Summary) -> dict[str, Any]:
+    return {
+        "picture": sweep_chart(summary),
+        "time_rule": time_rule(summary),
+        "findings": sweep_findings(summary),
+        "equal_time": equal_time_cells(summary),
+        "points": point_cells(summary),
+    }
+
+
+def _benchmark_parts(run: Run, summary: Summary, is_mission: bool) -> dict[str, Any]:
+    families = families_of(run, summary)
+    return {
+        "findings": findings(run, summary, is_mission),
+        "keys": keys_of(families),
+        "comparisons": comparison_cells(summary),
+        "trade_offs": [
             trade_off_chart(families, rate, is_mission)
             for rate in ("success", "collision", "overlap")
             if all(agent[rate] for agent in summary["agents"].values())
         ],
-        coverage=coverage_chart(families),
-        data={"replays": replays, "colours": COLOURS},
-    )
+        "coverage": coverage_chart(families),
+    }
+
+
+def _filled(cells: Cells) -> Cells:
+    """Without the agents of whom the table says nothing."""
+    return [cells[0], *(row for row in cells[1:] if set(row[1:]) - {NONE})]
 
 
 def _replay(scenes: list[Scene]) -> dict[str, Any]:

@@ -198,7 +198,7 @@ FORMATS: dict[str, Callable[[Summary], str]] = {
 
 def print_cells(title: str, cells: Cells) -> None:
     """Print a table to standard output."""
-    header, *rows = ([Text(_printable(cell)) for cell in row] for row in cells)
+    header, *rows = ([Text(printable(cell)) for cell in row] for row in cells)
     table = Table(title=Text(title), title_justify="left", box=box.SIMPLE_HEAD, pad_edge=False)
     for place, heading in enumerate(header):
         table.add_column(heading, justify="right" if place else "left", overflow="fold")
@@ -212,15 +212,17 @@ def _console() -> Console:
     return console if console.is_terminal else Console(width=200)  # A pipe has no edge to fold at.
 
 
-def _parts_that_fit(cells: Cells) -> list[Cells]:
-    """Narrower tables, each with the first column, so that no number has to be folded."""
+def print_in_parts(title: str, cells: Cells) -> None:
+    """Print narrower tables, each with the first column, so that no number has to be folded."""
     widths = [3 + max(map(len, column)) for column in zip(*cells, strict=True)]
     parts = [[0, 1]]
     for column in range(2, len(widths)):
         if sum(widths[each] for each in (*parts[-1], column)) > _console().width:
             parts.append([0])
         parts[-1].append(column)
-    return [[[row[column] for column in part] for row in cells] for part in parts]
+    for part in parts:
+        print_cells(title, [[row[column] for column in part] for row in cells])
+        title = ""
 
 
 def print_summary(summary: Summary, rows: list[Row]) -> None:
@@ -245,9 +247,7 @@ def print_summary(summary: Summary, rows: list[Row]) -> None:
     first = summary["seed"]
     title = f"{summary['env']}, seeds {first} to {first + summary['episodes'] - 1}, 95% intervals"
     cells = cells_of(summary, columns)
-    for part in _parts_that_fit(cells):
-        print_cells(title, part)
-        title = ""
+    print_in_parts(title, cells)
     for column in cells[0]:
         if column in LEGEND:
             print(f"{column}: {LEGEND[column]}")
@@ -270,23 +270,24 @@ def print_certificate(certificate: Certificate, summary: Summary) -> None:
     if has_overlaps:
         print(f"overlaps: {LEGEND['overlap']}, and the bound is on those")
     for line in str(certificate).splitlines():
-        print(_printable(line))
+        print(printable(line))
 
 
 def print_failures(summary: Summary, rows: list[Row]) -> None:
     """Print how often each agent or its solver raised, with the agent's first error."""
     for name, agent in summary["agents"].items():
         if count := agent["solver_errors"]:
-            print(_printable(f"{name}: the solver raised in {count} step(s)"))
+            print(printable(f"{name}: the solver raised in {count} step(s)"))
         if count := agent["error"]["count"]:
             row = next(row for row in rows if row["agent"] == name and row["error"])
             print(
-                _printable(
+                printable(
                     f"{name} raised in {count} episode(s), "
                     f"first at seed {row['seed']}: {row['error']}"
                 )
             )
 
 
-def _printable(text: str) -> str:
+def printable(text: str) -> str:
+    """With a space for each character that a terminal or a font can't be trusted with."""
     return "".join(character if character.isprintable() else " " for character in text)

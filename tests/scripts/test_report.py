@@ -7,6 +7,7 @@ import re
 import pytest
 import shapely
 from markdown_it import MarkdownIt
+from pages import assert_no_table_is_clipped_or_empty
 from selenium.webdriver.support.ui import Select, WebDriverWait
 
 from crowdmpc.scripts.benchmark.entrants import Entrant
@@ -71,6 +72,7 @@ def test_the_page_leads_with_findings_and_nothing_overlaps(width, result, browse
     ]
     assert len(labels) == 6
     assert not any(one.intersects(other) for one, other in itertools.combinations(labels, 2))
+    assert_no_table_is_clipped_or_empty(browser, [width])
 
 
 def test_a_replay_draws_a_large_map_in_a_small_page(browser, tmp_path):
