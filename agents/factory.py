@@ -35,7 +35,7 @@ MpcName = Literal[
 ShieldedName = Literal[
     "shielded-ppo", "shielded-attention-ppo", "shielded-sac", "shielded-orca", "shielded-random"
 ]
-BASELINES = ("orca", "ppo", "attention-ppo", "sac", "random")
+BASELINES = ("orca", "mppi", "ppo", "attention-ppo", "sac", "random")
 SHIELDED = "shielded-"
 ENTRY_POINTS = "crowdmpc.agents"
 POLICY_SUFFIXES = (".zip", ".safetensors")
@@ -53,12 +53,13 @@ def make_agent(name: str | Path, env: gym.Env[Any, Any], **options: Any) -> Agen
 
     Args:
         name: `conformal-mpc`, `adaptive-mpc`, `paper-mpc`, `union-mpc`, `nominal-mpc` or
-            `oracle-mpc`; a baseline: `orca`, `ppo`, `attention-ppo`, `sac` or `random`; a file from
-            `crowdmpc train` or a Stable-Baselines3 zip; `module:factory` or an entry point of the
-            group `crowdmpc.agents`, called as `factory(env, **options)`; or `shielded-` before any.
+            `oracle-mpc`; a baseline: `orca`, `mppi`, `ppo`, `attention-ppo`, `sac` or `random`; a
+            file from `crowdmpc train` or a Stable-Baselines3 zip; `module:factory` or an entry
+            point in `crowdmpc.agents`, called as `factory(env, **options)`; or `shielded-` before
+            any.
         env: one of our envs, wrapped or not. The agent reads only the scenario from it.
         **options: for MPC agents and shields, the fields of `MpcOptions`. Baselines ignore `delta`
-            and take nothing else.
+            and take nothing else, but `mppi` the fields of its `Tuning`, or a file as `tuning`.
 
     Raises:
         ValueError: the name or an option is unknown, or the agent doesn't suit this env.
@@ -96,6 +97,12 @@ def make_agent(name: str | Path, env: gym.Env[Any, Any], **options: Any) -> Agen
         return as_agent(made, scenario)
 
     check_delta(options.pop("delta", 0.1))
+    if name == "mppi":
+        try:
+            from crowdmpc.agents.baselines.mppi import make
+        except ModuleNotFoundError as error:
+            raise ValueError(f"mppi needs crowdmpc's `mppi` extra: {error}") from error
+        return make(env, **options)
     if options:
         raise ValueError(f"{name} takes no options, but was given {', '.join(options)}")
     if name == "orca":

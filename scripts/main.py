@@ -11,6 +11,7 @@ import typer
 from crowdmpc.common.release import release
 from crowdmpc.scripts import data
 from crowdmpc.scripts.benchmark.command import benchmark
+from crowdmpc.scripts.benchmark.sweep import sweep
 from crowdmpc.scripts.certify import certify
 from crowdmpc.scripts.demo import demo
 from crowdmpc.scripts.replay import replay
@@ -35,7 +36,7 @@ def _top(
         raise typer.Exit
 
 
-for command in (demo, benchmark, certify, replay, train, calibrate, reproduce):
+for command in (demo, benchmark, sweep, certify, replay, train, calibrate, reproduce):
     app.command()(command)
 app.add_typer(data.app, name="data")
 

@@ -31,7 +31,7 @@ Agents = Annotated[
     str,
     typer.Option(
         help="Comma-separated. An agent is conformal-mpc, adaptive-mpc, paper-mpc, union-mpc, "
-        "nominal-mpc, oracle-mpc, orca, ppo, attention-ppo, sac, random, a policy file, "
+        "nominal-mpc, oracle-mpc, orca, mppi, ppo, attention-ppo, sac, random, a policy file, "
         "module:factory, an entry point, or shielded-AGENT. NAME=AGENT names it, AGENT@DELTA gives "
         "it its own delta, and AGENT[KEY=VALUE,KEY=VALUE] its own options."
     ),
