@@ -45,7 +45,7 @@ class Calibration:
         sensor_error: the 1 - delta quantile of an episode's largest error of measurement, in
             metres. A region is said to have failed only if someone is seen farther than this
             outside it.
-        factor: if given, all radii are multiplied by it. They then make no conformal promise.
+        factor: if given, the radii are multiplied by it. They then make no conformal promise.
         certified: what `risk=` has shown of the agent with that factor.
     """
 
@@ -63,14 +63,17 @@ class Calibration:
         if self.factor is not None and not isinstance(self.regions, TripRegions):
             raise ValueError("only a trip's regions can have a factor")
 
-    @property
-    def regions_in_use(self) -> Regions:
-        """The `regions`, times the `factor`."""
+    def regions_under(self, fallback: str) -> Regions:
+        """The `regions`, times the `factor`.
+
+        Under `"stop"` the objective's keep their size. The robot can't dodge once someone is near,
+        so it must keep away sooner.
+        """
         regions, factor = self.regions, self.factor
         if factor is None or not isinstance(regions, TripRegions):
             return regions
-        radii, window_radii = factor * regions.radii, factor * regions.window_radii
-        return replace(regions, radii=radii, window_radii=window_radii)
+        for_risk = regions.window_radii * (1.0 if fallback == "stop" else factor)
+        return replace(regions, radii=factor * regions.radii, window_radii=for_risk)
 
     @property
     def certified_options(self) -> dict[str, Any]:

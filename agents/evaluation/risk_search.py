@@ -23,9 +23,11 @@ from crowdmpc.common.progress import progress_bar
 from crowdmpc.envs import CrowdEnv
 
 # Simulated people who always give way would make any factor look safe, so the first is a floor.
-FACTORS: tuple[float, ...] = (0.25, 0.4, 0.6, 1.0, 1.5, 2.2)
-TUNING_TRIPS = 2.0  # over the risk: a factor is tried for a certificate if none of so many fails
-ATTEMPTS, ALLOWED_FAILURES = 2, 2
+FACTORS: tuple[float, ...] = (0.2, 0.35, 0.6, 1.0, 1.5, 2.2)
+# A factor is tried for a certificate if none of so many trips fails: the first over the risk, but
+# at most the second.
+TUNING_TRIPS, MOST_TUNING_TRIPS = 2.0, 500
+ATTEMPTS, ALLOWED_FAILURES = 2, 1
 # Tuning begins at this seed, and each attempt at a further multiple: far beyond those in use.
 SEEDS, BATCH_SIZE = 10**9, 4
 _KEPT = ("agent", "seed", "outcome", "time", "cost", "collided_with", "to_blame")
@@ -100,7 +102,8 @@ class RiskSearch:
 
     def _tuned(self, factors: tuple[float, ...]) -> float:
         """The least at which no tuning trip fails, or else the one that lasts longest."""
-        episodes, first_failures = math.ceil(TUNING_TRIPS / self.claim.risk), {}
+        episodes = min(math.ceil(TUNING_TRIPS / self.claim.risk), MOST_TUNING_TRIPS)
+        first_failures = {}
         for factor in factors:
             rows = self._drive(f"Tuning at {factor:g}", factor, 1, episodes, 0)
             if not self.claim.fails(rows[-1]):

@@ -149,7 +149,7 @@ class Controller:
         if isinstance(regions, Calibration):
             regions.check_fits(predictor, norm=problem.norm, history=settings.history, dt=dt)
             calibration = regions.without_a_stale_certificate(self.subject)
-            regions = calibration.regions_in_use
+            regions = calibration.regions_under(settings.fallback)
         if dt is not None:
             check_period(predictor, dt)
         self.calibration, self.regions = calibration, regions

@@ -24,6 +24,8 @@ class Weights:
             centimetres are worth a car's manoeuvre.
         turning: of the way that is lost in turning to face the route.
         risk: for a second of touching a predicted person.
+        stopping_risk: multiplies that under `fallback="stop"` with regions from `risk=`. Those let
+            the robot come so near that people walk into it when it stops.
         spread: the radius in metres of a region that halves its risk, since the person could be
             anywhere in it.
         foresight: a risk's weight falls by a factor of e in so many times the time to dodge.
@@ -46,6 +48,7 @@ class Weights:
     under_way: float = 0.0
     turning: float = 2.0
     risk: float = 450.0
+    stopping_risk: float = 2.0
     spread: float = 0.38
     foresight: float = 1.5
     safety: float = 0.6

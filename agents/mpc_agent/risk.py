@@ -17,7 +17,6 @@ from crowdmpc.agents.evaluation.independence import check_agent_independent, des
 from crowdmpc.agents.evaluation.risk_search import RiskSearch
 from crowdmpc.agents.evaluation.workers import working
 from crowdmpc.agents.interface import Agent
-from crowdmpc.agents.mpc.settings import TRACKING_ERROR
 from crowdmpc.agents.mpc_agent.options import MpcOptions
 from crowdmpc.agents.mpc_agent.setup import MpcSetup
 from crowdmpc.agents.shipped import PRETRAINED
@@ -46,8 +45,6 @@ def set_up_for_risk(
     """
     if options.risk is None:
         return parts_for(options)
-    if options.tracking_error is None:  # The result is to be taken onto a real robot.
-        options = dataclasses.replace(options, tracking_error=TRACKING_ERROR)
     plain = parts_for(options)
 
     def given(calibration: Calibration) -> MpcOptions:

@@ -1,0 +1,34 @@
+"""Makes each certificate that agents/pretrained lacks, or has only for another release.
+
+    python benchmarks/shipped_certificates.py [ENV[@RISK]...]
+
+A broken run resumes. No certificate can see an edit of the controller's code, so after one, delete
+the files and the cache's folder `certificates`.
+"""
+
+import sys
+
+import gymnasium as gym
+
+from crowdmpc.agents import make_agent
+from crowdmpc.agents.shipped import PRETRAINED
+
+# People who ignore a robot walk into one that stands, so it evades them where that reaches the risk.
+SHIPPED = [
+    ("Doorway-v0", "stop", 0.01),
+    ("Map-v0", "stop", 0.01),
+    ("DenseCrowd-v0", "evade", 0.01),
+    ("CircleCrossing-v0", "evade", 0.01),
+    ("SquareCrossing-v0", "evade", 0.01),
+    ("Clutter-v0", "stop", 0.01),
+    ("Map-v0", "stop", 0.001),
+]
+
+if __name__ == "__main__":
+    for env_id, fallback, risk in SHIPPED:
+        if sys.argv[1:] and not {env_id, f"{env_id}@{risk}"} & set(sys.argv):
+            continue
+        env = gym.make(f"CrowdMPC/{env_id}")
+        agent = make_agent("conformal-mpc", env, fallback=fallback, risk=risk)
+        agent.calibration.save(PRETRAINED / f"{env_id}.{fallback}.{risk}.certified.safetensors")
+        print(agent.certificate, flush=True)
