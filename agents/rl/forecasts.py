@@ -100,7 +100,7 @@ class BatchForecaster:
             calibration = fitting_calibration(found, scenario, method, WINDOW, is_trip, None)
         else:
             calibration.check_fits(found, dt=scenario.dt)
-        return cls(scenario, found, RadiusRule.of(calibration.regions_in_use, steps))
+        return cls(scenario, found, RadiusRule.of(calibration.regions_under("evade"), steps))
 
     @classmethod
     def restored(
