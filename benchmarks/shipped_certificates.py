@@ -13,7 +13,7 @@ import gymnasium as gym
 from crowdmpc.agents import make_agent
 from crowdmpc.agents.shipped import PRETRAINED
 
-# People who ignore a robot walk into one that stands, so it evades them where that reaches the risk.
+# People who ignore a robot walk into one that stands, so it evades them if that is safe enough.
 SHIPPED = [
     ("Doorway-v0", "stop", 0.01),
     ("Map-v0", "stop", 0.01),

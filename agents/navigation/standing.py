@@ -1,9 +1,12 @@
 """People who stand: who they are, and where they were when they went out of view."""
 
+import math
+
 import numpy as np
 
 from crowdmpc.common.arrays import BoolArray, FloatArray
 from crowdmpc.common.geometry import length
+from crowdmpc.common.jit import kernel
 
 WINDOW, LEAST_WINDOW = 1.5, 0.5  # s of a track that are looked at, and that must have been seen
 STANDING_SPEED, NOISY_STANDING_SPEED = 0.2, 0.3  # m/s; the second is for a short track
@@ -21,15 +24,28 @@ def standing_people(positions: FloatArray, visible: BoolArray, dt: float) -> Boo
         dt: the seconds between two.
     """
     steps = max(round(WINDOW / dt), 1) + 1
-    seen = np.asarray(visible[-steps:], bool)
-    counts, times = seen.sum(axis=0), dt * np.arange(len(seen))
-    offsets = seen * (times[:, None] - times @ seen / np.maximum(counts, 1))
-    spread = np.maximum((offsets**2).sum(axis=0), 1e-12)
-    tracks = np.where(seen[..., None], positions[-steps:], 0.0)
-    speeds = length(np.einsum("tn,tnc->nc", offsets, tracks), 2) / spread
-    limits = np.minimum(np.maximum(NOISE / np.sqrt(spread), STANDING_SPEED), NOISY_STANDING_SPEED)
+    seen = np.array(visible[-steps:], bool)
     needed = max(min(round(LEAST_WINDOW / dt) + 1, len(seen)), 2)
-    return np.asarray(seen[-1] & (counts >= needed) & (speeds < limits))
+    return _are_slow(np.array(positions[-steps:], np.float64), seen, float(dt), needed)
+
+
+@kernel
+def _are_slow(tracks: FloatArray, seen: BoolArray, dt: float, needed: int) -> BoolArray:
+    are_slow = np.zeros(seen.shape[1], np.bool_)
+    for slot in range(len(are_slow)):
+        count, middle, spread, x, y = 0, 0.0, 0.0, 0.0, 0.0
+        for step in range(len(seen)):
+            count, middle = count + seen[step, slot], middle + dt * step * seen[step, slot]
+        if count < needed or not seen[-1, slot]:
+            continue
+        for step in range(len(seen)):
+            if seen[step, slot]:
+                offset = dt * step - middle / count
+                spread += offset * offset
+                x, y = x + offset * tracks[step, slot, 0], y + offset * tracks[step, slot, 1]
+        limit = min(max(NOISE / math.sqrt(spread), STANDING_SPEED), NOISY_STANDING_SPEED)
+        are_slow[slot] = math.hypot(x, y) / spread < limit
+    return are_slow
 
 
 class StandingMemory:

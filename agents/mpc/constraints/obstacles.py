@@ -67,10 +67,8 @@ class Obstacles:
         return _margins(states, steps, self.segments, self.clearances, self.slack)
 
     def half_spaces(self, guess: FloatArray, first: int = 0) -> HalfSpaces:
-        sides = np.zeros((len(guess), 2, 3))
-        sides[1:] = self.along(np.ascontiguousarray(guess)[..., None], math.inf)[1][..., 0]
-        margins = (sides[..., :2] * guess[:, None, :2]).sum(axis=2) - sides[..., 2]
-        margins[: first + 1] = math.inf
+        walls = self.along(np.ascontiguousarray(guess)[..., None], math.inf)[1]
+        sides, margins = _with_margins(walls, np.ascontiguousarray(guess), first)
         return HalfSpaces(sides, margins, self.kind)
 
     def along(self, states: FloatArray, reach: float) -> tuple[FloatArray, FloatArray]:
@@ -85,6 +83,22 @@ class Obstacles:
             nearest obstacle and of the nearest that faces another way.
         """
         return _along(states, self.segments, self.clearances, self.slack, reach)
+
+
+@kernel
+def _with_margins(
+    walls: FloatArray, guess: FloatArray, first: int
+) -> tuple[FloatArray, FloatArray]:
+    """One plan's `walls` with a row for the present, and the margins after the step `first`."""
+    sides, margins = np.zeros((len(guess), 2, 3)), np.full((len(guess), 2), math.inf)
+    for step in range(1, len(guess)):
+        for side in range(2):
+            for entry in range(3):
+                sides[step, side, entry] = walls[step - 1, side, entry, 0]
+            if step > first:
+                x, y = sides[step, side, 0] * guess[step, 0], sides[step, side, 1] * guess[step, 1]
+                margins[step, side] = x + y - sides[step, side, 2]
+    return sides, margins
 
 
 @kernel

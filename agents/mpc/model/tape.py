@@ -1,29 +1,35 @@
 """Running a CasADi function over many plans at once.
 
 CasADi interprets its instructions for one argument at a time. Here each instruction is applied to
-a whole row of plans, which the processor vectorises. Nothing is compiled for a new problem.
+a row of plans, with the processor's vector units. Nothing is compiled for a new problem.
 """
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import casadi as ca
+import numba
 import numpy as np
 
+from crowdmpc.common import simd
 from crowdmpc.common.arrays import FloatArray, IntArray
-from crowdmpc.common.jit import inlined, kernel
+from crowdmpc.common.jit import inlined, kernel, part_of_kernels
+from crowdmpc.common.simd import LANES
 
 _NAMES = (
-    *("ADD", "SUB", "MUL", "DIV", "NEG", "SQ", "SQRT", "FMIN", "FMAX", "FABS", "LT", "LE"),
+    *("ADD", "SUB", "MUL", "DIV", "NEG", "SQRT", "FMIN", "FMAX", "FABS", "LT", "LE"),
     *("IF_ELSE_ZERO", "SIN", "COS", "TAN", "ATAN", "ATAN2", "EXP", "LOG", "TANH", "POW"),
-    *("CONSTPOW", "TWICE", "INV", "SIGN", "EQ", "NE", "NOT", "AND", "OR"),
+    *("CONSTPOW", "INV", "SIGN", "EQ", "NE", "NOT", "AND", "OR"),
 )
 (
-    ADD, SUB, MUL, DIV, NEG, SQ, SQRT, FMIN, FMAX, FABS, LT, LE,
+    ADD, SUB, MUL, DIV, NEG, SQRT, FMIN, FMAX, FABS, LT, LE,
     IF_ELSE_ZERO, SIN, COS, TAN, ATAN, ATAN2, EXP, LOG, TANH, POW,
-    CONSTPOW, TWICE, INV, SIGN, EQ, NE, NOT, AND, OR,
+    CONSTPOW, INV, SIGN, EQ, NE, NOT, AND, OR,
 ) = range(len(_NAMES))  # fmt: skip
 _OPERATIONS = {getattr(ca, f"OP_{name}"): code for code, name in enumerate(_NAMES)}
+_OPERATIONS |= {ca.OP_SQ: MUL, ca.OP_TWICE: ADD}  # A single operand is read twice.
 
 
 class Tape:
@@ -36,7 +42,8 @@ class Tape:
     def __init__(self, arguments: list[Any], successor: Any, results: Any) -> None:
         outputs = ca.densify(ca.vertcat(ca.SX(successor), ca.SX(results)))
         self._function = ca.Function("step", arguments, [outputs], {"cse": True})
-        self._outputs, self._program = outputs.numel(), _recorded(self._function)
+        self._outputs = outputs.numel()
+        self._program = None if numba.config.DISABLE_JIT else _recorded(self._function)
 
     @classmethod
     def of(cls, arguments: Any, results: Any) -> "Tape":
@@ -60,18 +67,32 @@ class Tape:
         Returns:
             The states (steps + 1, n, plans), and the results (size, steps, plans).
         """
+        own, shared = np.ascontiguousarray(own), np.ascontiguousarray(shared)
+        run, states, results = self.bound(start, own, shared)
+        run()
+        return states, results
+
+    def bound(
+        self, start: FloatArray, own: FloatArray, shared: FloatArray
+    ) -> tuple[Callable[[], None], FloatArray, FloatArray]:
+        """A `roll_out` to repeat: its function, and the states and results that this writes to.
+
+        Each call reads the first of those states, and the contiguous `own` and `shared`, anew.
+        """
         (steps, _, plans), size = own.shape, len(start)
         states = np.empty((steps + 1, size, plans))
         results = np.empty((self._outputs - size, steps, plans))
-        states[0] = start
-        if self._program is not None:
-            own, shared = np.ascontiguousarray(own), np.ascontiguousarray(shared)
-            _roll_out(*self._program, states, own, shared, results)
-            return states, results
-        for step in range(steps):
+        states[0], arrays = start, (states, own, shared, results)
+        if self._program is None:
+            return functools.partial(self._interpret, *arrays), states, results
+        return functools.partial(_roll_out, *self._program, *arrays), states, results
+
+    def _interpret(
+        self, states: FloatArray, own: FloatArray, shared: FloatArray, results: FloatArray
+    ) -> None:
+        for step in range(len(own)):
             outputs = self._function(states[step], own[step], shared[step]).full()
-            states[step + 1], results[:, step] = outputs[:size], outputs[size:]
-        return states, results
+            states[step + 1], results[:, step] = np.split(outputs, [states.shape[1]])
 
 
 def _recorded(function: Any) -> tuple[IntArray, FloatArray, IntArray, int] | None:
@@ -132,83 +153,63 @@ def _roll_out(
     (steps, own_size, plans), size = own.shape, states.shape[1]
     first_shared = size + own_size
     first_constant = first_shared + shared.shape[1]
-    registers = np.empty((count, plans))
+    registers = np.zeros((count, LANES))
     for index in range(len(constants)):
-        for plan in range(plans):
-            registers[first_constant + index, plan] = constants[index]
-    for step in range(steps):
-        for index in range(size):
-            for plan in range(plans):
-                registers[index, plan] = states[step, index, plan]
-        for index in range(own_size):
-            for plan in range(plans):
-                registers[size + index, plan] = own[step, index, plan]
-        for index in range(shared.shape[1]):
-            for plan in range(plans):
-                registers[first_shared + index, plan] = shared[step, index]
-        for index in range(len(instructions)):
-            a, b, out = instructions[index, 1], instructions[index, 2], instructions[index, 3]
-            _execute(instructions[index, 0], registers, out, a, b)
-        for index in range(size):
-            for plan in range(plans):
-                states[step + 1, index, plan] = registers[outputs[index], plan]
-        for index in range(len(results)):
-            for plan in range(plans):
-                results[index, step, plan] = registers[outputs[size + index], plan]
+        for lane in range(LANES):
+            registers[first_constant + index, lane] = constants[index]
+    for first in range(0, plans, LANES):
+        lanes = min(LANES, plans - first)
+        for step in range(steps):
+            for lane in range(lanes):
+                for index in range(size):
+                    registers[index, lane] = states[step, index, first + lane]
+                for index in range(own_size):
+                    registers[size + index, lane] = own[step, index, first + lane]
+                for index in range(shared.shape[1]):
+                    registers[first_shared + index, lane] = shared[step, index]
+            for index in range(len(instructions)):
+                a, b, out = instructions[index, 1], instructions[index, 2], instructions[index, 3]
+                _execute(instructions[index, 0], registers, out, a, b, lanes)
+            for index in range(size):
+                for lane in range(lanes):
+                    states[step + 1, index, first + lane] = registers[outputs[index], lane]
+            for index in range(len(results)):
+                for lane in range(lanes):
+                    results[index, step, first + lane] = registers[outputs[size + index], lane]
 
 
 @inlined
-def _execute(operation: int, r: FloatArray, out: int, a: int, b: int) -> None:
-    """The common operations have a loop each, since only such a loop is vectorised."""
-    plans = r.shape[1]
+def _execute(operation: int, rows: FloatArray, out: int, a: int, b: int, lanes: int) -> None:
     if operation == MUL:
-        for k in range(plans):
-            r[out, k] = r[a, k] * r[b, k]
+        simd.multiply(rows, out, a, b)
     elif operation == ADD:
-        for k in range(plans):
-            r[out, k] = r[a, k] + r[b, k]
+        simd.add(rows, out, a, b)
     elif operation == SUB:
-        for k in range(plans):
-            r[out, k] = r[a, k] - r[b, k]
+        simd.subtract(rows, out, a, b)
     elif operation == DIV:
-        for k in range(plans):
-            r[out, k] = r[a, k] / r[b, k]
-    elif operation == SQ:
-        for k in range(plans):
-            r[out, k] = r[a, k] * r[a, k]
+        simd.divide(rows, out, a, b)
     elif operation == SQRT:
-        for k in range(plans):
-            r[out, k] = math.sqrt(r[a, k])
+        simd.sqrt(rows, out, a, b)
     elif operation == FABS:
-        for k in range(plans):
-            r[out, k] = abs(r[a, k])
+        simd.absolute(rows, out, a, b)
     elif operation == FMIN:
-        for k in range(plans):
-            r[out, k] = np.fmin(r[a, k], r[b, k])
+        simd.fmin(rows, out, a, b)
     elif operation == FMAX:
-        for k in range(plans):
-            r[out, k] = np.fmax(r[a, k], r[b, k])
+        simd.fmax(rows, out, a, b)
     elif operation == LT:
-        for k in range(plans):
-            r[out, k] = r[a, k] < r[b, k]
+        simd.less(rows, out, a, b)
     elif operation == LE:
-        for k in range(plans):
-            r[out, k] = r[a, k] <= r[b, k]
+        simd.less_equal(rows, out, a, b)
     elif operation == NEG:
-        for k in range(plans):
-            r[out, k] = -r[a, k]
+        simd.negative(rows, out, a, b)
     elif operation == IF_ELSE_ZERO:
-        for k in range(plans):
-            r[out, k] = r[b, k] if r[a, k] != 0.0 else 0.0
-    elif operation == TWICE:
-        for k in range(plans):
-            r[out, k] = 2.0 * r[a, k]
+        simd.where(rows, out, a, b)
     else:
-        for k in range(plans):
-            r[out, k] = _rarer(operation, r[a, k], r[b, k])
+        for lane in range(lanes):
+            rows[out, lane] = _rarer(operation, rows[a, lane], rows[b, lane])
 
 
-@kernel
+@part_of_kernels
 def _rarer(operation: int, a: float, b: float) -> float:
     if operation == SIN:
         return math.sin(a)

@@ -93,7 +93,7 @@ class Ranking:
 
     def checked(self, inputs: list[FloatArray], instance: Instance) -> Ranked:
         """For plans' inputs, (steps, m) each. They and their backups are rounded first."""
-        plans = self.dynamics.as_applied(np.stack(inputs, axis=2), instance)
+        plans = self.dynamics.as_applied(np.array(inputs).transpose(1, 2, 0), instance)
         backups = self._backups(plans, instance)
         if backups is not None and backups.inputs[instance.committed :].any():
             backups = self.dynamics.as_applied(backups.inputs, instance)
@@ -101,7 +101,10 @@ class Ranking:
 
     def checked_as_backups(self, inputs: list[FloatArray], instance: Instance) -> Ranked:
         """The same for plans that come to rest themselves, and need no other backup."""
-        plans, backups = self.dynamics.as_applied(np.stack(inputs, axis=2), instance), None
+        plans, backups = (
+            self.dynamics.as_applied(np.array(inputs).transpose(1, 2, 0), instance),
+            None,
+        )
         if instance.stopping_steps:
             backups = self.dynamics.as_applied(plans.inputs[: instance.backup_steps], instance)
         return self._ranked(plans, backups, instance)

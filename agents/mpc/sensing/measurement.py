@@ -34,8 +34,8 @@ class Measurement(NamedTuple):
 
     def people(self, who: BoolArray) -> FloatArray:
         """(k, 3): x, y and radius of those among `who` (N,) that are in view."""
-        who = who & self.visible[-1]
-        return np.column_stack([self.positions[-1, who], self.radii[who]])
+        everyone = np.concatenate((self.positions[-1], self.radii[:, None]), axis=1)
+        return everyone.compress(who & self.visible[-1], axis=0)
 
     def repeats(self, other: "Measurement") -> bool:
         """Whether it is of the same step, and of the same people."""

@@ -78,3 +78,24 @@ def pose(
     hessian[size, size] = gradient[size] = SLACK_PENALTY * magnitude
     limits[:, size] = 1.0
     return math.isfinite(hessian.sum() + gradient.sum())
+
+
+@kernel
+def read(
+    solution: FloatArray,
+    multipliers: FloatArray,
+    slope: FloatArray,
+    scale: FloatArray,
+    blocks: IntArray,
+) -> tuple[FloatArray, float, float, float]:
+    """The inputs' change (steps, m), its gain on the `slope`, the slack, and the limits' price."""
+    steps, m = scale.shape
+    change, gain, price = np.empty((steps, m)), 0.0, 0.0
+    for step in range(steps):
+        for entry in range(m):
+            change[step, entry] = solution[blocks[step] * m + entry] * scale[step, entry]
+    for index in range(len(solution)):
+        gain -= slope[index] * solution[index]
+    for index in range(len(solution), len(multipliers)):
+        price -= multipliers[index]
+    return change, gain, solution[-1], price
