@@ -84,6 +84,8 @@ class Inputs:
         if stamp < stream.stamp:
             stream.stamp = stamp
             raise ValueError("its stamps jumped back in time")
+        if name == POSE and now == 0:  # A latched one may come before a simulated clock does.
+            return
         # Plans start from the odometry, whereas a late pose is matched with that of its stamp.
         oldest = {ODOMETRY: LATE * settings.dt + settings.delay, POSE: math.inf}
         if not -settings.timeout <= now - stamp <= oldest.get(name, settings.timeout):
@@ -177,7 +179,8 @@ class Inputs:
         stream = self.streams.get(PEOPLE, Stream(People([])))
         positions, radii, stamps = {}, {}, {}
         for person in stream.reading.tracked:
-            positions[person.id] = self._placed(person.frame, (*person.position, 0.0))[:2]
+            x, y = person.position
+            positions[person.id] = self._placed(person.frame, (x, y, 0.0))[:2]
             radii[person.id] = max(person.radius, settings.person_radius)
             stamp = stream.heard_at if person.stamp is None else person.stamp
             stamps[person.id] = min(stamp, now + settings.dt)

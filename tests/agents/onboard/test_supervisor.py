@@ -174,6 +174,14 @@ def test_a_clock_that_stands_still_stops_the_robot(monkeypatch):
     assert robot.reports[-1].summary == "braking: the clock stands still"
 
 
+def test_a_latched_pose_may_come_before_the_simulated_clock():
+    robot = Robot()
+    robot.now = 0.0
+    robot.tell(POSE, Place(40.0, "map", (0.0, 0.0, 0.0)))
+    robot.now, robot.spoil[POSE] = 100.0, lambda _: None
+    robot.under_way()
+
+
 def test_odometry_that_is_reset_needs_a_new_pose():
     robot = Robot().under_way()
     robot.spoil = {POSE: lambda _: None, ODOMETRY: changed(pose=(0.0, 0.0, 0.0))}
