@@ -1,0 +1,1 @@
+"""`crowdmpc ros`. Every file here but `command.py` needs ROS 2."""

@@ -1,0 +1,40 @@
+"""Starts the tests of through_dds.py, each group in a network that has only loopback."""
+
+import importlib.util
+import subprocess
+from pathlib import Path
+
+import pytest
+
+from support import ROOT, crowdmpc, needs_data
+
+PYTHON, ISOLATED = ROOT / "build" / "ros" / "bin" / "python", ROOT / ".ci" / "isolated"
+
+
+@pytest.mark.parametrize(
+    "group",
+    [
+        "TestTrips",
+        "TestNavigator",
+        "TestFilter",
+        "TestStart",
+        pytest.param("TestBag", marks=needs_data),
+    ],
+)
+def test_through_dds(group):
+    if not PYTHON.exists():
+        pytest.skip("rclpy is not installed: run .ci/install-ros")
+    trial = subprocess.run([ISOLATED, "true"], capture_output=True, text=True)
+    if trial.returncode:
+        pytest.skip(f"no network namespace can be had: {trial.stderr.strip()}")
+    tests = f"{Path(__file__).with_name('through_dds.py')}::{group}"
+    command = [ISOLATED, PYTHON, "-m", "pytest", "-p", "no:cacheprovider", "--durations=5", tests]
+    result = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=900)
+    print(result.stdout, result.stderr)
+    assert result.returncode == 0
+
+
+@pytest.mark.skipif(importlib.util.find_spec("rclpy") is not None, reason="rclpy is installed")
+def test_without_rclpy_the_command_says_what_to_do():
+    result = crowdmpc("ros", "--ros-args", "-p", "mode:=filter")
+    assert result.returncode == 1 and "source /opt/ros/jazzy/setup.bash" in result.stderr
