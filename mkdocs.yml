@@ -26,6 +26,7 @@ nav:
       - predictors.md
       - plug-ins.md
       - real-robot.md
+      - ros.md
   - Measure:
       - benchmarking.md
       - certificates.md

@@ -16,6 +16,7 @@ from crowdmpc.scripts.certify import certify
 from crowdmpc.scripts.demo import demo
 from crowdmpc.scripts.replay import replay
 from crowdmpc.scripts.reproduce import reproduce
+from crowdmpc.scripts.ros.command import PASSING_ON, ros
 from crowdmpc.scripts.streams import tolerate_any_encoding
 from crowdmpc.scripts.train import calibrate, train
 
@@ -38,6 +39,7 @@ def _top(
 
 for command in (demo, benchmark, sweep, certify, replay, train, calibrate, reproduce):
     app.command()(command)
+app.command(context_settings=PASSING_ON)(ros)
 app.add_typer(data.app, name="data")
 
 
