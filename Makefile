@@ -45,8 +45,10 @@ results: speed
 	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/ablation.py
 	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/faulty_base.py
 	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/soak.py
+	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/narrow_gaps.py
+	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/promises.py $(DATA)
 
-# Trains and calibrates whatever agents/pretrained lacks.
+# Trains, calibrates and certifies whatever agents/pretrained lacks.
 SIMULATED := Mission-v0 CircleCrossing-v0 SquareCrossing-v0 DenseCrowd-v0
 WITH_OBSTACLES := Clutter-v0 Doorway-v0 Map-v0
 # The general predictor also needs the ETH/UCY files: make pretrained DATA=FOLDER
@@ -73,6 +75,7 @@ pretrained: install
 	for env in $(WITH_OBSTACLES); do \
 	  shipped $$env adaptive || $(BIN)/crowdmpc calibrate --env $$env --calibrator adaptive --out $$file; \
 	done
+	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/shipped_certificates.py
 
 clean:
 	rm -rf .venv build dist *.egg-info

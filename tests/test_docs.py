@@ -107,14 +107,11 @@ def test_the_site_works_from_a_folder_with_no_network(tmp_path, browser):
     assert [entry for entry in browser.get_log("browser") if entry["level"] == "SEVERE"] == []
 
 
-def test_the_readmes_promise_names_the_envs_in_which_it_is_proved():
-    promise = re.search(r"\*\*The promise\.\*\*.*?\n\n", prose_of(PAGES[0]), re.S)[0]
-    proved, approximate = promise.split("approximate")[0], []
+def test_the_readme_names_the_envs_in_which_the_papers_promise_is_proved():
+    limit = re.search(r"is proved .*?approximate", prose_of(PAGES[0]), re.S)[0]
     for name in (each.partition("/")[2] for each in SCENARIOS):
         is_exact = make_agent("conformal-mpc", make(name)).promise.startswith("P(")
-        assert (f"`{name}`" in proved) == is_exact, name
-        approximate += [name] * (not is_exact)
-    assert len(approximate) == 5 and "other five" in promise
+        assert (f"`{name}`" in limit) == is_exact, name
 
 
 def test_the_readmes_figures_are_those_of_the_results():

@@ -185,7 +185,8 @@ class Controller:
         """For the steps that are given a `nominal` command."""
         is_one_already = self.problem.nominal_cost is not Problem.nominal_cost
         problem = self.problem if is_one_already else filtering(self.problem)
-        return Planner(problem, self._settings, self._rules, self.planner.solver, self._search)
+        search = self._search.for_a_filter() if problem.moving else self._search
+        return Planner(problem, self._settings, self._rules, self.planner.solver, search)
 
     @property
     def certificate(self) -> Certificate | None:

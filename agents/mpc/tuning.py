@@ -4,7 +4,7 @@ benchmarks/ablation.py takes most out in turn. The route's are in `navigation.Ro
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 
 
@@ -103,3 +103,7 @@ class Search:
                 object.__setattr__(self, name, tuple(value))
             elif not (isinstance(value, Integral) and int(value) >= 1):
                 raise ValueError(f"{name} must be a whole number, at least 1, not {value!r}")
+
+    def for_a_filter(self) -> "Search":
+        """For a trip's steps with a `nominal` command. Those need only find a way to stop."""
+        return replace(self, samples=self.samples or 32, rounds=self.rounds or 2)

@@ -63,9 +63,10 @@ def simulated_recording() -> Recording:
 
 
 def record_building(path: Path) -> None:
-    """`conformal-mpc` in the office of Map-v0, as `crowdmpc replay` shows it."""
+    """The certified `conformal-mpc` in the office of Map-v0, as `crowdmpc replay` shows it."""
     with tempfile.TemporaryDirectory() as folder:
-        run = f"--env Map-v0 --agents conformal-mpc --episodes 1 --seed {BUILDING_SEED} --workers 1"
+        agent = "conformal-mpc[fallback=stop,risk=0.01]"
+        run = f"--env Map-v0 --agents {agent} --episodes 1 --seed {BUILDING_SEED} --workers 1"
         app(["benchmark", *run.split(), "--out", folder], standalone_mode=False)
         app(["replay", folder, "--out", str(path)], standalone_mode=False)
 

@@ -8,10 +8,12 @@ import pytest
 from crowdmpc.agents import Calibration, Certificate, certify, make_agent
 from crowdmpc.agents.evaluation import risk_search
 from crowdmpc.agents.evaluation.certificate import Claim
+from crowdmpc.agents.evaluation.episode import run_episode
 from crowdmpc.agents.evaluation.risk_search import RiskNotReachedError
 from crowdmpc.agents.mpc import Controller, Weights, settings, task_of
 from crowdmpc.agents.mpc_agent import risk
 from crowdmpc.agents.shield import Shield, ShieldWrapper
+from shipped_certificates import SHIPPED
 from support import make
 
 CIRCLE, QUICK = "CircleCrossing-v0", {"risk": 0.5, "workers": 1}
@@ -67,6 +69,29 @@ def test_scaled_regions_reach_the_check_and_the_risk_and_may_fail():
     for _ in range(12):
         observation = env.step(agent.act(observation))[0]
         assert agent.decision.status == "safe" and len(agent.decision.keep_out.radii) == 2
+
+
+def test_a_stopping_robot_keeps_its_calibrated_wariness_when_its_regions_shrink():
+    env = make(CIRCLE)
+    plain = make_agent("conformal-mpc", env).calibration
+    options = {"calibration": dataclasses.replace(plain, factor=0.05), "fallback": "stop"}
+    clearances = []
+    for weights in (Weights(stopping_risk=0), Weights()):
+        agent = make_agent("conformal-mpc", env, weights=weights, comfort=0, **options)
+        clearances.append(min(run_episode(agent, env, seed=0).clearances))
+    assert clearances[1] > clearances[0] + 0.02
+    assert agent.controller.regions.radii == pytest.approx(0.05 * plain.regions.radii)
+    assert agent.controller.regions.window_radii == pytest.approx(plain.regions.window_radii)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("env_id", "fallback", "asked"), SHIPPED)
+def test_a_shipped_certificate_is_this_agents(env_id, fallback, asked, monkeypatch):
+    monkeypatch.setattr(risk, "RiskSearch", None)  # A search would fail at once.
+    certificate = make_agent(
+        "conformal-mpc", make(env_id), fallback=fallback, risk=asked
+    ).certificate
+    assert certificate.bound <= asked and certificate.in_motion == (fallback == "stop")
 
 
 def test_it_resumes_and_is_cached_for_this_agent_alone(driven, monkeypatch):
@@ -150,7 +175,7 @@ def test_a_failed_attempt_spends_confidence_and_new_seeds(driven, monkeypatch):
     monkeypatch.setattr(risk_search, "scored_episode", unlucky)
     agent = make_agent("conformal-mpc", make(CIRCLE, time_limit=2), **QUICK)
     certificate = agent.certificate
-    assert (agent.calibration.factor, certificate.seed) == (0.4, 3 * risk_search.SEEDS)
+    assert (agent.calibration.factor, certificate.seed) == (0.35, 3 * risk_search.SEEDS)
     assert certificate.bound == pytest.approx(Claim(0.5, 0.975).bound(0, certificate.episodes))
 
 

@@ -6,8 +6,10 @@ import math
 import numpy as np
 import pytest
 
+import narrow_gaps
 from crowdmpc.agents import evaluate, make_agent, make_controller
 from crowdmpc.agents.mpc import Controller, Reason, Way, task_of
+from crowdmpc.agents.navigation import RouteTuning
 from crowdmpc.envs import make_scenario
 from crowdmpc.predictors import ConstantVelocity
 from driving import box, door, floor_of
@@ -298,6 +300,35 @@ def test_an_applied_command_is_where_the_robot_was_sent(delay, is_told):
         state = Base().moved(state, queue.pop(0), 0.25)
         reasons.add(decision.reason)
     assert (reasons == {None}) == is_told and state[0] > -3
+
+
+@pytest.mark.parametrize(("dt", "delay"), [(0.25, 0), (0.1, 0), (0.25, 1)])
+@pytest.mark.parametrize(("lag", "gain"), [(0.2, 1.0), (0.1, 1.1)])
+def test_a_base_that_lags_is_stopped_short_of_a_wall(dt, delay, lag, gain):
+    controller = controller_on(EMPTY, {"dt": dt}, fallback="stop", delay=delay)
+    base = Base(lag, gain, delay)
+    trip = drive(controller, EMPTY, (2, 0, 0), (), base=base, seconds=5, nominal=(1.0, 0))
+    assert 0 < min(trip.gaps) < 0.1
+
+
+@pytest.mark.parametrize(("tracking_error", "is_safe"), [(0.02, False), (0.15, True)])
+def test_a_robot_that_trails_its_plan_is_safe_only_within_the_declared_error(
+    tracking_error, is_safe
+):
+    controller = controller_on(EMPTY, tracking_error=tracking_error)
+    cruising = drive(controller, EMPTY, (-4, 0, 0), (4, 0), base=Base(0.2), seconds=4).decisions[
+        -4:
+    ]
+    assert {each.reason for each in cruising} == {None if is_safe else Reason.OFF_PLAN}
+
+
+def test_it_gives_up_a_gap_that_it_cannot_get_through():
+    times = [
+        narrow_gaps.seconds_of(width, False, RouteTuning(patience=patience), seed=0)
+        for patience in (8, 0)
+        for width in (0.62, 0.64, 0.66)
+    ]
+    assert max(times[:3]) < 45 < max(times[3:])
 
 
 @pytest.mark.parametrize("robot", ["differential", "unicycle", "holonomic"])

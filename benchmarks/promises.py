@@ -1,0 +1,147 @@
+"""What `risk=` costs, what it buys over `delta=0`, and how it fares where it wasn't certified.
+
+    python benchmarks/promises.py DATA [table|curve|shift]...
+
+DATA holds maps/depot.yaml. Rows are kept in results/promises, so a broken run resumes.
+"""
+
+import functools
+import json
+import multiprocessing
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+from matplotlib.figure import Figure
+from scipy.stats import binomtest
+
+from crowdmpc.agents import make_agent
+from crowdmpc.agents.evaluation.scoring import scored_episode
+from crowdmpc.scripts.report.animation import save_figure
+from shipped_certificates import SHIPPED
+
+ROOT, WORKERS, BATCH = Path(__file__).parents[1], 2, 5
+BRAKING = {"robot": "differential", "max_acceleration": 1.5, "robot_visible": True}
+HARD = BRAKING | {"sensor_noise": 0.05, "reacting_share": 0.5}
+RISKS, CURVE_EPISODES, SHIFT_EPISODES = (0.2, 0.1, 0.05, 0.02), 200, 50
+
+
+def make(env_id: str, settings: dict) -> gym.Env:
+    return gym.make(f"CrowdMPC/{env_id}", **settings)
+
+
+@functools.cache
+def agent_of(description: str):
+    env_id, settings, options = json.loads(description)
+    return make_agent("conformal-mpc", make(env_id, settings), **options)
+
+
+def driven(job: tuple[str, dict, range]) -> list[dict]:
+    description, changes, seeds = job
+    env_id, settings, _ = json.loads(description)
+    env = make(env_id, settings | changes)
+    return [scored_episode("ours", agent_of(description), env, seed) for seed in seeds]
+
+
+def rows_of(name: str, agent: tuple[str, dict, dict], episodes: int, **changes) -> list[dict]:
+    """Of an agent that is made for an env, and then drives in that env with `changes`."""
+    path, description = ROOT / "results" / "promises" / f"{name}.json", json.dumps(agent)
+    if not path.exists():
+        agent_of(description)  # It is certified here, on all cores, and the workers find it cached.
+        jobs = [(description, changes, range(k, k + BATCH)) for k in range(0, episodes, BATCH)]
+        rows = [row for batch in pool.map(driven, jobs) for row in batch]
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(json.dumps(rows))
+    return json.loads(path.read_text())
+
+
+def count(rows: list[dict], key: str, value: object = True) -> int:
+    return sum(row[key] == value for row in rows)
+
+
+def time_of(rows: list[dict]) -> float:
+    return np.mean([row["time"] for row in rows if row["outcome"] == "success"] or [np.nan])
+
+
+def interval(part: int, whole: int) -> tuple[float, float]:
+    return binomtest(part, whole).proportion_ci(method="wilson")
+
+
+def show(*cells: object) -> None:
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def table(data: str) -> None:
+    agents = {
+        '`"stop"`, `risk=0.01`': {"fallback": "stop", "risk": 0.01},
+        '`"stop"`, `delta=0`': {"fallback": "stop", "delta": 0},
+        '`"evade"`, δ = 0.1': {},
+    }
+    for name, (env_id, settings, episodes) in {
+        "office": ("Map-v0", {}, 100),
+        "doorway": ("Doorway-v0", {}, 200),
+        "dense": ("DenseCrowd-v0", BRAKING, 100),
+        "depot": ("Map-v0", {"map": f"{data}/maps/depot.yaml", "num_pedestrians": 20}, 100),
+    }.items():
+        for index, (agent, options) in enumerate(agents.items()):
+            if options or env_id == "Map-v0":
+                rows = rows_of(f"{name}-{index}", (env_id, settings, options), episodes)
+                successes = count(rows, "outcome", "success")
+                share = "{:.3f} ({:.3f}–{:.3f})".format(
+                    successes / episodes, *interval(successes, episodes)
+                )
+                failures = (count(rows, "outcome", each) for each in ("collision", "timeout"))
+                blamed = count(rows, "to_blame")
+                show(name, agent, episodes, share, *failures, blamed, f"{time_of(rows):.1f}")
+
+
+def curve(data: str) -> None:
+    figure, points = Figure((9, 3.2), layout="constrained"), []
+    for risk in RISKS:
+        agent = "DenseCrowd-v0", HARD, {"fallback": "stop", "risk": risk}
+        factor = agent_of(json.dumps(agent)).calibration.factor
+        rows = rows_of(f"curve-{factor}", agent, CURVE_EPISODES)
+        blamed, arrived = count(rows, "to_blame"), count(rows, "outcome", "success")
+        points.append((blamed / len(rows), *interval(blamed, len(rows)), time_of(rows)))
+        show(risk, factor, blamed, f"{arrived / len(rows):.3f}", f"{time_of(rows):.1f}")
+    share, low, high, seconds = np.transpose(points)
+    left, right = figure.subplots(1, 2)
+    left.errorbar(RISKS, share, (share - low, high - share), fmt="o-", capsize=3, label="measured")
+    left.plot([0, max(RISKS)], [0, max(RISKS)], "--", color="grey", label="promised at most")
+    left.legend(frameon=False)
+    right.plot(RISKS, seconds, "o-")
+    labels = "trips with a collision in motion", "mean time to the goal (s)"
+    for axes, label in zip((left, right), labels, strict=True):
+        axes.set(
+            xlabel="risk asked for", ylabel=label, xticks=RISKS, xlim=(0, None), ylim=(0, None)
+        )
+        axes.spines[["top", "right"]].set_visible(False)
+    right.set_ylim(top=1.15 * seconds.max())
+    save_figure(figure, ROOT / "docs" / "figures" / "risk.png")
+
+
+def shift(data: str) -> None:
+    for env_id, fallback, risk in SHIPPED:
+        if risk != 0.01:
+            continue
+        speeds, cells = make(env_id, {}).unwrapped.scenario.speed_range, []
+        for crowd, changes in {
+            "social": {"pedestrian_model": "social-force"},
+            "faster": {"pedestrian_speed": tuple(1.3 * each for each in speeds)},
+            "half": {"robot_visible": True, "reacting_share": 0.5},
+        }.items():
+            agent = env_id, {}, {"fallback": fallback, "risk": risk}
+            rows = rows_of(f"{env_id}-{crowd}", agent, SHIFT_EPISODES, **changes)
+            event = ("to_blame", True) if fallback == "stop" else ("outcome", "collision")
+            arrived = count(rows, "outcome", "success")
+            cells.append(f"{count(rows, *event)} · {arrived / len(rows):.2f}")
+        show(f"`{env_id}`", *cells)
+
+
+if __name__ == "__main__":
+    with ProcessPoolExecutor(WORKERS, multiprocessing.get_context("spawn")) as pool:
+        for part in (table, curve, shift):
+            if part.__name__ in (sys.argv[2:] or [part.__name__]):
+                part(sys.argv[1])
