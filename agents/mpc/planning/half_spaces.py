@@ -64,7 +64,7 @@ def _for_the_backup(
     found = [each.half_spaces(states, first) for each in constraints]
     # Whoever walks into a robot that stands is not its collision.
     moves = np.abs(states[1:, :2] - states[:-1, :2]).sum(axis=1) > AT_REST
-    stands_from = max(np.count_nonzero(moves), first - 1) + 1
+    stands_from = max(int(np.count_nonzero(moves)), first - 1) + 1
     for each in found:
         resting = each.margins[stands_from:]
         resting[resting < 0] = np.inf
