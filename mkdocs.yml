@@ -14,6 +14,7 @@ nav:
   - How it works: how-it-works.md
   - Tutorials:
       - tutorials/rl-agent.md
+      - tutorials/research.md
       - tutorials/predictor.md
       - tutorials/robot.md
   - Simulate:

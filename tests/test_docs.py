@@ -19,6 +19,7 @@ PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 PRINTS = {
     "rl-agent.md": "our MPC: 100% arrive",
+    "research.md": "trained for",
     "predictor.md": "3 of 3 arrive",
     "robot.md": "arrived after",
     "own_predictor.py": "of 5 arrive",
