@@ -13,6 +13,7 @@ from crowdmpc.agents.mpc_agent.options import MpcOptions
 from crowdmpc.agents.mpc_agent.risk import UNNAMED, set_up_for_risk
 from crowdmpc.agents.mpc_agent.setup import set_up, shield_task
 from crowdmpc.common.arrays import Action, Observation
+from crowdmpc.envs.env import scenario_of
 from crowdmpc.envs.simulation.simulator import as_actions
 
 
@@ -90,7 +91,7 @@ class ShieldWrapper(
         super().__init__(env)
         if options.get("risk") is not None:
             raise ValueError("risk is for a finished policy: give it to Shield after the training")
-        self._asked = _Relay()
+        self._asked, self._options = _Relay(), options
         self._observation: Observation | None = None
         self.shield = Shield(self._asked, env, **options)
 
@@ -98,8 +99,10 @@ class ShieldWrapper(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observation, dict[str, Any]]:
         """Begin an episode, in the env and in the shield."""
-        self.shield.reset()
         observation, info = self.env.reset(seed=seed, options=options)
+        if scenario_of(self.env) != self.shield.scenario:  # as after `configure`
+            self.shield = Shield(self._asked, self.env, **self._options)
+        self.shield.reset()
         self._remember(observation)
         return observation, info
 

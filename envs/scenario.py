@@ -162,6 +162,11 @@ class Scenario(Settings):
         return self.sensor_latency > 0 or self.sensor_jitter > 0
 
     @property
+    def everyone_gives_way(self) -> bool:
+        """Whether all people are known to avoid the robot. Those of a user's model may not."""
+        return self.robot_visible and self.reacting_share == 1 and not self.has_users_model
+
+    @property
     def base_is_imperfect(self) -> bool:
         """Whether an action changes the robot's set-points, which its speeds only follow."""
         return self.speed_lag > 0 or self.speed_gain != 1
@@ -225,7 +230,7 @@ class Scenario(Settings):
             "stall_steps": max(round(min(self.stall_time / self.dt, MOST_STEPS)), 1),
             "robot_code": list(ROBOTS).index(self.robot),
             "square": self.layout == "square",
-            "stops_short": self.layout == "map",
+            "stops_short": self.layout == "map" and not self.has_users_model,
             "social_force": self.pedestrian_model == "social-force",
             "draws_walking": self.num_walking is not None,
             "users_model": self.has_users_model,

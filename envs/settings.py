@@ -66,7 +66,6 @@ class Settings:
     max_deceleration: float | None = _robot(None, "m/s²", "for braking; None is `max_acceleration`")
     max_turn_acceleration: float = _robot(3.0, "rad/s²", "the limit on changing the turn rate")
     half_track: float = _robot(0.0, "m", "from the centre to a wheel; no wheel exceeds `max_speed`")
-    max_reverse_speed: float | None = _robot(None, "m/s", "may be 0; None is as fast as forwards")
 
     history: int = _sensor(8, "steps", "how many positions of each person an observation holds")
     sensor_range: float = _sensor(math.inf, "m", "how far people are seen, between centres")
@@ -197,3 +196,4 @@ class Settings:
     placement: Callable[..., Any] | None = _layout(
         None, "", "holds the function that was given as `layout`"
     )
+    max_reverse_speed: float | None = _robot(None, "m/s", "may be 0; None is as fast as forwards")

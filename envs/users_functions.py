@@ -1,8 +1,10 @@
 """A user's function as a setting: finding it by name, and telling it from every other."""
 
+import contextlib
 import copyreg
 import hashlib
 import importlib
+import inspect
 import sys
 import sysconfig
 import types
@@ -26,6 +28,10 @@ _LIBRARIES = (
 def is_users_function(setting: object) -> bool:
     """Whether a setting is a callable, or names one as `module:name`."""
     return callable(setting) or (isinstance(setting, str) and ":" in setting)
+
+
+class BadAnswerError(ValueError):
+    """A user's function returned what the simulator can't use. That is no agent's fault."""
 
 
 class UsersFunction:
@@ -62,12 +68,16 @@ class UsersFunction:
         try:
             array = np.asarray(answer, np.float64)
         except (TypeError, ValueError) as error:
-            raise ValueError(f"{self.title} must return {what} as numbers: {error}") from error
+            raise BadAnswerError(f"{self.title} must return {what} as numbers: {error}") from error
         if array.shape != (people, 2):
             given = "None" if answer is None else array.shape
-            raise ValueError(f"{self.title} must return {what} of shape {people, 2}, not {given}")
+            raise BadAnswerError(
+                f"{self.title} must return {what} of shape {people, 2}, not {given}"
+            )
         if not np.isfinite(array).all():
-            raise ValueError(f"{self.title} returned {what} that aren't finite: NaN or infinity")
+            raise BadAnswerError(
+                f"{self.title} returned {what} that aren't finite: NaN or infinity"
+            )
         return array
 
     def __eq__(self, other: object) -> bool:
@@ -80,7 +90,14 @@ class UsersFunction:
         return f"{self._name} (digest {self.digest})"
 
     def __getstate__(self) -> bytes:
-        return bytes(cloudpickle.dumps(vars(self)))  # Plain pickle can't take a lambda.
+        # By value, or a worker would import the module anew, and miss what was changed in it.
+        module = inspect.getmodule(getattr(self.function, "func", self.function))
+        by_value = cloudpickle.list_registry_pickle_by_value() | {"__main__"}
+        with contextlib.ExitStack() as restore:
+            if module and _is_users(module) and module.__name__ not in by_value:
+                cloudpickle.register_pickle_by_value(module)
+                restore.callback(cloudpickle.unregister_pickle_by_value, module)
+            return bytes(cloudpickle.dumps(vars(self)))
 
     def __setstate__(self, state: bytes) -> None:
         vars(self).update(cloudpickle.loads(state))

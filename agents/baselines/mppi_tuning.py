@@ -91,7 +91,7 @@ class Tuning:
             ValueError: the file is malformed, or a field is unknown or out of range.
             OSError: the file can't be read.
         """
-        all_give_way = scenario.robot_visible and scenario.reacting_share == 1
+        all_give_way = scenario.everyone_gives_way
         tuning = cls(track_noise=scenario.sensor_noise, **AMONG_YIELDING if all_give_way else {})
         for changes in ({} if file is None else _read(Path(str(file))), options):
             if isinstance(changes.get("route"), dict):

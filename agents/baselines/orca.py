@@ -49,7 +49,7 @@ class OrcaAgent:
     def __init__(self, scenario: Scenario) -> None:
         self._scenario, floor = scenario, scenario.floor
         self._rules = scenario.rules()
-        all_give_way = scenario.robot_visible and scenario.reacting_share == 1
+        all_give_way = scenario.everyone_gives_way
         tuning = RouteTuning(wall_penalty=1.5, standing_penalty=0.0 if all_give_way else 12.0)
         self._navigator = None if floor is None else navigator_for(scenario, tuning)
         own_settings = BOLD if all_give_way else WARY

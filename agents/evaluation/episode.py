@@ -19,6 +19,7 @@ from crowdmpc.envs.bodies import places_of
 from crowdmpc.envs.env import scenario_of
 from crowdmpc.envs.scenario import Scenario
 from crowdmpc.envs.simulation.simulator import Simulator
+from crowdmpc.envs.users_functions import BadAnswerError
 
 FORESIGHT = 5  # steps for which the crowd is followed past the end
 
@@ -81,6 +82,8 @@ def run_episode(
             observation, reward, terminated, truncated, info = env.step(action)
             is_over = terminated or truncated
             recorder.note_step(agent, inner.last_action, latency, reward, info)
+    except BadAnswerError:
+        raise
     except (Exception, SystemExit) as error:
         return recorder.finished(error)
     return recorder.finished()
@@ -111,6 +114,8 @@ def run_parallel_episode(agents: Mapping[str, Agent], env: Any, seed: int) -> di
                 recorder.note_step(agents[name], action, latency, rewards[name], infos[name])
                 if name not in inner.agents or name not in env.agents:
                     episodes[name] = running.pop(name).finished()
+    except BadAnswerError:
+        raise
     except (Exception, SystemExit) as error:
         episodes |= {name: recorder.finished(error) for name, recorder in running.items()}
     return {name: episodes[name] for name in robots}

@@ -27,7 +27,8 @@ FACTORS: tuple[float, ...] = (0.2, 0.35, 0.6, 1.0, 1.5, 2.2)
 # A factor is tried for a certificate if none of so many trips fails: the first over the risk, but
 # at most the second.
 TUNING_TRIPS, MOST_TUNING_TRIPS = 2.0, 500
-ATTEMPTS, ALLOWED_FAILURES = 2, 1
+# In each attempt. The first is quick, and the second can show a risk that is only just kept.
+ALLOWED_FAILURES = (1, 6)
 # Tuning begins at this seed, and each attempt at a further multiple: far beyond those in use.
 SEEDS, BATCH_SIZE = 10**9, 4
 _KEPT = ("agent", "seed", "outcome", "time", "cost", "collided_with", "to_blame")
@@ -81,15 +82,16 @@ class RiskSearch:
         if self.notes is not None:
             with contextlib.suppress(OSError, ValueError):
                 self._rows = json.loads(self.notes.read_text())
-        claim, left, tried = dataclasses.replace(self.claim, attempts=ATTEMPTS), FACTORS, []
-        episodes = claim.episodes_allowing(ALLOWED_FAILURES)
-        for attempt in range(1, ATTEMPTS + 1):
+        attempts, left, tried = len(ALLOWED_FAILURES), FACTORS, []
+        claim = dataclasses.replace(self.claim, attempts=attempts)
+        for attempt, allowed in enumerate(ALLOWED_FAILURES, 1):
+            episodes = claim.episodes_allowing(allowed)
             factor = self._tuned(left)
             left = tuple(each for each in left if each > factor)
             # A hopeless attempt is cut short, but the last is finished for the sake of its bound.
-            is_last = attempt == ATTEMPTS or not left
-            most = episodes if is_last else ALLOWED_FAILURES
-            rows = self._drive(f"Certifying at {factor:g}", factor, 1 + attempt, episodes, most)
+            is_last = attempt == attempts or not left
+            most = episodes if is_last else allowed
+            rows = self._drive(f"Certifying at {factor:g}", factor, 2 * attempt, episodes, most)
             if len(rows) == episodes:
                 agents = {rows[0]["agent"]: f"{self.names[0]} with {factor:g} times its radii"}
                 time_limit = self.env.scenario.time_limit

@@ -86,8 +86,11 @@ def set_up(
     """Find or make the parts of the agent `name`. `policy` is a shield's fingerprint of its own."""
     scenario, kind = env if isinstance(env, Scenario) else scenario_of(env), MPC_AGENTS[name]
     _check_suitable(name, scenario, options)
+    has_other_robots = len(getattr(getattr(env, "unwrapped", None), "possible_agents", ())) > 1
     if options.risk is not None:
         check_scenario_independent(scenario)
+        if has_other_robots:
+            raise ValueError("risk is certified for a single robot, so it needs an env of one")
     offered = options.calibration
     if offered is not None and not isinstance(offered, Calibration):
         offered = Calibration.load(offered)
@@ -121,6 +124,8 @@ def set_up(
         calibration = fitting_calibration(predictor, scenario, method, window, trip, offered)
         regions = calibration.regions
     episodes = {"policy": policy, "scenario": _digest(scenario), "regions": _digest(regions)}
+    if has_other_robots:
+        episodes["number of robots"] = "several"
     if options.margin:
         episodes["fixed margin"] = f"{options.margin}"
     if options.factor is not None:
@@ -168,8 +173,9 @@ def set_up(
             speed, sensor_error, tracking_error, options.fallback == "stop" and problem.moving
         )
     else:
-        others = len(getattr(getattr(env, "unwrapped", None), "possible_agents", ())) > 1
-        promise = promise_of(regions, problem.horizon, scenario, others, calibration, options)
+        promise = promise_of(
+            regions, problem.horizon, scenario, has_other_robots, calibration, options
+        )
     controller.promise, subject = promise, controller.subject | episodes
     return MpcSetup(scenario, controller, calibration, regions, promise, options, subject)
 

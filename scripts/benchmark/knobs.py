@@ -51,6 +51,8 @@ def _knob_of(agent: Entrant) -> tuple[str | None, list[tuple[str, Any]]]:
     given = [(k, v) for k, v in agent.options.items() if isinstance(v, str) and "|" in v]
     if len(given) > 1:
         raise ValueError(f"{agent.name} can have one knob, not {given[0][0]} and {given[1][0]}")
+    if not given and (agent.options.get("risk") or agent.options.get("delta") == 0):
+        return None, []  # Its promise fixes how cautious it is.
     if not (chosen := given[0] if given else _usual_knob(agent.agent)):
         return None, []
     knob, written = chosen

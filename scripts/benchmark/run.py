@@ -10,6 +10,7 @@ from typing import Any
 import gymnasium as gym
 
 from crowdmpc.agents import make_agent
+from crowdmpc.agents.calibration.crowd_data import crowd_of
 from crowdmpc.agents.evaluation.certificate import Claim
 from crowdmpc.agents.evaluation.evaluate import check_seeds
 from crowdmpc.agents.evaluation.independence import check_agent_independent
@@ -74,8 +75,9 @@ class Run:
             ]
         files = [Path(text) for text in mentioned if isinstance(text, str) and Path(text).is_file()]
         digests = {str(path): hashlib.sha256(path.read_bytes()).hexdigest() for path in files}
-        functions = scenario_with(self.env, self.settings).users_functions
-        digests |= {function.title: function.digest for function in functions.values()}
+        if functions := (scenario := scenario_with(self.env, self.settings)).users_functions:
+            walk = crowd_of(scenario)["walk"]  # which shows a file that they read
+            digests |= {each.title: f"{each.digest} {walk}" for each in functions.values()}
         record = {**asdict(self), "files": digests}
         if not self.curves:
             del record["curves"]

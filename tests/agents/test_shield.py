@@ -61,3 +61,10 @@ def test_the_wrapper_does_what_the_agent_does():
     assert [info["shield_intervened"] for info in infos[1:]] == episode.interventions
     with pytest.warns(UserWarning, match="different from the unwrapped"):
         check_env(wrapped, skip_render_check=True)
+
+
+def test_the_wrapper_shields_the_robot_that_the_env_has_now():
+    env = ShieldWrapper(make("CircleCrossing-v0", robot_radius=0.2), delta=0)
+    env.unwrapped.configure(robot_radius=0.4)
+    env.reset(seed=0)
+    assert env.shield.controller.problem.robot_radius == 0.4

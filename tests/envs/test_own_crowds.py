@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import importlib
 import pickle
 import subprocess
 import sys
@@ -13,6 +14,7 @@ import pytest
 
 from crowdmpc.envs import CrowdEnv, Scenario, make_scenario, parallel_env, record_crowd
 from crowdmpc.envs.bodies import places_of
+from crowdmpc.envs.users_functions import UsersFunction
 from support import assert_same, make
 
 GROUNDS = ["Mission-v0", "CircleCrossing-v0", "DenseCrowd-v0", "Clutter-v0", "Doorway-v0", "Map-v0"]
@@ -219,3 +221,19 @@ def test_what_cant_be_read_equals_nothing_unless_it_names_itself():
     assert first == first.changed(dt=0.25)
     walk.fingerprint = "version 1"
     assert Scenario(pedestrian_model=walk) == Scenario(pedestrian_model=walk)
+
+
+def test_a_model_is_pickled_with_what_was_changed_in_its_module(tmp_path, monkeypatch):
+    (tmp_path / "hurried.py").write_text("HURRY = 1\ndef walk(crowd):\n    return HURRY\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    module = importlib.import_module("hurried")
+    module.HURRY = 2
+    sent = pickle.dumps(UsersFunction("pedestrian_model", module.walk))
+    module.HURRY = 1  # as a worker would import it
+    assert pickle.loads(sent)(None) == 2
+
+
+def test_people_of_a_users_model_can_walk_into_the_robot_on_a_map():
+    env = make("Map-v0", pedestrian_model=lambda crowd: 2 * (crowd.robot - crowd.positions))
+    env.reset(seed=0)
+    assert any(env.step([0, 0])[2] for _ in range(20))

@@ -13,6 +13,7 @@ from crowdmpc.agents.evaluation.risk_search import RiskNotReachedError
 from crowdmpc.agents.mpc import Controller, Weights, settings, task_of
 from crowdmpc.agents.mpc_agent import risk
 from crowdmpc.agents.shield import Shield, ShieldWrapper
+from crowdmpc.envs import parallel_env
 from shipped_certificates import SHIPPED
 from support import make
 
@@ -175,7 +176,7 @@ def test_a_failed_attempt_spends_confidence_and_new_seeds(driven, monkeypatch):
     monkeypatch.setattr(risk_search, "scored_episode", unlucky)
     agent = make_agent("conformal-mpc", make(CIRCLE, time_limit=2), **QUICK)
     certificate = agent.certificate
-    assert (agent.calibration.factor, certificate.seed) == (0.35, 3 * risk_search.SEEDS)
+    assert (agent.calibration.factor, certificate.seed) == (0.35, 4 * risk_search.SEEDS)
     assert certificate.bound == pytest.approx(Claim(0.5, 0.975).bound(0, certificate.episodes))
 
 
@@ -223,3 +224,14 @@ def test_a_wrong_request_names_the_cause(name, env, options, message, driven):
 def test_a_policy_that_is_still_learning_gets_no_certificate():
     with pytest.raises(ValueError, match="finished policy"):
         ShieldWrapper(make(CIRCLE), risk=0.1)
+
+
+def test_a_certificate_for_one_robot_is_not_shown_among_several():
+    alone = make_agent("conformal-mpc", make(CIRCLE), **QUICK)
+    several = parallel_env(CIRCLE, num_robots=2)
+    with pytest.raises(ValueError, match="single robot"):
+        make_agent("conformal-mpc", several, **QUICK)
+    with pytest.warns(UserWarning, match="another number of robots"):
+        assert (
+            make_agent("conformal-mpc", several, calibration=alone.calibration).certificate is None
+        )
