@@ -12,7 +12,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from crowdmpc.envs import CrowdEnv, Scenario, make_scenario, parallel_env, record_crowd
+from crowdmpc.envs import CrowdEnv, FloorMap, Scenario, make_scenario, parallel_env, record_crowd
 from crowdmpc.envs.bodies import places_of
 from crowdmpc.envs.users_functions import UsersFunction
 from support import assert_same, make
@@ -234,6 +234,10 @@ def test_a_model_is_pickled_with_what_was_changed_in_its_module(tmp_path, monkey
 
 
 def test_people_of_a_users_model_can_walk_into_the_robot_on_a_map():
-    env = make("Map-v0", pedestrian_model=lambda crowd: 2 * (crowd.robot - crowd.positions))
+    def dart(crowd):
+        return crowd.robot - crowd.positions
+
+    hall = FloorMap.from_polygons([], [(0, 0), (14, 0), (14, 8), (0, 8)])
+    env = make("Map-v0", map=hall, num_pedestrians=2, pedestrian_model=dart)
     env.reset(seed=0)
-    assert any(env.step([0, 0])[2] for _ in range(20))
+    assert any(env.step([0, 0])[2] for _ in range(60))

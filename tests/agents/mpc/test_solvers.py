@@ -12,7 +12,8 @@ from crowdmpc.agents.mpc.model import do_mpc
 from crowdmpc.agents.mpc.planning import planner
 from crowdmpc.agents.mpc.solvers.condensing import condense, lagrange_weights
 from crowdmpc.agents.mpc.solvers.reference import DoMpcSolver
-from crowdmpc.agents.mpc.solvers.sqp import MOST_BLOCKS, SqpSolver
+from crowdmpc.agents.mpc.solvers.shooting import MOST_BLOCKS
+from crowdmpc.agents.mpc.solvers.sqp import SqpSolver
 from crowdmpc.envs import make_scenario
 from crowdmpc.predictors import ConstantVelocity
 from support import make
