@@ -7,7 +7,7 @@
     mode: navigator                 # or filter
     enable_stamped_cmd_vel: false   # true for TwistStamped, in and out, as from Kilted on
     dt: 0.1                         # the control period; odometry must come at least as often
-    delay: 0.0                      # until a command takes effect; a whole number of periods
+    delay: 0.0                      # from the odometry's stamp until its command acts; whole periods
 
     # The robot, a differential drive. Give limits that it can keep: a stop is a command of zero.
     robot_radius: 0.25
@@ -29,8 +29,8 @@
     map_file: ""                    # a map's YAML file, in place of the topic
 
     scan_topics: [scan]             # [""] for none
-    laser_poses:                    # by the scans' frame: x, y and heading on the robot
-      laser: [0.0, 0.0, 0.0]        # ROS wants a decimal point in each
+    # laser_poses:                  # needed for each scan's frame: x, y and heading on the robot
+    #   laser: [0.15, 0.0, 0.0]     # level and upright; ROS wants a decimal point in each
 
     use_people: true                # false: there is no tracker, and no promise
     person_radius: 0.3              # the least; a wider cylinder, sphere or cube counts as it is

@@ -23,6 +23,7 @@ ODOMETRY, POSE, MAP, PEOPLE = "odom", "amcl_pose", "map", "people"
 GOAL, NOMINAL = "goal_pose", "cmd_vel_smoothed"
 
 LATE = 1.5  # control periods
+_WITHOUT = {MAP: "use_map: false", PEOPLE: "use_people: false"}
 
 
 @dataclasses.dataclass
@@ -113,7 +114,7 @@ class Inputs:
                     raise ValueError("two people have the same id")
             case Scan():
                 poses = dict.fromkeys(base, (0.0, 0.0, 0.0)) | dict(settings.laser_poses)
-                _check(reading.frame, poses, hint=" (see laser_poses)")
+                _check(reading.frame, poses, hint=f" (set laser_poses.{reading.frame})")
                 scan = dataclasses.replace(
                     reading.scan, pose=poses[reading.frame], measured_at=reading.stamp, name=name
                 )
@@ -135,7 +136,9 @@ class Inputs:
             elif stream.fault:
                 faults.append(stream.fault)
             elif stream.reading is None and name not in (GOAL, NOMINAL):
-                faults.append(f"{name}: nothing has come yet")
+                setting = _WITHOUT.get(name, 'scan_topics: [""]')
+                hint = "" if name == ODOMETRY else f" (to do without, set {setting})"
+                faults.append(f"{name}: nothing has come yet{hint}")
             elif name in self._steady and self._is_quiet(name, now):
                 faults.append(f"{name}: it has gone quiet")
         return [fault for fault in faults if fault]

@@ -79,6 +79,8 @@ class Localisation:
 
     def _follows(self, odometry: Odometry, last: Odometry) -> bool:
         seconds, changes = abs(odometry.stamp - last.stamp), _apart(odometry.pose, last.pose)
+        if seconds > KEPT:  # The robot was braked, and its driver may have started again from 0.
+            seconds = 0.0
         return odometry.frame == last.frame and all(
             change <= JUMP + 2 * top * seconds
             for change, top in zip(changes, self._top, strict=True)

@@ -59,7 +59,7 @@ class RobotSettings:
     use_map: bool = True
     map_file: str = ""
     scan_topics: tuple[str, ...] = ("scan",)
-    laser_poses: Mapping[str, Any] = field(default_factory=lambda: {"laser": (0.0, 0.0, 0.0)})
+    laser_poses: Mapping[str, Any] = field(default_factory=dict)
     use_people: bool = True
     person_radius: float = 0.3
 
@@ -141,6 +141,8 @@ class RobotSettings:
             usual = "general" if suits_period(self.dt) else "constant-velocity"
             options.setdefault("max_pedestrian_speed", BRISK_WALK)
             made = make_controller(scenario, delta=0, predictor=self.predictor or usual, **options)
+            if not self.sensor_error:
+                made.promise = f"{made.promise} With no sensor_error, the tracker must be exact."
         else:
             made = _calibrated_controller(scenario, self.calibrated, self.predictor, options)
         if not self.use_people:

@@ -140,9 +140,6 @@ class Supervisor:
         settings, grid = self._settings, self.inputs.newest(MAP)
         if grid == self._grid:
             self._grid = grid  # The same object is quicker to compare.
-        elif not self._is_busy:
-            self._grid, self._not_ready = grid, LOADING
-            self._start(self._load, grid)
         not_ready = self._not_ready if grid is self._grid else LOADING
         faults = self.inputs.faults(self._now)
         if time.monotonic() - self._ticked_at > settings.clock_timeout:
@@ -154,6 +151,9 @@ class Supervisor:
         elif self._now - self._answered_at > LATE * settings.dt:
             # A command holds for one period. The next step may go on from this stop.
             self._stop(self._why_late)
+        if grid is not self._grid and not self._is_busy:  # Loading might have held the stop up.
+            self._grid, self._not_ready = grid, LOADING
+            self._start(self._load, grid)
         return not faults
 
     def _brake(self, fault: str) -> None:

@@ -17,8 +17,8 @@ from crowdmpc.agents.onboard import readings
 from crowdmpc.agents.onboard.supervisor import Report
 
 _SOLIDS = (Marker.CUBE, Marker.SPHERE, Marker.CYLINDER)
-_DECORATIONS = (Marker.TEXT_VIEW_FACING, Marker.LINE_STRIP, Marker.LINE_LIST)
 _LISTS = (Marker.CUBE_LIST, Marker.SPHERE_LIST, Marker.POINTS)
+_DRAWN = (Marker.LINE_STRIP, Marker.LINE_LIST, Marker.TRIANGLE_LIST, *_LISTS)
 _LEVELS = {
     "braking": DiagnosticStatus.ERROR,
     **dict.fromkeys(("uncertified", "infeasible", "waiting"), DiagnosticStatus.WARN),
@@ -77,19 +77,20 @@ def read_map(message: Any) -> readings.Grid:
 
 def read_people(message: Any) -> readings.People:
     """Labels, trails and arrows between points are not people. A stamp of 0 means now."""
+    shown = [each for each in message.markers if each.action == Marker.ADD]
     tracked = []
-    for marker in message.markers:
+    for marker in shown:
+        if marker.type in _LISTS and marker.points:
+            raise ValueError("a list of points has no ids: send one marker for each person")
         is_arrow = marker.type == Marker.ARROW and len(marker.points) > 0
-        if marker.action != Marker.ADD or marker.type in _DECORATIONS or is_arrow:
-            continue
-        if marker.type in _LISTS:
-            if marker.points:
-                raise ValueError("a list of points has no ids: send one marker for each person")
+        if marker.type in (Marker.TEXT_VIEW_FACING, *_DRAWN) or is_arrow:
             continue
         (stamp, frame), place = stamp_and_frame(marker.header), marker.pose.position
         width = float(np.max([marker.scale.x, marker.scale.y])) if marker.type in _SOLIDS else 0.0
         name, position = (marker.ns, marker.id), (place.x, place.y)
         tracked.append(readings.Person(name, stamp or None, frame, position, width / 2))
+    if not tracked and any(each.points for each in shown):  # They may be boxes round people.
+        raise ValueError("it has only lines: send a cylinder for each person, or nothing")
     return readings.People(tracked)
 
 

@@ -37,9 +37,7 @@ class Process:
         self.settings = RobotSettings.of(
             {name: value for name, value in given.items() if not name.startswith(_ROS_OWN)}
         )
-        for name, value in dataclasses.asdict(
-            self.settings
-        ).items():  # so that `ros2 param` shows them
+        for name, value in dataclasses.asdict(self.settings).items():  # for `ros2 param`
             if name not in given and isinstance(value, bool | float | str | tuple):
                 node.declare_parameter(name, list(value) if isinstance(value, tuple) else value)
         refusal = SetParametersResult(successful=False, reason="it is read only at the start")

@@ -33,6 +33,15 @@ def test_a_pose_is_matched_with_the_odometry_of_its_stamp(stamp):
     assert localisation.transform == pytest.approx(ORIGIN, abs=0.002)
 
 
+@pytest.mark.parametrize(("pose", "follows"), [((1.3, 0, 2.0), True), ((0, 0, 0), False)])
+def test_a_driver_that_starts_again_after_a_silence_loses_the_transform(pose, follows):
+    localisation = Localisation(1.0, 1.0)
+    drive(localisation, range(3), lambda _: (1.0, 0.0, 2.0))
+    localisation.add_pose(0.1, ORIGIN)
+    assert localisation.add_odometry(Odometry(5.0, "odom", "base_link", pose, (0, 0))) == follows
+    assert (localisation.transform is not None) == follows
+
+
 @pytest.mark.parametrize("has_moved", [False, True])
 def test_a_pose_from_before_the_odometry_counts_only_if_the_robot_has_stood(has_moved):
     localisation = Localisation(1.0, 1.0)

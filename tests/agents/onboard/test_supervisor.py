@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from crowdmpc.agents.mpc import LaserScan
-from crowdmpc.agents.onboard.inputs import GOAL, MAP, NOMINAL, ODOMETRY, PEOPLE, POSE
+from crowdmpc.agents.onboard.inputs import GOAL, MAP, NOMINAL, ODOMETRY, PEOPLE, POSE, Inputs
 from crowdmpc.agents.onboard.localisation import composed, inverted
 from crowdmpc.agents.onboard.readings import Command, Grid, Odometry, People, Person, Place, Scan
 from crowdmpc.agents.onboard.settings import RobotSettings
@@ -48,7 +48,7 @@ class Robot:
     def measure(self):
         now, pose = self.now, tuple(self.state[:3])
         self.tell(POSE, Place(now, "map", pose))
-        self.tell("scan", Scan(now, "laser", scan_of(math.inf)))
+        self.tell("scan", Scan(now, "base_link", scan_of(math.inf)))
         self.tell(PEOPLE, People([Person(7, now, "map", self.person, 0.0)]))
         if self.nominal:
             self.tell(NOMINAL, Command(None, "", self.nominal))
@@ -113,7 +113,7 @@ FAULTS = [
     (ODOMETRY, changed(child_frame="odom"), "odom: its frame is 'odom'"),
     (POSE, changed(frame="odom"), "amcl_pose: its frame is 'odom'"),
     (PEOPLE, of_the_person(frame="camera"), "people: its frame is 'camera'"),
-    ("scan", changed(frame="rear"), "scan: its frame is 'rear'"),
+    ("scan", changed(frame="laser"), "(set laser_poses.laser)"),
     (PEOPLE, lambda people: People(2 * people.tracked), "the same id"),
     (ODOMETRY, shifted(-5), "odom: its stamps jumped back"),
     (POSE, shifted(-5), "amcl_pose: its stamps jumped back"),
@@ -137,9 +137,30 @@ def test_nobody_is_there_is_no_fault_but_a_tracker_that_never_spoke_is():
     robot = Robot()
     robot.spoil[PEOPLE] = lambda _: None
     robot.tell(GOAL, Place(None, "map", (20.0, 0.0, 0.0)))
-    assert robot.run(10).reason == "people: nothing has come yet" and not robot.state.any()
+    assert robot.run(10).reason.startswith("people: nothing has come") and not robot.state.any()
     robot.spoil[PEOPLE] = lambda _: People([])
     assert robot.run(10).status == "safe" and robot.state[3] > 0.8
+
+
+@pytest.mark.parametrize("use_map", [False, True])
+def test_with_only_odometry_people_and_a_goal_it_names_the_settings_that_let_it_drive(use_map):
+    robot = Robot()
+    robot.supervisor.wait()
+    robot.supervisor.inputs = Inputs(robot.settings)  # with no map
+    robot.spoil = {"scan": lambda _: None}
+    reason = robot.run(1).reason
+    assert "set use_map: false" in reason and 'set scan_topics: [""]' in reason
+
+    settings = {"use_map": use_map, "scan_topics": [""]}
+    robot = Robot(RobotSettings(**settings).controller, **settings).under_way()
+    assert robot.reports[-1].promise.endswith("the tracker must be exact.")
+
+
+def test_a_laser_is_placed_by_its_frame():
+    inputs = Inputs(RobotSettings.of({"laser_poses.rear": [-0.2, 0, 3]}))
+    inputs.take("scan", lambda: Scan(1.0, "rear", scan_of(2.0)), now=1.1)
+    scan = inputs.newest("scan").scan
+    assert (scan.pose, scan.measured_at) == ((-0.2, 0.0, 3.0), 1.0)
 
 
 def test_after_one_bad_reading_it_comes_to_rest_before_it_goes_on():
@@ -240,6 +261,13 @@ def test_nothing_moves_while_a_controller_loads_and_only_a_new_map_loads_one():
     assert robot.run(30).reason == "there is no way to the goal" and robot.state[0] < 1.75
     robot.tell(MAP, HALL._replace(shape=(5, 5)))
     assert "the map has 360 cells" in robot.run(2).reason
+
+
+def test_the_stop_is_sent_before_a_new_map_begins_to_load(monkeypatch):
+    robot, sent = Robot().under_way(), []
+    monkeypatch.setattr(threading.Thread, "start", lambda _: sent.append(robot.reports[-1].command))
+    robot.tell(MAP, HALL._replace(resolution=2.0))
+    assert sent == [STOP]
 
 
 def test_nothing_follows_the_stop_at_its_end():

@@ -9,6 +9,8 @@ import pytest
 from support import ROOT, crowdmpc, needs_data
 
 PYTHON, ISOLATED = ROOT / "build" / "ros" / "bin" / "python", ROOT / ".ci" / "isolated"
+# Some kernels put tunnel devices into each new network.
+ONLY_LOOPBACK = "import socket; assert (found := socket.if_nameindex()) == [(1, 'lo')], found"
 
 
 @pytest.mark.parametrize(
@@ -24,9 +26,9 @@ PYTHON, ISOLATED = ROOT / "build" / "ros" / "bin" / "python", ROOT / ".ci" / "is
 def test_through_dds(group):
     if not PYTHON.exists():
         pytest.skip("rclpy is not installed: run .ci/install-ros")
-    trial = subprocess.run([ISOLATED, "true"], capture_output=True, text=True)
+    trial = subprocess.run([ISOLATED, PYTHON, "-c", ONLY_LOOPBACK], capture_output=True, text=True)
     if trial.returncode:
-        pytest.skip(f"no network namespace can be had: {trial.stderr.strip()}")
+        pytest.skip(f"no network with only loopback can be had: {trial.stderr.strip()}")
     tests = f"{Path(__file__).with_name('through_dds.py')}::{group}"
     command = [ISOLATED, PYTHON, "-m", "pytest", "-p", "no:cacheprovider", "--durations=5", tests]
     result = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=900)

@@ -312,13 +312,17 @@ class TestFilter:
         safety_filter.nominal = None
         safety_filter.stops_in_time("cmd_vel_smoothed: it has gone quiet")
 
-    def test_labels_are_no_people_and_a_list_of_points_is_refused(self):
+    def test_labels_are_no_people_and_points_or_lines_alone_are_refused(self):
         label, dots = Marker(type=Marker.TEXT_VIEW_FACING), Marker(type=Marker.SPHERE_LIST)
         gone = Marker(type=Marker.CYLINDER, action=Marker.DELETE)
         assert messages.read_people(messages.only([label, dots, gone])).tracked == []
         dots.points = [messages.pose(1, 2).position]
         with pytest.raises(ValueError, match="no ids"):
             messages.read_people(messages.only([dots]))
+        box, person = Marker(type=Marker.LINE_LIST, points=dots.points), Marker(type=Marker.CUBE)
+        assert len(messages.read_people(messages.only([box, person])).tracked) == 1
+        with pytest.raises(ValueError, match="only lines"):
+            messages.read_people(messages.only([box, label]))
 
 
 class TestStart:
