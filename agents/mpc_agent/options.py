@@ -46,11 +46,14 @@ class MpcOptions:
         delta: the probability, or the long-run rate, at which the regions may fail; 0.1 if None.
             With 0, `conformal-mpc` and the shield use `max_pedestrian_speed` alone.
         predictor: a name, a file, a callable or a torch module; by default the shipped one.
-        calibrator: a name, an object, or ready `Regions` for whose fit you vouch.
+        calibrator: `"scaled"`, `"joint"`, `"union"`, `"adaptive"`, an object, or ready `Regions`
+            for whose fit you vouch.
         calibration: a `Calibration` or its file. If it doesn't fit, a new one is made.
         solver: `"sqp"`, `"do-mpc"` or an object. By default it is do-mpc's own for `paper-mpc` and
             `union-mpc`, and the fast one for the others.
-        time_budget: seconds for one step.
+        time_budget: seconds for one step, after which the best checked plan is used. Prediction,
+            the route, the guesses and the check always run, and a do-mpc solve that has begun is
+            finished. Without a budget, results don't depend on the machine's load.
         window: outside a mission, ask for regions that hold over a window of so many seconds.
             Where regions are for a window and this is None, it is that of the `calibration`, or
             else 1 s, or with `fallback="stop"` the robot's time to stop if that is longer.
@@ -58,15 +61,18 @@ class MpcOptions:
             for `conformal-mpc` and the shield, unless there is a `window`, a recording, a
             calibration for a window, or a calibrator that isn't `"scaled"` or `"joint"`.
         fallback: `"evade"` or `"stop"`, for when no input that makes progress has a backup.
+            The first makes its best effort, and the second follows its last backup.
         comfort: outside a mission, how much time to give for keeping out of people's paths and
             for driving smoothly; 1 if None, and 0 turns it off. The shield has none.
-        keep_levels: adaptive regions go on learning from one episode to the next.
+        keep_levels: adaptive regions go on learning from one episode to the next, so results
+            depend on the episodes' order.
         weights: outside a mission, the `Weights` of the objective.
         search: a `Search`, which says how many guesses and solves there are.
         route: a `RouteTuning` for the obstacle memory and the route.
         tracking_error: the metres by which the robot may miss where it is sent. By default 0 in an
             env whose robot follows its model, and otherwise as for `Controller`.
         max_pedestrian_speed: in m/s, a bound that nobody exceeds. A simulated trip has its own.
+            Infinity is no bound.
         sensor_error: for that bound, the most metres by which a measured position is off. By
             default it follows from the scenario's noise and latency.
         risk: on a simulated trip, size the regions in closed loop, and certify that at most this

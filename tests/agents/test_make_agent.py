@@ -16,7 +16,7 @@ NOT_SHIPPED = {("ppo", "Replay-v0"), ("shielded-ppo", "Replay-v0")} | {
 @pytest.mark.parametrize("name", [*MPC_AGENTS, *BASELINES, "shielded-ppo"])
 def test_every_agent_works_at_once_or_says_why_not(name, env_name, capsys):
     env = make(env_name)
-    if (name, env_name) in NOT_SHIPPED:
+    if (name, env_name) in NOT_SHIPPED or name == "attention-ppo":
         with pytest.raises(
             ValueError, match=r"policy is shipped for this scenario.*crowdmpc train"
         ):

@@ -65,6 +65,6 @@ def test_the_wrapper_does_what_the_agent_does():
 
 def test_the_wrapper_shields_the_robot_that_the_env_has_now():
     env = ShieldWrapper(make("CircleCrossing-v0", robot_radius=0.2), delta=0)
-    env.unwrapped.configure(robot_radius=0.4)
+    env.unwrapped.configure(robot_radius=0.3)
     env.reset(seed=0)
-    assert env.shield.controller.problem.robot_radius == 0.4
+    assert env.shield.controller.problem.robot_radius == 0.3

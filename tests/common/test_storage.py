@@ -145,3 +145,13 @@ def test_the_files_that_came_with_release_1_1_still_mean_the_same():
     in_three_seconds = sets.centres[-1, 11]
     np.testing.assert_allclose(in_three_seconds, expected["centres"], atol=1e-4)
     np.testing.assert_allclose(sets.radii[-1, :4], expected["radii"], atol=1e-4)
+
+
+def test_the_certificates_of_release_1_2_still_mean_the_same():
+    stored = FIXTURES / "release-1.2"
+    calibration = Calibration.load(stored / "certified-calibration.safetensors")
+    certificate = Certificate.load(stored / "certificate.json")
+    assert calibration.certified.certificate == certificate and calibration.factor == 0.2
+    assert (certificate.episodes, certificate.collisions, certificate.in_motion) == (555, 0, True)
+    assert certificate.bound == pytest.approx(1 - 0.025 ** (1 / 555))
+    assert calibration.certified_options["fallback"] == "stop"
