@@ -8,7 +8,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from crowdmpc.agents import Calibration, make_agent
+from crowdmpc.agents import Calibration, Certificate, make_agent
 from crowdmpc.agents.rl.training import PolicyRun, train_policy
 from crowdmpc.agents.shipped import PRETRAINED
 from crowdmpc.common.storage import StoredFileError, opened, store
