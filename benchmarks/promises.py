@@ -24,7 +24,7 @@ from shipped_certificates import SHIPPED
 
 ROOT, WORKERS, BATCH = Path(__file__).parents[1], 2, 5
 BRAKING = {"robot": "differential", "max_acceleration": 1.5, "robot_visible": True}
-HARD = BRAKING | {"sensor_noise": 0.05, "reacting_share": 0.5}
+HARD = BRAKING | {"sensor_noise": 0.05}
 RISKS, CURVE_EPISODES, SHIFT_EPISODES = (0.2, 0.1, 0.05, 0.02), 200, 50
 
 
@@ -124,14 +124,16 @@ def curve(data: str) -> None:
 
 def shift(data: str) -> None:
     for env_id, fallback, risk in SHIPPED:
-        if risk != 0.01:
-            continue
-        speeds, cells = make(env_id, {}).unwrapped.scenario.speed_range, []
+        scenario = make(env_id, {}).unwrapped.scenario
+        speeds, cells = scenario.speed_range, []
         for crowd, changes in {
             "social": {"pedestrian_model": "social-force"},
             "faster": {"pedestrian_speed": tuple(1.3 * each for each in speeds)},
-            "half": {"robot_visible": True, "reacting_share": 0.5},
+            "half": {"reacting_share": 0.5},
         }.items():
+            if crowd == "half" and not scenario.robot_visible:  # All are inattentive already.
+                cells.append("–")
+                continue
             agent = env_id, {}, {"fallback": fallback, "risk": risk}
             rows = rows_of(f"{env_id}-{crowd}", agent, SHIFT_EPISODES, **changes)
             event = ("to_blame", True) if fallback == "stop" else ("outcome", "collision")
