@@ -8,9 +8,13 @@ from numpy.typing import NDArray
 from crowdmpc.common.arrays import BoolArray, FloatArray
 from crowdmpc.common.geometry import ComplexArray, as_complex
 from crowdmpc.common.jit import kernel
+from crowdmpc.common.simd import LANES, TILE_ROWS, multiply_tile
 
 Floats = NDArray[np.float32]
 Weights = dict[str, Floats]  # by torch's names, such as "head.bias"
+# The weights of `LANES` outputs at a time, (panels, inputs + 1, LANES) with the bias last; and the
+# number of outputs.
+Layer = tuple[Floats, int]
 
 
 def scenes_of(positions: FloatArray, visible: BoolArray) -> tuple[ComplexArray, BoolArray]:
@@ -32,28 +36,19 @@ def check_shapes(weights: Weights, shapes: Mapping[str, tuple[int, ...]]) -> Non
             raise ValueError(f"the weights {name} must have shape {shapes.get(name)}, not {found}")
 
 
-def as_layer(weight: Floats, bias: Floats) -> Floats:
-    """From torch's (outputs, inputs) and (outputs,) to (inputs + 1, outputs), the bias last."""
-    return np.ascontiguousarray(np.vstack([weight.T, bias]), np.float32)
+def as_layer(weight: Floats, bias: Floats) -> Layer:
+    """From torch's (outputs, inputs) and (outputs,)."""
+    columns = np.pad(np.vstack([weight.T, bias]), ((0, 0), (0, -len(bias) % LANES)))
+    panels = columns.reshape(len(columns), -1, LANES).swapaxes(0, 1)
+    return np.ascontiguousarray(panels, np.float32), len(bias)
 
 
 @kernel
-def linear(inputs: Floats, layer: Floats) -> Floats:
-    """Inputs (rows, size) through a layer from `as_layer`. Missing inputs count as zero."""
-    count, size = inputs.shape
-    outputs = np.empty((count, layer.shape[1]), np.float32)
-    for row in range(count):
-        for unit in range(layer.shape[1]):
-            outputs[row, unit] = layer[-1, unit]
-    # The weights are read once for all rows, and four at a time, which halves the traffic.
-    for i in range(0, size - 3, 4):
-        for row in range(count):
-            a, b, c, d = inputs[row, i], inputs[row, i + 1], inputs[row, i + 2], inputs[row, i + 3]
-            for unit in range(layer.shape[1]):
-                first = a * layer[i, unit] + b * layer[i + 1, unit]
-                outputs[row, unit] += first + (c * layer[i + 2, unit] + d * layer[i + 3, unit])
-    for i in range(size - size % 4, size):
-        for row in range(count):
-            for unit in range(layer.shape[1]):
-                outputs[row, unit] += inputs[row, i] * layer[i, unit]
-    return outputs
+def linear(inputs: Floats, layer: Layer) -> Floats:
+    """Contiguous inputs (rows, size) through a layer. Missing inputs count as zero."""
+    panels, width = layer
+    outputs = np.empty((len(inputs), len(panels) * LANES), np.float32)
+    for panel in range(len(panels)):
+        for row in range(0, len(inputs), TILE_ROWS):
+            multiply_tile(inputs, panels, outputs, row, panel)
+    return np.ascontiguousarray(outputs[:, :width])

@@ -22,7 +22,7 @@ from crowdmpc.predictors.general.features import (
     usual_spread,
 )
 from crowdmpc.predictors.interface import Prediction
-from crowdmpc.predictors.layers import Floats, Weights, as_layer, check_shapes, linear, scenes_of
+from crowdmpc.predictors.layers import Floats, Layer, Weights, as_layer, check_shapes, linear, scenes_of
 
 SHORTEST_PERIOD, LONGEST_PERIOD = 0.1, 0.5  # s
 KNOTS = 7
@@ -89,7 +89,8 @@ class GeneralPredictor:
         self._layers = tuple(
             as_layer(weights[f"{name}.weight"], weights[f"{name}.bias"]) for name in SHAPES
         )
-        digest = hashlib.sha256(b"".join(layer.tobytes() for layer in self._layers))
+        parts = (weights[f"{name}.{part}"] for name in SHAPES for part in ("weight", "bias"))
+        digest = hashlib.sha256(b"".join(np.float32(each).T.tobytes() for each in parts))
         self.fingerprint = f"general-{digest.hexdigest()[:16]}-dt{self.control_period:.6g}"
 
     def predict(
@@ -120,7 +121,7 @@ def _predict(
     steps: int,
     dt: float,
     knots: FloatArray,
-    layers: tuple[Floats, ...],
+    layers: tuple[Layer, ...],
 ) -> tuple[FloatArray, FloatArray]:
     first, second, third, filter_head, correction_head, spread_head = layers
     scenes, _, slots = points.shape

@@ -10,7 +10,7 @@ import numpy as np
 from crowdmpc.common.arrays import BoolArray, FloatArray, IntArray
 from crowdmpc.common.geometry import ComplexArray
 from crowdmpc.common.jit import inlined, kernel
-from crowdmpc.predictors.layers import Floats, linear
+from crowdmpc.predictors.layers import Floats, Layer, linear
 from crowdmpc.predictors.social_lstm.features import Features, features_of
 from crowdmpc.predictors.social_lstm.settings import OUTPUT_GAIN, READ_SIZE, SCALE_FLOOR
 
@@ -25,7 +25,7 @@ def predict_scenes(
     dt: float,
     uses_place: bool,
     phases: Floats,
-    layers: tuple[Floats, ...],
+    layers: tuple[Layer, ...],
 ) -> tuple[FloatArray, FloatArray]:
     """`SocialLSTM.predict`."""
     seen = features_of(points, visible, length, dt, uses_place)
@@ -54,7 +54,7 @@ def decode(
 
 
 @kernel
-def _rates(seen: Features, times: IntArray, phases: Floats, layers: tuple[Floats, ...]) -> Floats:
+def _rates(seen: Features, times: IntArray, phases: Floats, layers: tuple[Layer, ...]) -> Floats:
     """`SocialLSTM.rates`, line for line."""
     gates, place, roles, pair, message, merge, middle, head = layers
     hidden = _read_tracks(seen.tracks, gates)
@@ -68,13 +68,13 @@ def _rates(seen: Features, times: IntArray, phases: Floats, layers: tuple[Floats
             decoded[row, unit] += phase[unit]
     _silu(decoded)
     _add(decoded, _silu(linear(decoded, middle)))
-    return linear(decoded, head).reshape(len(decoded), head.shape[1] // 3, 3)
+    return linear(decoded, head).reshape(len(decoded), head[1] // 3, 3)
 
 
 @kernel
-def _read_tracks(tracks: Floats, gates: Floats) -> Floats:
+def _read_tracks(tracks: Floats, gates: Layer) -> Floats:
     """The LSTM's last hidden state."""
-    count, size = len(tracks), gates.shape[1] // 4
+    count, size = len(tracks), gates[1] // 4
     flat = tracks.reshape(count, tracks.shape[1] * tracks.shape[2])
     hidden, cell = np.zeros((count, size), np.float32), np.zeros((count, size), np.float32)
     for first in range(0, flat.shape[1], READ_SIZE):
@@ -93,9 +93,9 @@ def _read_tracks(tracks: Floats, gates: Floats) -> Floats:
 
 
 @kernel
-def _pool(seen: Features, both_roles: Floats, pair: Floats, message: Floats) -> Floats:
+def _pool(seen: Features, both_roles: Floats, pair: Layer, message: Layer) -> Floats:
     """For each pedestrian, the largest of its neighbours' messages in each unit."""
-    width = pair.shape[1]
+    width = pair[1]
     pooled = np.zeros((len(both_roles), width), np.float32)
     for row in range(len(pooled)):
         real = 0
@@ -141,18 +141,18 @@ def _silu(values: Floats) -> Floats:
 
 
 @inlined
-def _sigmoid(x: float) -> float:
-    return 0.5 + 0.5 * _tanh(0.5 * x)
+def _sigmoid(x: np.float32) -> np.float32:
+    half = np.float32(0.5)
+    return half + half * _tanh(half * x)
 
 
 @inlined
-def _tanh(x: float) -> float:
+def _tanh(x: np.float32) -> np.float32:
     """Lambert's continued fraction at x/4, then two doublings. Unlike libm's, this vectorises."""
-    x = 0.25 * min(max(x, -10.0), 10.0)
+    single = np.float32  # A bare number would make it all double precision, at half the speed.
+    x = single(0.25) * min(max(x, single(-10)), single(10))
     s = x * x
-    top, bottom = (
-        x * (135135 + s * (17325 + s * (378 + s))),
-        135135 + s * (62370 + s * (3150 + s * 28)),
-    )
-    top, bottom = 2 * top * bottom, top * top + bottom * bottom
-    return 2 * top * bottom / (top * top + bottom * bottom)
+    top = x * (single(135135) + s * (single(17325) + s * (single(378) + s)))
+    bottom = single(135135) + s * (single(62370) + s * (single(3150) + s * single(28)))
+    top, bottom = (top + top) * bottom, top * top + bottom * bottom
+    return (top + top) * bottom / (top * top + bottom * bottom)
