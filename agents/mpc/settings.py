@@ -89,12 +89,10 @@ class Rules:
 
     Attributes:
         is_conformal: the promise rests on the regions' holding, so they are watched.
-        risk_factor: multiplies the problem's `risk_weight`.
     """
 
     horizon: Horizon
     is_conformal: bool
-    risk_factor: float
     stopping_steps: int
     safety_weight: float
 
@@ -111,11 +109,8 @@ class Rules:
         # A mission never gives up a safe plan, or it could lose its feasible one.
         has_price = settings.best_effort and not horizon.has_deadline
         stopping = stopping_steps(problem, regions, settings.fallback, settings.delay)
-        weights, risk_factor = problem.weights if isinstance(problem, Task) else None, 1.0
-        if weights and is_scaled and settings.fallback == "stop":
-            risk_factor = weights.stopping_risk
         safety_weight = problem.safety_weight if has_price else math.inf
-        return cls(horizon, is_conformal, risk_factor, stopping, safety_weight)
+        return cls(horizon, is_conformal, stopping, safety_weight)
 
 
 def subject_of(problem: Problem, settings: Settings, **others: object) -> dict[str, Any]:

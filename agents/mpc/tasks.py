@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from numbers import Real
 from typing import Any, TypeVar
 
 import casadi as ca
@@ -16,6 +15,7 @@ from crowdmpc.agents.mpc.constraints import Avoid
 from crowdmpc.agents.mpc.problem import Problem
 from crowdmpc.agents.mpc.tuning import Weights
 from crowdmpc.agents.navigation import Navigator, RouteTuning
+from crowdmpc.agents.navigation.checks import checked_size
 from crowdmpc.common.arrays import FloatArray
 from crowdmpc.envs.robots.differential import STICTION, Differential
 from crowdmpc.envs.robots.robot import Robot
@@ -73,8 +73,7 @@ class Task(Problem):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not isinstance(self.comfort, Real) or not 0 <= self.comfort < math.inf:
-            raise ValueError(f"comfort must be finite and not negative, not {self.comfort!r}")
+        checked_size("comfort", self.comfort)
         if not self.heading_tolerance > 0:
             raise ValueError(f"heading_tolerance must be positive, not {self.heading_tolerance!r}")
         if self.routed_cost is not None:

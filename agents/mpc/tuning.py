@@ -3,9 +3,10 @@
 benchmarks/ablation.py takes most out in turn. The route's are in `navigation.RouteTuning`.
 """
 
-import math
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
+
+from crowdmpc.agents.navigation.checks import checked_size
 
 
 @dataclass(frozen=True)
@@ -24,8 +25,6 @@ class Weights:
             centimetres are worth a car's manoeuvre.
         turning: of the way that is lost in turning to face the route.
         risk: for a second of touching a predicted person.
-        stopping_risk: multiplies that under `fallback="stop"` with regions from `risk=`. Those let
-            the robot come so near that people walk into it when it stops.
         spread: the radius in metres of a region that halves its risk, since the person could be
             anywhere in it.
         foresight: a risk's weight falls by a factor of e in so many times the time to dodge.
@@ -48,7 +47,6 @@ class Weights:
     under_way: float = 0.0
     turning: float = 2.0
     risk: float = 450.0
-    stopping_risk: float = 2.0
     spread: float = 0.38
     foresight: float = 1.5
     safety: float = 0.6
@@ -59,8 +57,7 @@ class Weights:
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            if not (isinstance(value, Real) and 0 <= float(value) < math.inf):
-                raise ValueError(f"{name} must be finite and not negative, not {value!r}")
+            checked_size(name, value)
         if not (self.spread and self.foresight):
             raise ValueError("spread and foresight must be positive")
 

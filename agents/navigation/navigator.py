@@ -124,6 +124,7 @@ class Navigator:
 
     def _has_stalled(self, seconds: float, start: FloatArray) -> bool:
         if self._way is not Way.OPEN or self._cost_to_go.cost_from(start) < STALLED_WITHIN:
+            self._stalls.excuse()
             return False
         ahead = self._cost_to_go.path_from(start, Route.SPACING, STALLED_WITHIN)
         return self._stalls.update(seconds, ahead, self.memory.points)

@@ -35,6 +35,10 @@ class Stalls:
         self.places, self._since = np.empty((0, 3)), math.inf
         self._routes: list[FloatArray] = []
 
+    def excuse(self) -> None:
+        """The robot has a reason to wait, so the time until now doesn't count."""
+        self._routes = []
+
     def update(self, seconds: float, route: FloatArray, marks: FloatArray) -> bool:
         """Take in the `route` (k, 2) from the robot on, and say whether a place was added."""
         if not self._routes or math.dist(route[0], self._routes[0][0]) > STALLED_WITHIN:

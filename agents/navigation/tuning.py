@@ -2,7 +2,8 @@
 
 import math
 from dataclasses import dataclass
-from numbers import Real
+
+from crowdmpc.agents.navigation.checks import checked_size
 
 
 @dataclass(frozen=True)
@@ -42,11 +43,8 @@ class RouteTuning:
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            if not (isinstance(value, Real) and float(value) >= 0):
-                raise ValueError(f"{name} must be a number of 0 or more, not {value!r}")
-            if value == math.inf and name != "fade_seconds":
-                raise ValueError(f"{name} must be finite")
-            object.__setattr__(self, name, float(value))
+            if (name, value) != ("fade_seconds", math.inf):
+                object.__setattr__(self, name, checked_size(name, value))
 
 
 DEFAULT_TUNING = RouteTuning()

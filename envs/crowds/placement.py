@@ -14,12 +14,12 @@ RESTARTS = 20  # for a whole crowd
 def place_crowd(bodies: Records, clock: Record, rule: Record) -> bool:
     """Place all pedestrians of one scene, after its robots. False if they don't fit."""
     # In a mission the crowd walks for a while before the robot starts, so it may begin there.
-    heeded = rule.num_pedestrians if rule.mission else len(bodies)
+    avoided = rule.num_pedestrians if rule.mission else len(bodies)
     count = draw_crowd_size(clock, rule)
     for _ in range(RESTARTS):
         vacate(bodies, rule)
         placed = 0
-        while placed < count and place_one(bodies, placed, heeded, clock, rule):
+        while placed < count and place_one(bodies, placed, avoided, clock, rule):
             placed += 1
         if placed == count:
             return True
@@ -27,8 +27,8 @@ def place_crowd(bodies: Records, clock: Record, rule: Record) -> bool:
 
 
 @also_in_kernels
-def place_one(bodies: Records, slot: int, heeded: int, clock: Record, rule: Record) -> bool:
-    """Put a new pedestrian in `slot`, clear of the first `heeded` bodies, if there is room."""
+def place_one(bodies: Records, slot: int, avoided: int, clock: Record, rule: Record) -> bool:
+    """Put a new pedestrian in `slot`, clear of the first `avoided` bodies, if there is room."""
     radius = uniform(clock, rule.least_pedestrian_radius, rule.most_pedestrian_radius)
     speed = uniform(clock, rule.least_pedestrian_speed, rule.most_pedestrian_speed)
     room = radius + rule.placement_gap
@@ -44,7 +44,7 @@ def place_one(bodies: Records, slot: int, heeded: int, clock: Record, rule: Reco
         # On the circle, a start must be clear of the others' starts and of their goals. In the
         # square, starts are compared with starts and goals with goals.
         check_x, check_y = (goal_x, goal_y) if rule.square else (x, y)
-        if is_clear(bodies, slot, heeded, x, y, check_x, check_y, room):
+        if is_clear(bodies, slot, avoided, x, y, check_x, check_y, room):
             body = bodies[slot]
             body.x, body.y, body.last_x, body.last_y = x, y, x, y
             body.goal_x, body.goal_y, body.vx, body.vy = goal_x, goal_y, 0.0, 0.0
@@ -94,7 +94,7 @@ def on_circle(clock: Record, rule: Record, low: float, high: float) -> tuple[flo
 def is_clear(
     bodies: Records,
     own: int,
-    heeded: int,
+    avoided: int,
     x: float,
     y: float,
     goal_x: float,
@@ -102,7 +102,7 @@ def is_clear(
     room: float,
 ) -> bool:
     """Whether (x, y) has room among the others' positions, and the goal among their goals."""
-    for index in range(heeded):
+    for index in range(avoided):
         other = bodies[index]
         if index != own and other.identity != ABSENT:
             from_position = (other.x - x) ** 2 + (other.y - y) ** 2

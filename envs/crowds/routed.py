@@ -208,7 +208,7 @@ def _turning_to(point: complex, body: Record, rule: Record) -> complex:
 def _waypoint(signs: Signposts, here: complex, destination: int) -> complex:
     """A point ahead on the route. It depends only on the cell, so each is searched for once."""
     columns, offset = signs.columns, scaled(here - signs.first, 1.0 / signs.cell)
-    row = min(max(round(offset.imag), 0), len(signs.tolls) // columns - 1)
+    row = min(max(round(offset.imag), 0), len(signs.penalties) // columns - 1)
     cell = signs.nearest[row * columns + min(max(round(offset.real), 0), columns - 1)]
     origin, way = _on_grid(cell, columns), signs.ways_ahead[destination, cell]
     if not way:
@@ -224,15 +224,15 @@ def _in_plain_view(signs: Signposts, first: int, destination: int) -> complex:
     columns = signs.columns
     origin, lookahead = _on_grid(first, columns), _LOOKAHEAD
     while True:
-        cell, highest_toll, moves = np.int64(first), signs.tolls[first], 0
+        cell, highest_penalty, moves = np.int64(first), signs.penalties[first], 0
         while moves < lookahead and signs.first_moves[destination, cell] != NO_MOVE:
             cell += signs.moves[signs.first_moves[destination, cell]]
-            highest_toll, moves = max(highest_toll, signs.tolls[cell]), moves + 1
+            highest_penalty, moves = max(highest_penalty, signs.penalties[cell]), moves + 1
         target = _on_grid(cell, columns)
         for sample in range(1, moves):
             point = origin + scaled(target - origin, sample / moves)
-            toll = signs.tolls[int(point.imag + 0.5) * columns + int(point.real + 0.5)]
-            if not 0 < toll <= highest_toll:
+            penalty = signs.penalties[int(point.imag + 0.5) * columns + int(point.real + 0.5)]
+            if not 0 < penalty <= highest_penalty:
                 break
         else:
             return target

@@ -87,7 +87,7 @@ class Signposts(NamedTuple):
     cell: float  # m
     columns: int
     moves: IntArray  # what each move adds to the number of a cell
-    tolls: NDArray[np.uint8]  # (cells,): 0 where people can't walk, and higher near walls
+    penalties: NDArray[np.uint8]  # (cells,): 0 where people can't walk, and higher near walls
     nearest: NDArray[np.int32]  # (cells,): the nearest cell where they can
     first_moves: NDArray[np.int8]  # (destinations, cells)
     ways_ahead: NDArray[np.uint16]  # the same shape: 0, until someone has found where to aim
@@ -138,7 +138,7 @@ def signposts(floor: FloorMap, radius: float) -> Signposts:
     grid = area.grid
     gaps = grid.clearance - radius
     tightness = np.select([gaps < _COMFORTABLE_GAP / 2, gaps < _COMFORTABLE_GAP], [3, 2], 1)
-    tolls = np.where(area.mask, tightness, 0).astype(np.uint8)
+    penalties = np.where(area.mask, tightness, 0).astype(np.uint8)
 
     # Each destination is the roomy cell that is farthest, on foot, from those before it.
     room = gaps.ravel()[area.cells]
@@ -147,7 +147,7 @@ def signposts(floor: FloorMap, radius: float) -> Signposts:
     remoteness = np.full(len(candidates), UNREACHED)
     for _ in range(DESTINATIONS):
         destinations.append(candidates[remoteness.argmax()])
-        costs, moves = grid.flood(tolls, destinations[-1])
+        costs, moves = grid.flood(penalties, destinations[-1])
         remoteness = np.minimum(remoteness, costs[candidates])
         first_moves.append(moves)
 
@@ -157,12 +157,12 @@ def signposts(floor: FloorMap, radius: float) -> Signposts:
     return Signposts(
         first=grid.first,
         cell=grid.cell,
-        columns=tolls.shape[1],
+        columns=penalties.shape[1],
         moves=grid.moves,
-        tolls=tolls.ravel(),
-        nearest=(rows * tolls.shape[1] + columns).astype(np.int32).ravel(),
+        penalties=penalties.ravel(),
+        nearest=(rows * penalties.shape[1] + columns).astype(np.int32).ravel(),
         first_moves=np.array(first_moves),
-        ways_ahead=np.zeros((DESTINATIONS, tolls.size), np.uint16),
+        ways_ahead=np.zeros((DESTINATIONS, penalties.size), np.uint16),
         destinations=grid.centres(np.array(destinations)),
         places=grid.centres(area.cells),
     )

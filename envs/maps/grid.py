@@ -14,7 +14,6 @@ from crowdmpc.envs.maps.floor import Bounds, FloorMap
 
 UNREACHED = np.iinfo(np.int32).max
 NO_MOVE = -1
-HIGHEST_TOLL = 4
 SURROUNDINGS = 3.0  # m that the grid of an open floor reaches beyond its obstacles
 
 # With knight's moves besides the eight neighbours, a route is at most 3% too long.
@@ -22,7 +21,7 @@ _MOVES = np.array([(x, y) for x in range(-2, 3) for y in range(-2, 3) if math.gc
 _COST_OF_A_CELL = 12
 _MOVE_COSTS = np.round(_COST_OF_A_CELL * np.hypot(*_MOVES.T)).astype(np.int64)
 _STRAIGHT, _DIAGONAL, _KNIGHT = np.unique(_MOVE_COSTS).tolist()
-_BUCKETS = 128  # more than the dearest move costs at the highest toll
+_BUCKETS = 128  # more than the dearest move costs at the highest penalty
 _BORDER = 2  # closed cells all round, so that no move leaves the grid
 
 
@@ -56,12 +55,12 @@ class Grid:
         return self.clearance >= math.hypot(radius, half_of_longest_move)
 
     def flood(
-        self, tolls: NDArray[Any], source: int, target: int = -1
+        self, penalties: NDArray[Any], source: int, target: int = -1
     ) -> tuple[NDArray[np.int32], NDArray[np.int8]]:
         """The cheapest routes from every cell to the cell `source`.
 
         Args:
-            tolls: For each cell, 0 if it is closed, or else a factor up to `HIGHEST_TOLL` on the
+            penalties: For each cell, 0 if it is closed, or else a factor up to 4 on the
                 length of a move from it.
             source: The cell at which the routes end.
             target: A cell whose route alone is wanted.
@@ -70,11 +69,11 @@ class Grid:
             For each cell its cost, to be compared with `cost_of`, or `UNREACHED`; and the index in
             `moves` of its route's first move, or `NO_MOVE`.
         """
-        flat = np.ascontiguousarray(tolls, np.uint8).ravel()
+        flat = np.ascontiguousarray(penalties, np.uint8).ravel()
         return _flood(flat, self.moves, int(source), int(target))
 
     def lengths(self, passable: BoolArray, source: int, limit: float) -> NDArray[Any]:
-        """The costs of `flood` with no tolls and no moves, in a small part of its time.
+        """The costs of `flood` with no penalties and no moves, in a small part of its time.
 
         Args:
             passable: (rows, columns), True where a route may pass.
@@ -89,7 +88,7 @@ class Grid:
         return costs.ravel()
 
     def cost_of(self, metres: float) -> int:
-        """The cost of a route of this length, at a toll of 1."""
+        """The cost of a route of this length, at a penalty of 1."""
         return int(min(metres / self.cell * _COST_OF_A_CELL, UNREACHED - _BUCKETS))
 
 
@@ -124,10 +123,10 @@ def _sampled(floor: FloorMap, bounds: Bounds, cell: float) -> Grid:
 
 @kernel
 def _flood(
-    tolls: NDArray[np.uint8], moves: IntArray, source: int, target: int
+    penalties: NDArray[np.uint8], moves: IntArray, source: int, target: int
 ) -> tuple[NDArray[np.int32], NDArray[np.int8]]:
     """Dijkstra's algorithm with a bucket for each whole cost (Dial, 1969), not a heap."""
-    cells = len(tolls)
+    cells = len(penalties)
     costs, first_moves = np.empty(cells, np.int32), np.empty(cells, np.int8)
     for cell in range(cells):
         costs[cell], first_moves[cell] = UNREACHED, NO_MOVE
@@ -151,8 +150,8 @@ def _flood(
         waiting -= 1
         for move in range(len(moves)):
             other = cell - moves[move]
-            offer = cost + _MOVE_COSTS[move] * tolls[other]
-            if offer < costs[other] and tolls[other]:
+            offer = cost + _MOVE_COSTS[move] * penalties[other]
+            if offer < costs[other] and penalties[other]:
                 if costs[other] == UNREACHED:
                     waiting += 1
                 else:

@@ -22,7 +22,15 @@ from crowdmpc.predictors.general.features import (
     usual_spread,
 )
 from crowdmpc.predictors.interface import Prediction
-from crowdmpc.predictors.layers import Floats, Layer, Weights, as_layer, check_shapes, linear, scenes_of
+from crowdmpc.predictors.layers import (
+    Floats,
+    Layer,
+    Weights,
+    as_layer,
+    check_shapes,
+    linear,
+    scenes_of,
+)
 
 SHORTEST_PERIOD, LONGEST_PERIOD = 0.1, 0.5  # s
 KNOTS = 7

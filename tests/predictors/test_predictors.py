@@ -8,6 +8,7 @@ from crowdmpc.agents.calibration.predictor_choice import find_predictor
 from crowdmpc.envs import make_scenario
 from crowdmpc.predictors import ConstantVelocity
 from crowdmpc.predictors.interface import as_predictor, checked_prediction
+from crowdmpc.predictors.layers import as_layer, linear
 from crowdmpc.predictors.social_lstm.settings import LSTMSettings
 from crowdmpc.predictors.social_lstm.training import train_social_lstm
 
@@ -67,6 +68,16 @@ def test_the_kernel_for_single_scenes_equals_the_network(count):
     )
     np.testing.assert_allclose(compiled.positions, network.positions, atol=1e-5)
     np.testing.assert_allclose(compiled.scales, network.scales, rtol=1e-4)
+
+
+@pytest.mark.parametrize(("rows", "width"), [(0, 5), (1, 1), (3, 16), (4, 17), (8, 50)])
+def test_a_layer_of_any_size_multiplies_as_numpy_does(rows, width):
+    random = np.random.default_rng(0)
+    inputs, weight, bias = (
+        random.normal(size=shape).astype("f") for shape in [(rows, 7), (width, 9), width]
+    )
+    expected = inputs @ weight[:, :7].T + bias
+    np.testing.assert_allclose(linear(inputs, as_layer(weight, bias)), expected, atol=1e-5)
 
 
 def test_training_learns_what_constant_velocity_misses_and_repeats_exactly():

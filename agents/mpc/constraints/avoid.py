@@ -51,10 +51,10 @@ class Avoid:
         margins = _margins(by_plan, sets.centres, sets.radii, sets.clearances, sets.norm == 2)
         return margins.transpose(2, 0, 1)
 
-    def sides(self, guide: FloatArray, sets: KeepOut) -> FloatArray:
+    def sides(self, guess: FloatArray, sets: KeepOut) -> FloatArray:
         """(steps, N, 3): normal and offset of the free half-space nearest to states (steps, n)."""
-        guide = np.ascontiguousarray(guide)
-        return _half_spaces(guide, sets.centres, sets.radii, sets.clearances, sets.norm == 2)
+        guess = np.ascontiguousarray(guess)
+        return _half_spaces(guess, sets.centres, sets.radii, sets.clearances, sets.norm == 2)
 
     def widths(self, sets: KeepOut) -> FloatArray:
         """(steps, N): how much of a margin the newest regions take."""
@@ -90,15 +90,15 @@ def _margins(
 
 @kernel
 def _half_spaces(
-    guide: FloatArray, centres: FloatArray, radii: FloatArray, clearances: FloatArray, is_disc: bool
+    guess: FloatArray, centres: FloatArray, radii: FloatArray, clearances: FloatArray, is_disc: bool
 ) -> FloatArray:
-    sides = np.zeros((len(guide), len(clearances), 3))
-    for step in range(len(guide)):
+    sides = np.zeros((len(guess), len(clearances), 3))
+    for step in range(len(guess)):
         for slot in range(len(clearances)):
             best = -math.inf
             for layer in range(len(radii)):
                 x, y = centres[layer, step, slot, 0], centres[layer, step, slot, 1]
-                dx, dy = guide[step, 0] - x, guide[step, 1] - y
+                dx, dy = guess[step, 0] - x, guess[step, 1] - y
                 distance = length_of(dx, dy, is_disc)
                 if not distance - radii[layer, step, slot] > best:
                     continue

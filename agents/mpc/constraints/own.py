@@ -63,10 +63,10 @@ class Constraint:
         best = np.stack([self._by_layer(plan, centres, radii).max(axis=0) for plan in states])
         return np.where(np.isnan(radii).all(axis=0), np.inf, best)
 
-    def sides(self, guide: FloatArray, sets: KeepOut) -> FloatArray:
+    def sides(self, guess: FloatArray, sets: KeepOut) -> FloatArray:
         """For states (steps, n): the centre of the least binding region, then L × its radius."""
-        centres, radii = (each[:, : len(guide)] for each in self._grouped(sets))
-        best = self._by_layer(guide, centres, radii).argmax(axis=0)
+        centres, radii = (each[:, : len(guess)] for each in self._grouped(sets))
+        best = self._by_layer(guess, centres, radii).argmax(axis=0)
         sides = np.concatenate([centres, self.lipschitz * radii[..., None]], axis=-1)
         return np.take_along_axis(sides, best[None, ..., None], axis=0).squeeze(axis=0)
 

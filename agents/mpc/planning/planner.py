@@ -42,9 +42,6 @@ class Planner:
     def __init__(
         self, problem: Problem, settings: Settings, rules: Rules, solver: Solver, search: Search
     ) -> None:
-        if rules.risk_factor != 1:
-            risk_weight = rules.risk_factor * problem.risk_weight
-            problem = dataclasses.replace(problem, risk_weight=risk_weight)
         needs_backup = settings.fallback == "stop"
         braking_steps = rules.stopping_steps - settings.delay - 1
         self._problem, self.solver, self._search = problem, solver, search

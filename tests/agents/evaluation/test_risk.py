@@ -8,7 +8,6 @@ import pytest
 from crowdmpc.agents import Calibration, Certificate, certify, make_agent
 from crowdmpc.agents.evaluation import risk_search
 from crowdmpc.agents.evaluation.certificate import Claim
-from crowdmpc.agents.evaluation.episode import run_episode
 from crowdmpc.agents.evaluation.risk_search import RiskNotReachedError
 from crowdmpc.agents.mpc import Controller, Weights, settings, task_of
 from crowdmpc.agents.mpc_agent import risk
@@ -72,15 +71,11 @@ def test_scaled_regions_reach_the_check_and_the_risk_and_may_fail():
         assert agent.decision.status == "safe" and len(agent.decision.keep_out.radii) == 2
 
 
-def test_a_stopping_robot_keeps_its_calibrated_wariness_when_its_regions_shrink():
+def test_a_stopping_robot_keeps_the_calibrated_radii_in_its_objective():
     env = make(CIRCLE)
     plain = make_agent("conformal-mpc", env).calibration
-    options = {"calibration": dataclasses.replace(plain, factor=0.05), "fallback": "stop"}
-    clearances = []
-    for weights in (Weights(stopping_risk=0), Weights()):
-        agent = make_agent("conformal-mpc", env, weights=weights, comfort=0, **options)
-        clearances.append(min(run_episode(agent, env, seed=0).clearances))
-    assert clearances[1] > clearances[0] + 0.02
+    scaled = dataclasses.replace(plain, factor=0.05)
+    agent = make_agent("conformal-mpc", env, calibration=scaled, fallback="stop")
     assert agent.controller.regions.radii == pytest.approx(0.05 * plain.regions.radii)
     assert agent.controller.regions.window_radii == pytest.approx(plain.regions.window_radii)
 

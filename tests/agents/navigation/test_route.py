@@ -40,6 +40,15 @@ def test_in_the_open_the_cost_is_about_the_distance_and_the_points_end_at_the_go
     np.testing.assert_allclose(np.hypot(*np.diff(route.points[:-1], axis=0).T), route.SPACING)
 
 
+@pytest.mark.parametrize(("blocked_for", "gives_up"), [(0, True), (9, False)])
+def test_waiting_for_someone_in_a_narrow_gap_is_no_stall(blocked_for, gives_up):
+    navigator = navigator_on(floor_of(*door(0.56), room=ROOM))
+    for seconds in range(12):
+        standing = [(0, 0, 0.3)] * (1 <= seconds <= blocked_for)
+        navigator.route(seconds, (-0.6, 0), (3, 0), standing)
+    assert bool(len(navigator._stalls.places)) == gives_up
+
+
 def test_the_cost_is_finite_and_continuous_everywhere():
     floor = floor_of(*door(0.9), box(2, 1, 4, 2.5), room=ROOM)
     route = navigator_on(floor).route(0, (-2, 2), (1, 2), [(-3, -1, 0.3)])
@@ -211,7 +220,7 @@ print(*{"torch", "casadi", "crowdmpc.agents.mpc"} & set(sys.modules))
 @pytest.mark.parametrize(
     ("call", "cause"),
     [
-        (lambda: RouteTuning(wall_penalty=-1), "wall_penalty must be a number of 0 or more"),
+        (lambda: RouteTuning(wall_penalty=-1), "wall_penalty must be finite and not negative"),
         (lambda: RouteTuning(fade_seconds=math.nan), "fade_seconds must be a number"),
         (lambda: RouteTuning(wall_margin=math.inf), "wall_margin must be finite"),
         (lambda: Navigator(None, -1, 1, 1), "robot_radius must be finite and not negative"),
