@@ -41,7 +41,6 @@ speed: install
 results: speed
 	$(BIN)/python benchmarks/clutter.py
 	PATH=$(abspath $(BIN)):$$PATH benchmarks/results.sh $(DATA)
-	$(BIN)/python benchmarks/comfort.py
 	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/ablation.py
 	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/faulty_base.py
 	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/soak.py

@@ -16,7 +16,7 @@ CONTENDERS = {
     "release 1.1": (Contender("1.1"), "conformal-mpc", {}),
     "solver=do-mpc": (present, "conformal-mpc", {"solver": "do-mpc"}),
     "ppo": (present, "ppo", {}),
-    "mppi": (present, "benchmarks.mppi:make", {}),
+    "mppi": (present, "mppi", {}),
 }
 
 

@@ -117,7 +117,7 @@ def test_the_readme_names_the_envs_in_which_the_papers_promise_is_proved():
 
 def test_the_readmes_figures_are_those_of_the_results():
     """Each row's success stands in a row of the same agent there, and no rival is left out."""
-    results = [row.replace("`", "").lower() for row in prose_of(DOCS / "results.md").splitlines()]
+    results = [re.sub("`| †", "", row) for row in prose_of(DOCS / "results.md").splitlines()]
     rows, scenario = set(), None
     for line in re.findall(r"^\|.*\| [01]\.\d{3} \|.*", prose_of(PAGES[0]), re.M):
         named, agent, success = (cell.strip(" `").lower() for cell in line.split("|")[1:4])

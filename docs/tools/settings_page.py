@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import re
 from pathlib import Path
 
 from crowdmpc.envs.scopes import SCOPES
@@ -36,14 +37,14 @@ def page() -> str:
         lines += [f"## {subject}", ""]
         if shared:
             lines += [f"These apply only {'; '.join(shared)}.", ""]
-        rows = [["setting", "default", "unit", "meaning", "applies only"], ["---"] * 5]
+        lines += ["| setting | default | meaning |", "|---|---|---|"]
         for field in fields:
             own = "; ".join(each for each in scopes[field.name] if each not in shared)
             default = _NAMED.get(field.default, f"`{field.default!r}`")
-            unit, meaning = field.metadata["unit"], field.metadata["meaning"]
-            rows.append([f"`{field.name}`", default, unit, meaning, own])
-        columns = 5 if any(row[-1] for row in rows[2:]) else 4
-        lines += [*(f"| {' | '.join(row[:columns])} |" for row in rows), ""]
+            default = f"{default} {field.metadata['unit']}".strip()
+            meaning = field.metadata["meaning"] + (f". *Applies only {own}*" if own else "")
+            lines.append(f"| `{field.name}` | {default} | {meaning} |")
+        lines.append("")
     return "\n".join(lines)
 
 
@@ -53,7 +54,11 @@ def _conditions(setting: str) -> list[str]:
         scope.where.partition(", and not")[0] for scope in SCOPES if setting in scope.settings
     )
     wider = [each for each in conditions if each.startswith(_BY_LAYOUT)][1:]
-    return [each for each in conditions if each not in wider]
+    return [_with_commas(each) for each in conditions if each not in wider]
+
+
+def _with_commas(condition: str) -> str:
+    return re.sub(r"' or (?='\w+' or ')", "', ", condition)
 
 
 if __name__ == "__main__":
