@@ -124,6 +124,8 @@ def curve(data: str) -> None:
 
 def shift(data: str) -> None:
     for env_id, fallback, risk in SHIPPED:
+        if risk != 0.01:  # So few episodes say nothing of a smaller one.
+            continue
         scenario = make(env_id, {}).unwrapped.scenario
         speeds, cells = scenario.speed_range, []
         for crowd, changes in {

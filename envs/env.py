@@ -38,8 +38,9 @@ class CrowdEnv(gym.Env[Observation, Action]):
     | `step`        | (1,)            | steps since reset                                      |
     | `scan`        | (scan_rays,)    | only with obstacles: metres to the first along each ray |
 
-    Ray i points at the heading + 2πi / `scan_rays`, and passes through people. A faulty scan
-    has 0 for no measurement. When a slot passes to another pedestrian, its history is cleared.
+    Ray i points at the heading + 2πi / `scan_rays`, from the robot's centre, and passes through
+    people. A holonomic robot's heading is 0. A faulty scan has 0 for no measurement. When a slot
+    passes to another pedestrian, its history is cleared.
 
     ## Reward
 
@@ -58,7 +59,7 @@ class CrowdEnv(gym.Env[Observation, Action]):
     A collision, an arrival and a mission's end terminate; any other time limit truncates. The info
     then holds `outcome` and `is_success`. It always holds `clearance` (the gap to the nearest
     pedestrian in metres) and `cost` (1 on a collision). On a collision, `collided_with` is
-    "pedestrian" or "obstacle".
+    "pedestrian" or "obstacle"; the obstacle counts if both are hit at once.
 
     ## Arguments
 

@@ -42,7 +42,7 @@ class CrowdVectorEnv(VectorEnv[Observation, Action, NDArray[Any]]):
         render_mode: None or "rgb_array".
         stream: "training" and "calibration" give episodes that no test seed reaches.
         autoreset_mode: Any of Gymnasium's three. The default resets an env in its next step.
-        threads: How many share the envs. The results don't depend on it.
+        threads: How many share the envs. The results don't depend on it. `close` ends them.
         text_info: False leaves `outcome` and `collided_with` out of the infos, for wrappers that
             turn them into tensors.
         **settings: Fields of `Scenario`.

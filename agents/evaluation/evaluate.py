@@ -41,6 +41,9 @@ def evaluate(agent: object, env: object, episodes: int = 100, seed: int = 0) -> 
         has the outcome `error`, and causes a warning. With several robots, each has a row in each
         episode, which names it as `robot`. The `summary` then counts an episode as its worst
         outcome, has the `time` of the last arrival, and holds each robot's own under `robots`.
+        Besides the rows' metrics, a summary has the rates `pedestrian_collision`,
+        `obstacle_collision`, `collision_in_motion` and `overlap`, and the counts
+        `collisions_while_safe`, `lost_backups` and `surprises`.
 
     Example:
         >>> evaluate("orca", "CircleCrossing-v0", episodes=10).summary["episodes"]

@@ -29,6 +29,8 @@ FACTORS: tuple[float, ...] = (0.2, 0.35, 0.6, 1.0, 1.5, 2.2)
 TUNING_TRIPS, MOST_TUNING_TRIPS = 2.0, 500
 # In each attempt. The first is quick, and the second can show a risk that is only just kept.
 ALLOWED_FAILURES = (1, 6)
+# A factor that fails with a rate under this share of the risk gets the next attempt too.
+NEAR_MISS = 0.5
 # Tuning begins at this seed, and each attempt at a further multiple: far beyond those in use.
 SEEDS, BATCH_SIZE = 10**9, 4
 _KEPT = ("agent", "seed", "outcome", "time", "cost", "collided_with", "to_blame")
@@ -87,9 +89,8 @@ class RiskSearch:
         for attempt, allowed in enumerate(ALLOWED_FAILURES, 1):
             episodes = claim.episodes_allowing(allowed)
             factor = self._tuned(left)
-            left = tuple(each for each in left if each > factor)
             # A hopeless attempt is cut short, but the last is finished for the sake of its bound.
-            is_last = attempt == attempts or not left
+            is_last = attempt == attempts or factor == FACTORS[-1]
             most = episodes if is_last else allowed
             rows = self._drive(f"Certifying at {factor:g}", factor, 2 * attempt, episodes, most)
             if len(rows) == episodes:
@@ -100,6 +101,8 @@ class RiskSearch:
                     return factor, tried[-1]
             if is_last:
                 break
+            was_near = sum(map(claim.fails, rows)) < NEAR_MISS * claim.risk * len(rows)
+            left = FACTORS[FACTORS.index(factor) + (not was_near) :]
         raise RiskNotReachedError(min(tried, key=lambda each: each.bound))
 
     def _tuned(self, factors: tuple[float, ...]) -> float:

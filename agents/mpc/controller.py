@@ -46,9 +46,10 @@ class Controller:
     Args:
         problem: dynamics, costs, sets and constraints.
         predictor: a `Predictor`, a callable or a torch module.
-        regions: a `Calibration`, which must be for this predictor and norm; or bare `Regions`, for
-            whose fit you vouch. With None, nothing is certified but by `max_pedestrian_speed`.
-            A calibration from `risk=` sets the defaults of `fallback` and the last three.
+        regions: a `Calibration`, which must be for this predictor, norm, history and period; or
+            bare `Regions`, for whose fit you vouch. With None, nothing is certified but by
+            `max_pedestrian_speed`. A calibration from `risk=` sets the defaults of `fallback` and
+            the last three.
         history: how many observations the predictor is given; as in the calibration, or else 8.
         best_effort: stay safe while arrival is impossible, and drop regions that failed.
             Without it this is Algorithm 1 as published.

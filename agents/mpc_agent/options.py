@@ -61,7 +61,8 @@ class MpcOptions:
             for `conformal-mpc` and the shield, unless there is a `window`, a recording, a
             calibration for a window, or a calibrator that isn't `"scaled"` or `"joint"`.
         fallback: `"evade"` or `"stop"`, for when no input that makes progress has a backup.
-            The first makes its best effort, and the second follows its last backup.
+            The first makes its best effort, and the second follows its last backup. Among people
+            who react, and under the safety rules for real vehicles, use `"stop"`.
         comfort: outside a mission, how much time to give for keeping out of people's paths and
             for driving smoothly; 1 if None, and 0 turns it off. The shield has none.
         keep_levels: adaptive regions go on learning from one episode to the next, so results

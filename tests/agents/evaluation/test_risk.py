@@ -161,17 +161,19 @@ def test_a_risk_that_cannot_be_reached_gives_the_best_bound():
     assert not raised.value.certificate.holds
 
 
-def test_a_failed_attempt_spends_confidence_and_new_seeds(driven, monkeypatch):
+@pytest.mark.parametrize(("first_failure", "factor"), [(0, 0.35), (7, 0.2)])
+def test_a_failed_attempt_spends_confidence_and_new_seeds(first_failure, factor, monkeypatch):
     scored = risk_search.scored_episode
 
     def unlucky(name, agent, env, seed):
         row = scored(name, agent, env, seed)
-        return row | {"collided_with": "pedestrian" if seed // risk_search.SEEDS == 2 else None}
+        fails = first_failure <= seed - 2 * risk_search.SEEDS < 100
+        return row | {"collided_with": "pedestrian" if fails else None}
 
     monkeypatch.setattr(risk_search, "scored_episode", unlucky)
     agent = make_agent("conformal-mpc", make(CIRCLE, time_limit=2), **QUICK)
     certificate = agent.certificate
-    assert (agent.calibration.factor, certificate.seed) == (0.35, 4 * risk_search.SEEDS)
+    assert (agent.calibration.factor, certificate.seed) == (factor, 4 * risk_search.SEEDS)
     assert certificate.bound == pytest.approx(Claim(0.5, 0.975).bound(0, certificate.episodes))
 
 
