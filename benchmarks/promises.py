@@ -24,7 +24,7 @@ from shipped_certificates import SHIPPED
 
 ROOT, WORKERS, BATCH = Path(__file__).parents[1], 2, 5
 BRAKING = {"robot": "differential", "max_acceleration": 1.5, "robot_visible": True}
-HARD = BRAKING | {"sensor_noise": 0.05}
+INATTENTIVE = {"num_pedestrians": 24, "reacting_share": 0.5}
 RISKS, CURVE_EPISODES, SHIFT_EPISODES = (0.2, 0.1, 0.05, 0.02), 200, 50
 
 
@@ -100,7 +100,7 @@ def table(data: str) -> None:
 def curve(data: str) -> None:
     figure, points = Figure((9, 3.2), layout="constrained"), []
     for risk in RISKS:
-        agent = "DenseCrowd-v0", HARD, {"fallback": "stop", "risk": risk}
+        agent = "Map-v0", INATTENTIVE, {"fallback": "stop", "risk": risk}
         factor = agent_of(json.dumps(agent)).calibration.factor
         rows = rows_of(f"curve-{factor}", agent, CURVE_EPISODES)
         blamed, arrived = count(rows, "to_blame"), count(rows, "outcome", "success")
