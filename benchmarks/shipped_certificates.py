@@ -20,7 +20,6 @@ SHIPPED = [
     ("DenseCrowd-v0", "evade", 0.01),
     ("CircleCrossing-v0", "evade", 0.01),
     ("SquareCrossing-v0", "evade", 0.01),
-    ("Clutter-v0", "stop", 0.01),
 ]
 
 if __name__ == "__main__":

@@ -1,0 +1,28 @@
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from crowdmpc.agents.mpc import Avoid
+from crowdmpc.agents.mpc.constraints.tightened import TightenedConstraint
+from crowdmpc.agents.mpc.exact_check import check_exactly
+from crowdmpc.agents.mpc.forecast.keep_out import KeepOut
+from crowdmpc.agents.mpc.model.rollout import Rollouts
+
+
+def driving_to(ends):
+    """Plans of one step, from the origin along x."""
+    states, nothing = np.zeros((2, 2, len(ends))), np.zeros((1, len(ends)))
+    states[1, 0] = ends
+    return Rollouts(states[1:], states, nothing, nothing)
+
+
+@pytest.mark.parametrize("swept", [False, True])
+def test_a_nanometre_inside_a_set_fails_a_plan_and_a_backup(swept):
+    # The set reaches to x = 1.
+    sets = KeepOut(np.array([[[[2.0, 0.0]]]]), np.full((1, 1, 1), 0.5), np.array([0.5]), 2, 1)
+    constraint = TightenedConstraint(Avoid(0.25, swept=swept), sets, 1, 0)
+    instance = SimpleNamespace(constraints=[constraint], stopping_steps=1)
+    near, clear = driving_to([1 - 1e-9, 1 + 1e-9, np.nan]), driving_to([0.5] * 3)
+    assert check_exactly(near, None, instance).is_safe.tolist() == [True, False, False]
+    assert check_exactly(clear, near, instance).is_safe.tolist() == [True, False, False]
