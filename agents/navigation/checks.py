@@ -25,7 +25,7 @@ def checked_array(name: str, values: ArrayLike, shape: tuple[int, ...]) -> Float
 
 
 def checked_size(name: str, value: float) -> float:
-    """A length, a speed, a time or a weight."""
+    """A length, a speed or a weight."""
     if not (isinstance(value, Real) and 0 <= value < math.inf):
         raise ValueError(f"{name} must be finite and not negative, not {value!r}")
     return float(value)

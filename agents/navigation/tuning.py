@@ -2,8 +2,7 @@
 
 import math
 from dataclasses import dataclass
-
-from crowdmpc.agents.navigation.checks import checked_size
+from numbers import Real
 
 
 @dataclass(frozen=True)
@@ -43,8 +42,11 @@ class RouteTuning:
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            if (name, value) != ("fade_seconds", math.inf):
-                object.__setattr__(self, name, checked_size(name, value))
+            if not (isinstance(value, Real) and float(value) >= 0):
+                raise ValueError(f"{name} must be a number of 0 or more, not {value!r}")
+            if value == math.inf and name != "fade_seconds":
+                raise ValueError(f"{name} must be finite")
+            object.__setattr__(self, name, float(value))
 
 
 DEFAULT_TUNING = RouteTuning()

@@ -220,8 +220,8 @@ print(*{"torch", "casadi", "crowdmpc.agents.mpc"} & set(sys.modules))
 @pytest.mark.parametrize(
     ("call", "cause"),
     [
-        (lambda: RouteTuning(wall_penalty=-1), "wall_penalty must be finite and not negative"),
-        (lambda: RouteTuning(fade_seconds=math.nan), "fade_seconds must be"),
+        (lambda: RouteTuning(wall_penalty=-1), "wall_penalty must be a number of 0 or more"),
+        (lambda: RouteTuning(fade_seconds=math.nan), "fade_seconds must be a number"),
         (lambda: RouteTuning(wall_margin=math.inf), "wall_margin must be finite"),
         (lambda: Navigator(None, -1, 1, 1), "robot_radius must be finite and not negative"),
         (lambda: navigator_on(None).route(0, (0, 0, 0), (1, 1), []), "position must have shape"),
