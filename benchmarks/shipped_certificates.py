@@ -20,6 +20,8 @@ SHIPPED = [
     ("DenseCrowd-v0", "evade", 0.01),
     ("CircleCrossing-v0", "evade", 0.01),
     ("SquareCrossing-v0", "evade", 0.01),
+    ("Clutter-v0", "stop", 0.01),
+    ("Map-v0", "stop", 0.001),
 ]
 
 if __name__ == "__main__":
