@@ -49,6 +49,7 @@ results: speed
 
 # Trains, calibrates and certifies whatever agents/pretrained lacks.
 SIMULATED := Mission-v0 CircleCrossing-v0 SquareCrossing-v0 DenseCrowd-v0
+NOISY := --env DenseCrowd-v0 --set robot=differential --set max_acceleration=1.5 --set sensor_noise=0.05
 WITH_OBSTACLES := Clutter-v0 Doorway-v0 Map-v0
 # The general predictor also needs the ETH/UCY files: make pretrained DATA=FOLDER
 RECORDINGS := biwi_eth eth_obsmat biwi_hotel crowds_zara01 crowds_zara02 students003
@@ -65,6 +66,7 @@ pretrained: install
 	      --predictor agents/pretrained/$$env.social-lstm.safetensors --out $$file; \
 	  done; \
 	done; \
+	shipped DenseCrowd-v0 noisy-social-lstm || $(BIN)/crowdmpc train social-lstm $(NOISY) --out $$file; \
 	for model in social-lstm ppo; do \
 	  shipped Clutter-v0 $$model || $(BIN)/crowdmpc train $$model --env Clutter-v0 --out $$file; \
 	done; \

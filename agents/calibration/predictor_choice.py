@@ -9,8 +9,10 @@ from crowdmpc.predictors import ConstantVelocity, Predictor, loading
 from crowdmpc.predictors.general.predictor import suits_period
 from crowdmpc.predictors.interface import as_predictor, check_period
 
-NAMES = ("constant-velocity", "social-lstm", "general")
+SOCIAL_LSTMS = ("social-lstm", "noisy-social-lstm")  # trained on an exact sensor, and a noisy one
+NAMES = ("constant-velocity", "social-lstm", "general", "noisy-social-lstm")
 RARE_MISSES = 0.02  # a share of missed detections with which a social LSTM still does well
+MOST_NOISE = 0.1  # m up to which one that was trained with noise does
 
 
 def load_predictor(path: str | Path, dt: float | None = None) -> Any:
@@ -68,19 +70,27 @@ def find_predictor(
 
 
 def _default(scenario: Scenario, calibrated_for: str | None) -> Predictor:
-    # A shipped one has learned how our people walk, and where to.
-    has_lstm = not scenario.users_functions and shipped_file(scenario, "social-lstm") is not None
-    names = ["social-lstm"] * has_lstm + ["general"] * suits_period(scenario.dt)
-    if _misleads_social_lstm(scenario):
-        names.reverse()
-    names.append("constant-velocity")
+    names = _best_first(scenario)
     for name in names:
-        # A fingerprint begins with the name, which spares loading the others.
-        if str(calibrated_for).startswith(name):
+        # A fingerprint begins with the kind of network, which spares loading the others.
+        if str(calibrated_for).startswith(name.removeprefix("noisy-")):
             found = _by_name(name, scenario)
             if getattr(found, "fingerprint", None) == calibrated_for:
                 return found
     return _by_name(names[0], scenario)
+
+
+def _best_first(scenario: Scenario) -> list[str]:
+    """Those of `NAMES` that can be used in the scenario."""
+    # A shipped social LSTM has learned how our people walk, and where to.
+    plain, noisy = (
+        [name] if not scenario.users_functions and shipped_file(scenario, name) else []
+        for name in SOCIAL_LSTMS
+    )
+    general = ["general"] if suits_period(scenario.dt) else []
+    names = general + plain if _misleads_social_lstm(scenario) else plain + general
+    names = noisy + names if 0 < scenario.sensor_noise <= MOST_NOISE else names + noisy
+    return [*names, "constant-velocity"]
 
 
 def _misleads_social_lstm(scenario: Scenario) -> bool:
@@ -93,11 +103,12 @@ def _misleads_social_lstm(scenario: Scenario) -> bool:
 def _by_name(predictor: str | Path, scenario: Scenario) -> Predictor:
     if predictor == "constant-velocity":
         return ConstantVelocity()
-    path = (
-        shipped_file(scenario, "social-lstm") if predictor == "social-lstm" else file_of(predictor)
-    )
+    is_lstm = predictor in SOCIAL_LSTMS
+    path = shipped_file(scenario, str(predictor)) if is_lstm else file_of(predictor)
     if path is None:
-        raise ValueError("no social LSTM is shipped for this crowd: make one with `crowdmpc train`")
+        raise ValueError(
+            "no such social LSTM is shipped for this crowd: make one with `crowdmpc train`"
+        )
     if not path.suffix and not path.exists():
         raise ValueError(
             f"unknown predictor {str(predictor)!r}; known: {', '.join(NAMES)}, "

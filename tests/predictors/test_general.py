@@ -149,7 +149,9 @@ def test_what_a_kernel_would_misread_is_refused(tmp_path):
     ("env_id", "settings", "expected"),
     [
         ("DenseCrowd-v0", {}, "social-lstm"),
-        ("DenseCrowd-v0", {"sensor_noise": 0.05}, "general"),
+        ("DenseCrowd-v0", {"sensor_noise": 0.05}, "noisy-social-lstm"),
+        ("DenseCrowd-v0", {"sensor_noise": 0.15}, "general"),
+        ("CircleCrossing-v0", {"sensor_noise": 0.05}, "general"),
         ("CircleCrossing-v0", {"dt": 0.4}, "general"),
         ("CircleCrossing-v0", {"dt": 0.05}, "constant-velocity"),
         ("Clutter-v0", {}, "social-lstm"),
@@ -158,9 +160,18 @@ def test_what_a_kernel_would_misread_is_refused(tmp_path):
 )
 def test_the_default_predictor(env_id, settings, expected):
     scenario = make_scenario(env_id, **settings)
-    assert find_predictor(None, scenario).fingerprint.startswith(expected)
+    fingerprint = find_predictor(expected, scenario).fingerprint
+    assert find_predictor(None, scenario).fingerprint == fingerprint
     unknown = find_predictor(None, scenario, calibrated_for="social-lstm-of-another")
-    assert unknown.fingerprint.startswith(expected)
+    assert unknown.fingerprint == fingerprint
+
+
+@pytest.mark.parametrize("noise", [0.0, 0.05])
+@pytest.mark.parametrize("name", ["social-lstm", "noisy-social-lstm", "general"])
+def test_a_fingerprint_finds_its_predictor_under_any_sensor(name, noise):
+    scenario = make_scenario("DenseCrowd-v0", sensor_noise=noise)
+    fingerprint = find_predictor(name, scenario).fingerprint
+    assert find_predictor(None, scenario, calibrated_for=fingerprint).fingerprint == fingerprint
 
 
 @pytest.mark.filterwarnings("error")
