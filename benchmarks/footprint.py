@@ -1,7 +1,9 @@
-"""From a new process to the first action, and resident memory over many episodes."""
+"""From a new process to the first action, with warm caches and empty ones; and resident memory."""
 
+import os
 import subprocess
 import sys
+import tempfile
 import time
 
 import gymnasium as gym
@@ -24,14 +26,19 @@ episodes = int(sys.argv[1]) if len(sys.argv) > 1 else 2000
 env = gym.make("CrowdMPC/Mission-v0")
 agent = make_agent("conformal-mpc", env)
 
-starts: dict[str, list[str]] = {"now": [], "release 1.0": []}
-for _ in range(4):
-    for name, environment in zip(starts, (None, release_environment()), strict=True):
-        began = time.perf_counter()
-        subprocess.run([sys.executable, "-c", FIRST_ACTION], env=environment, check=True)
-        starts[name].append(f"{time.perf_counter() - began:.1f}")
-for name, seconds in starts.items():  # The first of each warms the caches.
-    print(f"New process to first action, {name}: {', '.join(seconds[1:])} s")
+
+def seconds_to_start(variables: dict[str, str]) -> str:
+    began = time.perf_counter()
+    subprocess.run([sys.executable, "-c", FIRST_ACTION], env=variables, check=True)
+    return f"{time.perf_counter() - began:.1f}"
+
+
+starts = [["release", "empty cache (s)", "warm cache (s)"]]
+for name, variables in [("now", dict(os.environ)), ("1.1", release_environment("1.1"))] * 2:
+    with tempfile.TemporaryDirectory() as cache:
+        # The first start fills the cache for the second.
+        starts.append([name, *map(seconds_to_start, [variables | {"CROWDMPC_CACHE": cache}] * 2)])
+print_cells("From a new process to the first action", starts)
 
 rows = [["episodes", "resident (MB)"]]
 for seed in range(1, episodes + 1):

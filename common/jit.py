@@ -18,6 +18,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 _PACKAGE = Path(__file__).parents[1]
 _cache_folders: dict[object, Path | None] = {}  # of each kernel
+# No kernel is passed to another as a function, so the wrapper for that would only slow compiling.
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel(function: Function) -> Function:
@@ -31,7 +33,7 @@ def kernel(function: Function) -> Function:
     """
     if hasattr(function.__annotations__.get("return"), "_fields"):
         raise TypeError(f"the kernel {function.__name__} must not return a named tuple")
-    compiled = numba.njit(error_model="numpy", nogil=True)(function)
+    compiled = numba.njit(nogil=True, **_OPTIONS)(function)
     folder = _folder_for(Path(function.__code__.co_filename))
     if folder is not None and not numba.config.DISABLE_JIT:
         try:
@@ -52,12 +54,12 @@ def inlined(function: Function) -> Function:
 
 def part_of_kernels(function: Function) -> Function:
     """A helper that only kernels call. It is cached as a part of each."""
-    return cast(Function, numba.njit(error_model="numpy", no_cpython_wrapper=True)(function))
+    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
 
 
 def also_in_kernels(function: Function) -> Function:
     """A plain Python function, which kernels may call too."""
-    return cast(Function, numba.extending.register_jitable(error_model="numpy")(function))
+    return cast(Function, numba.extending.register_jitable(**_OPTIONS)(function))
 
 
 @functools.cache

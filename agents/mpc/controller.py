@@ -204,12 +204,13 @@ class Controller:
     def time(self, time: int) -> None:
         self._sequence.time = time
 
-    def warm_up(self, people: int = 2, *, nominal: bool = False) -> None:
+    def warm_up(self, people: int = 2, *, nominal: bool = False, scans: bool = True) -> None:
         """Build and load now all that a step needs, and begin a new task.
 
         Args:
             people: how many the predictor is asked about, in case it needs a certain number.
             nominal: do it for steps that are given a `nominal` command.
+            scans: and for those that are given a `scan`.
         """
         planner = self._filter if nominal else self.planner
         solver, planner.solver = planner.solver, Preparing(planner.solver)
@@ -218,7 +219,8 @@ class Controller:
         steps = self.problem.steps if is_urgent else 1
         try:
             self.reset(at_rest=True)
-            for measured in made_up_steps(self.problem, self._settings.kept_steps, people, steps):
+            history = self._settings.kept_steps
+            for measured in made_up_steps(self.problem, history, people, steps, scans):
                 command = np.zeros(self.problem.input_size) if nominal else None
                 self._decide(measured._replace(nominal=command), math.inf)
         finally:

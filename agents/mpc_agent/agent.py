@@ -37,7 +37,8 @@ class MpcAgent:
         self.predictor, self.promise = setup.controller.forecaster.predictor, setup.promise
         self.options, self.certificate = setup.options, setup.controller.certificate
         self.decision: Decision | None = None
-        self.controller.warm_up(people=len(Simulator(self.scenario).observation()["radii"]))
+        people = len(Simulator(self.scenario).observation()["radii"])
+        self.controller.warm_up(people, scans=self.scenario.scan_rays > 0)
 
     def reset(self) -> None:
         """Forget the last episode."""

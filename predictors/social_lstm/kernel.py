@@ -9,7 +9,7 @@ import numpy as np
 
 from crowdmpc.common.arrays import BoolArray, FloatArray, IntArray
 from crowdmpc.common.geometry import ComplexArray
-from crowdmpc.common.jit import inlined, kernel
+from crowdmpc.common.jit import inlined, kernel, part_of_kernels
 from crowdmpc.predictors.layers import Floats, Layer, linear
 from crowdmpc.predictors.social_lstm.features import Features, features_of
 from crowdmpc.predictors.social_lstm.settings import OUTPUT_GAIN, READ_SIZE, SCALE_FLOOR
@@ -53,7 +53,7 @@ def decode(
     return means, scales
 
 
-@kernel
+@part_of_kernels
 def _rates(seen: Features, times: IntArray, phases: Floats, layers: tuple[Layer, ...]) -> Floats:
     """`SocialLSTM.rates`, line for line."""
     gates, place, roles, pair, message, merge, middle, head = layers
@@ -71,7 +71,7 @@ def _rates(seen: Features, times: IntArray, phases: Floats, layers: tuple[Layer,
     return linear(decoded, head).reshape(len(decoded), head[1] // 3, 3)
 
 
-@kernel
+@part_of_kernels
 def _read_tracks(tracks: Floats, gates: Layer) -> Floats:
     """The LSTM's last hidden state."""
     count, size = len(tracks), gates[1] // 4
@@ -92,7 +92,7 @@ def _read_tracks(tracks: Floats, gates: Layer) -> Floats:
     return hidden
 
 
-@kernel
+@part_of_kernels
 def _pool(seen: Features, both_roles: Floats, pair: Layer, message: Layer) -> Floats:
     """For each pedestrian, the largest of its neighbours' messages in each unit."""
     width = pair[1]
@@ -132,7 +132,7 @@ def _add(total: Floats, values: Floats) -> None:
             total[row, unit] += values[row, unit]
 
 
-@kernel
+@part_of_kernels
 def _silu(values: Floats) -> Floats:
     flat = values.reshape(-1)
     for index in range(len(flat)):

@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 
@@ -137,3 +140,28 @@ def test_the_scenarios_with_obstacles_need_no_calibrating(env_name, tmp_path, mo
     for name in ("conformal-mpc", "adaptive-mpc", "nominal-mpc", "oracle-mpc", "shielded-orca"):
         assert make_agent(name, env).act(env.reset(seed=0)[0]) in env.action_space
     assert "Calibrating" not in capsys.readouterr().err
+
+
+def test_no_step_waits_for_a_kernel_and_a_mission_loads_none_for_routes():
+    # In a new process, and in this order, so that no env finds its kernels loaded by another.
+    code = """
+import gymnasium as gym
+from numba.core.dispatcher import Dispatcher
+from crowdmpc.agents import make_agent
+from crowdmpc.agents.navigation import fast_marching
+
+for name in "Mission", "DenseCrowd", "Clutter":
+    env = gym.make(f"CrowdMPC/{name}-v0")
+    agent = make_agent("conformal-mpc", env)
+    print(bool(fast_marching.march.signatures))
+    observation = env.reset(seed=0)[0]
+    for _ in range(15):
+        loading, Dispatcher.compile = Dispatcher.compile, None
+        action = agent.act(observation)
+        Dispatcher.compile = loading
+        assert agent.decision.solver_error is None
+        observation = env.step(action)[0]
+"""
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+    assert result.stdout.split() == ["False", "True", "True"]

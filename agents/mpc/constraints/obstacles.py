@@ -166,7 +166,7 @@ def _along(
     normals = np.empty(len(segments), np.complex128)
     for plan in range(plans):
         # An obstacle needs no look until the plan has travelled far enough to come within reach.
-        due[:] = slack
+        _assign(due, slack)
         travelled, place = 0.0, complex(states[0, 0, plan], states[0, 1, plan])
         for step in range(steps):
             end = complex(states[step + 1, 0, plan], states[step + 1, 1, plan])
@@ -195,11 +195,19 @@ def _along(
                 _write_nearest(gaps, normals, len(segments), place, sides, step, plan)
                 for later in range(step, steps):
                     free[later + 1, 0, plan], free[later + 1, 1, plan] = place.real, place.imag
-                    sides[later, :, :, plan] = sides[step, :, :, plan]
+                    for side in range(2):
+                        _assign(sides[later, side, :, plan], sides[step, side, :, plan])
                 break
             _write_nearest(gaps, normals, near, end, sides, step, plan)
             place = end
     return free, sides
+
+
+@inlined
+def _assign(target: FloatArray, values: FloatArray) -> None:
+    """`target[:] = values`, whose error message alone takes Numba seconds to compile."""
+    for index in range(len(target)):
+        target[index] = values[index]
 
 
 @inlined

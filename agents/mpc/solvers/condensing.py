@@ -7,7 +7,7 @@ columns are the stage's state and input. The limits in force are given by `steps
 import numpy as np
 
 from crowdmpc.common.arrays import BoolArray, FloatArray, IntArray
-from crowdmpc.common.jit import inlined, kernel
+from crowdmpc.common.jit import inlined, kernel, part_of_kernels
 
 
 @kernel
@@ -98,7 +98,7 @@ def _add(total: FloatArray, factor: float, row: FloatArray, count: int) -> None:
             total[index] += factor * row[index]
 
 
-@kernel
+@part_of_kernels
 def convexify(
     hessian: FloatArray,
     gradient: FloatArray,
@@ -133,7 +133,7 @@ def convexify(
         hessian[index, index] += extra
 
 
-@kernel
+@part_of_kernels
 def _is_positive(matrix: FloatArray, shift: float) -> bool:
     """Whether Cholesky's elimination of `matrix` + shift·I meets only positive pivots."""
     rest = matrix.copy()
