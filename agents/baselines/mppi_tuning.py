@@ -2,7 +2,6 @@
 
 import dataclasses
 import json
-import math
 from dataclasses import dataclass
 from numbers import Integral, Real
 from pathlib import Path
@@ -10,6 +9,7 @@ from typing import Any
 
 from crowdmpc.agents.navigation import RouteTuning
 from crowdmpc.common.names import check_name
+from crowdmpc.common.sizes import checked_size
 from crowdmpc.envs.scenario import Scenario
 
 # People who all give way must be driven up to, or those who stand in a door never move.
@@ -68,14 +68,14 @@ class Tuning:
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
+            if name in _MAY_BE_ZERO:
+                checked_size(f"mppi's {name}", value)
+                continue
             if name == "route":
                 fits, wanted = isinstance(value, RouteTuning), "a RouteTuning"
             elif least := _LEAST_COUNTS.get(name):
                 fits = isinstance(value, Integral) and int(value) >= least
                 wanted = f"a whole number, at least {least}"
-            elif name in _MAY_BE_ZERO:
-                fits = isinstance(value, Real) and 0 <= float(value) < math.inf
-                wanted = "finite and not negative"
             else:
                 fits, wanted = isinstance(value, Real) and float(value) > 0, "positive"
             if not fits:

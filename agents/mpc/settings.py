@@ -12,8 +12,8 @@ from crowdmpc.agents.mpc.forecast.speed_bound import SpeedBound
 from crowdmpc.agents.mpc.planning.backups import stopping_steps
 from crowdmpc.agents.mpc.problem import Problem
 from crowdmpc.agents.mpc.tasks import Task
-from crowdmpc.agents.navigation.checks import checked_size
 from crowdmpc.common.release import release
+from crowdmpc.common.sizes import checked_size
 from crowdmpc.conformal import Regions
 
 TRACKING_ERROR = 0.02  # m, by default on a task's trip

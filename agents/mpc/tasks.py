@@ -15,8 +15,8 @@ from crowdmpc.agents.mpc.constraints import Avoid
 from crowdmpc.agents.mpc.problem import Problem
 from crowdmpc.agents.mpc.tuning import Weights
 from crowdmpc.agents.navigation import Navigator, RouteTuning
-from crowdmpc.agents.navigation.checks import checked_size
 from crowdmpc.common.arrays import FloatArray
+from crowdmpc.common.sizes import checked_size
 from crowdmpc.envs.robots.differential import STICTION, Differential
 from crowdmpc.envs.robots.robot import Robot
 from crowdmpc.envs.scenario import Scenario

@@ -6,7 +6,7 @@ benchmarks/ablation.py takes most out in turn. The route's are in `navigation.Ro
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
 
-from crowdmpc.agents.navigation.checks import checked_size
+from crowdmpc.common.sizes import checked_size
 
 
 @dataclass(frozen=True)

@@ -1,14 +1,13 @@
 """The MPC agents by name, and the options that they take."""
 
-import math
 from dataclasses import dataclass, fields
-from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 from crowdmpc.agents.calibration.record import Calibration
 from crowdmpc.agents.evaluation.certificate import Claim
 from crowdmpc.common.names import check_name
+from crowdmpc.common.sizes import checked_size
 from crowdmpc.conformal import Calibrator, Regions
 from crowdmpc.conformal.quantile import check_delta
 
@@ -116,9 +115,8 @@ class MpcOptions:
 
     def __post_init__(self) -> None:
         for name in ("caution", "margin", "factor"):
-            value = getattr(self, name)
-            if not (value is None or (isinstance(value, Real) and 0 <= float(value) < math.inf)):
-                raise ValueError(f"{name} must be finite and not negative, not {value!r}")
+            if (value := getattr(self, name)) is not None:
+                checked_size(name, value)
         if self.factor is not None and self.risk is not None:
             raise ValueError("risk chooses the factor of the radii, so give only one of the two")
         if self.delta not in (None, 0):

@@ -1,7 +1,6 @@
 """Checks of what callers hand to navigation."""
 
 import math
-from numbers import Real
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,10 +21,3 @@ def checked_array(name: str, values: ArrayLike, shape: tuple[int, ...]) -> Float
     if not all(map(math.isfinite, array.ravel().tolist())):  # For so few, quicker than NumPy.
         raise ValueError(f"{name} must be finite")
     return array
-
-
-def checked_size(name: str, value: float) -> float:
-    """A length, a speed or a weight."""
-    if not (isinstance(value, Real) and 0 <= value < math.inf):
-        raise ValueError(f"{name} must be finite and not negative, not {value!r}")
-    return float(value)

@@ -6,13 +6,14 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from crowdmpc.agents.navigation.checks import checked_array, checked_size
+from crowdmpc.agents.navigation.checks import checked_array
 from crowdmpc.agents.navigation.rays import RADIUS, SEEN_AT, Rays
 from crowdmpc.agents.navigation.scan import BareScan, LaserScan
 from crowdmpc.agents.navigation.sight import Sight
 from crowdmpc.agents.navigation.tuning import DEFAULT_TUNING, RouteTuning
 from crowdmpc.common.arrays import BoolArray, FloatArray
 from crowdmpc.common.geometry import ComplexArray
+from crowdmpc.common.sizes import checked_size
 from crowdmpc.envs.maps.floor import FloorMap
 from crowdmpc.envs.maps.walls import wall_tree
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from crowdmpc.agents.navigation.checks import checked_array, checked_size
+from crowdmpc.agents.navigation.checks import checked_array
 from crowdmpc.agents.navigation.cost_to_go import CostToGo
 from crowdmpc.agents.navigation.costmap import Costmap, costmap_of
 from crowdmpc.agents.navigation.memory import ObstacleMemory
@@ -17,6 +17,7 @@ from crowdmpc.agents.navigation.standing import StandingMemory
 from crowdmpc.agents.navigation.tuning import DEFAULT_TUNING, RouteTuning
 from crowdmpc.common.arrays import FloatArray
 from crowdmpc.common.geometry import length
+from crowdmpc.common.sizes import checked_size
 from crowdmpc.envs.maps.floor import FloorMap
 
 STRAYED = 2.0  # m by which the robot's cost-to-go may rise before it is marched farther

@@ -13,8 +13,9 @@ from crowdmpc.agents.mpc import Controller
 from crowdmpc.agents.mpc_agent.options import MpcOptions
 from crowdmpc.agents.mpc_agent.promise import certified_promise, promise_of
 from crowdmpc.agents.mpc_agent.setup import robots_task
-from crowdmpc.agents.navigation.checks import checked_array, checked_size
+from crowdmpc.agents.navigation.checks import checked_array
 from crowdmpc.common.names import check_name
+from crowdmpc.common.sizes import checked_size
 from crowdmpc.envs import FloorMap, Scenario, read_map
 from crowdmpc.envs.registry import scenario_with
 from crowdmpc.predictors.general.predictor import suits_period

@@ -42,11 +42,15 @@ def test_in_the_open_the_cost_is_about_the_distance_and_the_points_end_at_the_go
 
 @pytest.mark.parametrize(("blocked_for", "gives_up"), [(0, True), (9, False)])
 def test_waiting_for_someone_in_a_narrow_gap_is_no_stall(blocked_for, gives_up):
-    navigator = navigator_on(floor_of(*door(0.6), room=ROOM))
-    for seconds in range(12):
-        standing = [(0, 0, 0.3)] * (1 <= seconds <= blocked_for)
-        navigator.route(seconds, (-0.6, 0), (3, 0), standing)
-    assert bool(len(navigator._stalls.places)) == gives_up
+    def last_cost(patience):
+        floor, tuning = floor_of(*door(0.6), room=ROOM), RouteTuning(patience=patience)
+        navigator = navigator_on(floor, tuning=tuning)
+        for seconds in range(13):
+            standing = [(0, 0, 0.3)] * (1 <= seconds <= blocked_for)
+            route = navigator.route(seconds, (-0.6, 0), (3, 0), standing)
+        return cost(route, -0.6, 0)
+
+    assert (last_cost(patience=8) > last_cost(patience=0) + 1) == gives_up
 
 
 def test_the_cost_is_finite_and_continuous_everywhere():
