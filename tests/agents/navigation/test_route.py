@@ -50,7 +50,8 @@ def test_waiting_for_someone_in_a_narrow_gap_is_no_stall(blocked_for, gives_up):
             route = navigator.route(seconds, (-0.6, 0), (3, 0), standing)
         return cost(route, -0.6, 0)
 
-    assert (last_cost(patience=8) > last_cost(patience=0) + 1) == gives_up
+    penalty = last_cost(patience=8) - last_cost(patience=0)
+    assert penalty > 1 if gives_up else penalty == 0
 
 
 def test_the_cost_is_finite_and_continuous_everywhere():
