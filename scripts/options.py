@@ -65,7 +65,7 @@ Comfort = Annotated[
 Predictor = Annotated[
     str | None,
     typer.Option(
-        help="social-lstm, general, constant-velocity, or a trained file.",
+        help="social-lstm, noisy-social-lstm, general, constant-velocity, or a trained file.",
         show_default="as shipped",
     ),
 ]
