@@ -10,15 +10,16 @@ from pathlib import Path
 from typing import Any
 
 ROOT = Path(__file__).parents[1]
-RELEASES = {"1.1": "ba082f2"}
+RELEASES = {"1.0": "ef449f9", "1.1": "ba082f2"}
 PACKAGES = ("common", "envs", "predictors", "conformal", "agents", "scripts")
 
 
-def release_environment(release: str) -> dict[str, str]:
+def release_environment(release: str = "1.0") -> dict[str, str]:
     """The variables under which Python imports a release. It is unpacked once, into build/."""
     folder = ROOT / "build" / f"release-{RELEASES[release]}"
     if not folder.exists():
-        command = ["git", "archive", "--prefix=crowdmpc/", RELEASES[release], *PACKAGES]
+        packages = PACKAGES[release == "1.0" :]  # It had no `common`.
+        command = ["git", "archive", "--prefix=crowdmpc/", RELEASES[release], *packages]
         archive = subprocess.run(command, cwd=ROOT, capture_output=True, check=True).stdout
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(folder, filter="data")
