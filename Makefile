@@ -41,6 +41,7 @@ speed: install
 results: speed
 	$(BIN)/python benchmarks/clutter.py
 	PATH=$(abspath $(BIN)):$$PATH benchmarks/results.sh $(DATA)
+	PATH=$(abspath $(BIN)):$$PATH benchmarks/hard.sh $(DATA)
 	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/ablation.py
 	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/faulty_base.py
 	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/soak.py
@@ -69,6 +70,9 @@ pretrained: install
 	shipped DenseCrowd-v0 noisy-social-lstm || $(BIN)/crowdmpc train social-lstm $(NOISY) --out $$file; \
 	for model in social-lstm ppo; do \
 	  shipped Clutter-v0 $$model || $(BIN)/crowdmpc train $$model --env Clutter-v0 --out $$file; \
+	done; \
+	for env in DenseCrowd-v0 Clutter-v0; do \
+	  shipped $$env attention-ppo || $(BIN)/crowdmpc train attention-ppo --env $$env --out $$file; \
 	done; \
 	for env in $(filter-out Mission-v0,$(SIMULATED)) $(WITH_OBSTACLES); do \
 	  shipped $$env trip.scaled || $(BIN)/crowdmpc calibrate --env $$env --trip --out $$file; \

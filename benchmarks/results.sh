@@ -22,9 +22,10 @@ depot=(--map "$data/maps/depot.yaml" --set num_pedestrians=20)
 
 run reproduce paper paper
 run benchmark mission --episodes 500 --agents $ours,paper-mpc,union-mpc,nominal-mpc,oracle-mpc,ppo,sac,shielded-ppo
-run benchmark dense "${dense[@]}" --agents $ours,nominal-mpc,mppi,ppo,shielded-ppo,orca
+run benchmark dense "${dense[@]}" --agents \
+  $ours,nominal-mpc,mppi,attention-ppo,shielded-attention-ppo,ppo,shielded-ppo,orca
 run benchmark circle --env CircleCrossing-v0 --episodes 500 --agents $ours,ppo,orca
-run benchmark clutter --env Clutter-v0 --episodes 500 --agents $ours,mppi,ppo,orca
+run benchmark clutter --env Clutter-v0 --episodes 500 --agents $ours,mppi,attention-ppo,ppo,orca
 run benchmark doorway --env Doorway-v0 --episodes 500 --agents $ours,mppi,orca
 run benchmark office --env Map-v0 --episodes 200 --agents $ours,mppi,orca
 run benchmark depot "${depot[@]}" --episodes 200 --agents $ours,mppi

@@ -17,7 +17,7 @@ from crowdmpc.scripts.options import (
     chosen_env,
 )
 
-# What the shipped files were trained for: updates of a predictor, env steps of a policy.
+# What the shipped files were trained for: updates of a predictor, actions of a policy.
 DEFAULT_STEPS = {
     "social-lstm": {"Mission-v0": 12_000, "DenseCrowd-v0": 8000, "Replay-v0": 1000, "other": 6000},
     "ppo": {
@@ -27,7 +27,7 @@ DEFAULT_STEPS = {
         "other": 4_000_000,
     },
     "sac": {"other": 500_000},
-    "attention-ppo": {"other": 20_000_000},
+    "attention-ppo": {"Clutter-v0": 7_000_000, "other": 20_000_000},
 }
 
 
@@ -54,7 +54,7 @@ def train(
     steps: Annotated[
         int | None,
         typer.Option(
-            min=1, help="A predictor's updates, or a policy's env steps.", show_default="as shipped"
+            min=1, help="A predictor's updates, or a policy's actions.", show_default="as shipped"
         ),
     ] = None,
     seed: Annotated[int, typer.Option(min=0, max=2**31, help="Fixes the result.")] = 0,

@@ -10,8 +10,11 @@ from crowdmpc.agents.mpc_agent.options import MPC_AGENTS
 from crowdmpc.conformal import JointCalibrator
 from support import EVERY_ID, make
 
-NOT_SHIPPED = {("ppo", "Replay-v0"), ("shielded-ppo", "Replay-v0")} | {
-    ("sac", name) for name in EVERY_ID[2:]
+NOT_SHIPPED = {
+    ("ppo", "Replay-v0"),
+    ("shielded-ppo", "Replay-v0"),
+    *(("sac", name) for name in EVERY_ID[2:]),
+    *(("attention-ppo", name) for name in EVERY_ID if name != "DenseCrowd-v0"),
 }
 
 
@@ -19,7 +22,7 @@ NOT_SHIPPED = {("ppo", "Replay-v0"), ("shielded-ppo", "Replay-v0")} | {
 @pytest.mark.parametrize("name", [*MPC_AGENTS, *BASELINES, "shielded-ppo"])
 def test_every_agent_works_at_once_or_says_why_not(name, env_name, capsys):
     env = make(env_name)
-    if (name, env_name) in NOT_SHIPPED or name == "attention-ppo":
+    if (name, env_name) in NOT_SHIPPED:
         with pytest.raises(
             ValueError, match=r"policy is shipped for this scenario.*crowdmpc train"
         ):

@@ -107,14 +107,15 @@ def test_training_resumes_from_its_checkpoint(algorithm, steps, tmp_path):
 
 @pytest.mark.parametrize(
     "path",
-    sorted([*PRETRAINED.glob("*.ppo.safetensors"), *PRETRAINED.glob("*.sac.safetensors")]),
+    sorted([*PRETRAINED.glob("*ppo.safetensors"), *PRETRAINED.glob("*.sac.safetensors")]),
     ids=lambda path: path.stem,
 )
 def test_a_shipped_policy_is_documented_and_no_straw_man(path):
     with opened(path, "policy") as (header, _):
         assert header["curve"][-1]["steps"] == header["steps"]
         assert {"seed", "recipe"} <= header.keys()
-    assert evaluate(header["algorithm"], header["env"], 20).summary["success"]["rate"] >= 0.8
+    env = make(header["env"].partition("/")[2], **header["settings"])
+    assert evaluate(header["algorithm"], env, 20).summary["success"]["rate"] >= 0.8
 
 
 @pytest.mark.parametrize("name", ["Mission-v0", "CircleCrossing-v0"])

@@ -155,3 +155,11 @@ def test_the_certificates_of_release_1_2_still_mean_the_same():
     assert (certificate.episodes, certificate.collisions, certificate.in_motion) == (555, 0, True)
     assert certificate.bound == pytest.approx(1 - 0.025 ** (1 / 555))
     assert calibration.certified_options["fallback"] == "stop"
+
+
+def test_an_attention_policy_of_release_1_2_acts_as_it_did():
+    stored, env = FIXTURES / "release-1.2", make("DenseCrowd-v0")
+    agent = make_agent(stored / "attention-policy.safetensors", env)
+    actions = [agent.act(env.reset(seed=seed)[0]) for seed in range(4)]
+    expected = json.loads((stored / "expected.json").read_text())["actions"]
+    np.testing.assert_allclose(actions, expected, atol=1e-4)

@@ -1,4 +1,5 @@
 import json
+import shutil
 import sys
 from xml.etree import ElementTree
 
@@ -11,7 +12,9 @@ from crowdmpc.scripts.benchmark.curves import at_equal_time
 from crowdmpc.scripts.benchmark.entrants import Entrant, entrants_of
 from crowdmpc.scripts.benchmark.folder import ResultFolder
 from crowdmpc.scripts.benchmark.knobs import Curve, swept
+from crowdmpc.scripts.benchmark.runner import run_benchmark
 from crowdmpc.scripts.benchmark.sweep import sweep
+from support import FIXTURES
 
 NAME = "_<b>$x$</b>"
 AGENTS = f"{NAME}=walker:make[speed=0.8|0.5],walker:make[speed=0.7|0.4],frozen=walker:make[speed=0]"
@@ -142,3 +145,16 @@ def test_the_report_leads_with_the_picture_and_names_stay_text(result, browser):
     browser.find_element("tag name", "summary").click()
     assert_no_table_is_clipped_or_empty(browser)
     assert browser.get_log("browser") == []
+
+
+@pytest.mark.filterwarnings("ignore:.*were run by crowdmpc 1.2")
+def test_a_sweep_of_release_1_2_opens_with_the_same_curves(tmp_path):
+    stored = shutil.copytree(FIXTURES / "release-1.2" / "sweep", tmp_path / "stored")
+    rows = (stored / "episodes.jsonl").read_text()
+    written = json.loads((stored / "summary.json").read_text())["sweep"]["curves"]["mppi"]
+    summary, _ = run_benchmark(ResultFolder(stored).run(), stored)
+    assert (stored / "episodes.jsonl").read_text() == rows
+    curve = summary["sweep"]["curves"]["mppi"]
+    assert curve["knob"] == "caution"
+    for point, before in zip(curve["points"], written["points"], strict=True):
+        assert (point["value"], point["time"]) == (before["value"], pytest.approx(before["time"]))
