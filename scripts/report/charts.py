@@ -99,6 +99,7 @@ def sweep_chart(summary: Summary) -> str:
                 axes.hlines(rate["rate"], time["low"], time["high"], f"C{place}", linewidth=0.6)
         _plot(axes, place, points)
         signs.append(Line2D([], [], **_style(place)))
+    axes.set_ylim(bottom=-0.02 * axes.get_ylim()[1])  # From 0, so that ratios can be seen.
     title = f"{summary['env'].rpartition('/')[2]}, {summary['episodes']} episodes, 95% intervals"
     axes.set_title(printable(title), fontsize=10, parse_math=False)
     figure = axes.figure

@@ -65,7 +65,7 @@ def sweep_findings(summary: Summary) -> list[str]:
             rival: [at["time"] for at in shared if at["low"] > 0],
         }
         verdicts = [
-            f"The interval favours {name} at {', '.join(f'{time:.1f}' for time in ahead)} s."
+            f"The interval favours {name} at {_listed(ahead, 1, ', ')} s."
             for name, ahead in leads.items()
             if ahead and "recording" not in summary["settings"]
         ]
@@ -93,4 +93,9 @@ def _pace(name: str, curve: Summary) -> str:
 
 
 def _span(values: list[float], digits: int) -> str:
-    return " to ".join(dict.fromkeys(number(end, digits) for end in (min(values), max(values))))
+    return _listed([min(values), max(values)], digits, " to ")
+
+
+def _listed(values: list[float], digits: int, between: str) -> str:
+    """Values that round alike stand once."""
+    return between.join(dict.fromkeys(number(value, digits) for value in values))
