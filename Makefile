@@ -42,6 +42,7 @@ results: speed
 	$(BIN)/python benchmarks/clutter.py
 	PATH=$(abspath $(BIN)):$$PATH benchmarks/results.sh $(DATA)
 	PATH=$(abspath $(BIN)):$$PATH benchmarks/hard.sh $(DATA)
+	cp results/noisy/sweep.svg docs/figures/noisy.svg
 	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/ablation.py
 	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/faulty_base.py
 	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/soak.py

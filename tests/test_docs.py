@@ -118,9 +118,10 @@ def test_the_readme_names_the_envs_in_which_the_papers_promise_is_proved():
 def test_the_readmes_figures_are_those_of_the_results():
     """Each row's success stands in a row of the same agent there, and no rival is left out."""
     results = [re.sub("`| †", "", row) for row in prose_of(DOCS / "results.md").splitlines()]
-    rows, scenario = set(), None
-    for line in re.findall(r"^\|.*\| [01]\.\d{3} \|.*", prose_of(PAGES[0]), re.M):
-        named, agent, success = (cell.strip(" `").lower() for cell in line.split("|")[1:4])
-        rows.add((scenario := named or scenario, agent))
+    lines = re.findall(r"^\|.*\| [01]\.\d{3} \|.*", prose_of(PAGES[0]), re.M)
+    assert lines
+    for line in lines:
+        agent, success = (cell.strip(" `") for cell in line.split("|")[2:4])
         assert any(f"| {agent} |" in row and f"| {success} (" in row for row in results), line
-    assert {("densecrowd-v0", "mppi"), ("densecrowd-v0", "nominal-mpc")} <= rows
+    plot = (ROOT / re.search(r"docs/figures/\w+\.svg", prose_of(PAGES[0]))[0]).read_text("utf-8")
+    assert all(f">{agent} (" in plot for agent in ("conformal-mpc", "nominal-mpc", "mppi"))
