@@ -123,5 +123,11 @@ def test_the_readmes_figures_are_those_of_the_results():
     for line in lines:
         agent, success = (cell.strip(" `") for cell in line.split("|")[2:4])
         assert any(f"| {agent} |" in row and f"| {success} (" in row for row in results), line
+    dense = "\n".join(results).partition("| dense |")[2].partition("| circle |")[0]
+    arrivals = re.search(r"arrive in (\d+) of 500 .* in (\d+), .* in (\d+),", prose_of(PAGES[0]))
+    for agent, count in zip(
+        ("conformal-mpc", "attention-ppo", "mppi"), arrivals.groups(), strict=True
+    ):
+        assert f" {agent} | 500 | {int(count) / 500:.3f} (" in dense
     plot = (ROOT / re.search(r"docs/figures/\w+\.svg", prose_of(PAGES[0]))[0]).read_text("utf-8")
     assert all(f">{agent} (" in plot for agent in ("conformal-mpc", "nominal-mpc", "mppi"))
