@@ -13,7 +13,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 LANES = 16
-TILE_ROWS = 3  # The sums of so many rows still fit a processor's registers.
+TILE_ROWS = 6  # The sums of so many rows still fit a processor's registers.
 _ROW = ir.VectorType(ir.DoubleType(), LANES)
 _ZEROS = ir.Constant(_ROW, None)
 
