@@ -15,10 +15,13 @@ from crowdmpc.agents.evaluation.certificate import Claim
 from crowdmpc.agents.evaluation.evaluate import check_seeds
 from crowdmpc.agents.evaluation.independence import check_agent_independent
 from crowdmpc.agents.factory import SHIELDED
-from crowdmpc.envs import read_map
+from crowdmpc.envs import Scenario, read_map
 from crowdmpc.envs.registry import full_id, scenario_with
 from crowdmpc.scripts.benchmark.entrants import Entrant
 from crowdmpc.scripts.benchmark.knobs import Curve
+
+# The keywords that `gym.make` and the env take for themselves, and not for the scenario.
+ENV_KEYWORDS = ("disable_env_checker", "max_episode_steps", "render_mode", "stream", "text_info")
 
 
 @dataclass(frozen=True)
@@ -75,7 +78,7 @@ class Run:
             ]
         files = [Path(text) for text in mentioned if isinstance(text, str) and Path(text).is_file()]
         digests = {str(path): hashlib.sha256(path.read_bytes()).hexdigest() for path in files}
-        if functions := (scenario := scenario_with(self.env, self.settings)).users_functions:
+        if functions := (scenario := _scenario(self.env, self.settings)).users_functions:
             walk = crowd_of(scenario)["walk"]  # which shows a file that they read
             digests |= {each.title: f"{each.digest} {walk}" for each in functions.values()}
         record = {**asdict(self), "files": digests}
@@ -94,7 +97,7 @@ class Run:
     def of(cls, record: dict[str, Any]) -> "Run":
         """The run of a stored `record`. A damaged one raises, for the caller to name the file."""
         entrants = [Entrant(**entrant) for entrant in record["entrants"]]
-        scenario_with(record["env"], record["settings"])  # which also refuses a foreign env
+        _scenario(record["env"], record["settings"])  # which also refuses a foreign env
         if not entrants or not all(
             isinstance(e.name + e.agent, str) and isinstance(e.options, dict) for e in entrants
         ):
@@ -108,3 +111,7 @@ class Run:
             claim=Claim(**record["claim"]) if record.get("claim") else None,
             curves={name: Curve(**curve) for name, curve in record.get("curves", {}).items()},
         )
+
+
+def _scenario(env: str, settings: dict[str, Any]) -> Scenario:
+    return scenario_with(env, {k: v for k, v in settings.items() if k not in ENV_KEYWORDS})

@@ -269,3 +269,13 @@ def test_a_result_with_a_senseless_field_is_refused_by_name(name, data, stored):
             replay(stored)
     finally:
         (stored / name).write_text(original)
+
+
+def test_a_run_takes_the_keywords_of_the_env_as_well_as_the_scenarios(tmp_path):
+    def crowd(name, **keywords):
+        run = Run(CIRCLE, entrants_of("orca", {}), 1, settings=keywords)
+        [row] = run_benchmark(run, tmp_path / name)[1]
+        assert Run.of(json.loads((tmp_path / name / "run.json").read_text())) == run
+        return row["crowd"]
+
+    assert crowd("training", stream="training") != crowd("test")
