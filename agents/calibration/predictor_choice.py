@@ -8,10 +8,11 @@ from crowdmpc.envs.scenario import Scenario
 from crowdmpc.predictors import ConstantVelocity, Predictor, loading
 from crowdmpc.predictors.general.predictor import suits_period
 from crowdmpc.predictors.interface import as_predictor, check_period
+from crowdmpc.predictors.social_lstm.bridging import BridgingLSTM
+from crowdmpc.predictors.social_lstm.compiled import CompiledLSTM
 
 SOCIAL_LSTMS = ("social-lstm", "noisy-social-lstm")  # trained on an exact sensor, and a noisy one
 NAMES = ("constant-velocity", "social-lstm", "general", "noisy-social-lstm")
-RARE_MISSES = 0.02  # a share of missed detections with which a social LSTM still does well
 MOST_NOISE = 0.1  # m up to which one that was trained with noise does
 
 
@@ -52,7 +53,7 @@ def find_predictor(
         predictor: one of `NAMES`, a file, an object with `predict`, or a callable. None stands for
             the scenario's own social LSTM where one is shipped, the crowd is ours and the sensor
             suits it; else for the general predictor, and outside its control periods for constant
-            velocity.
+            velocity. That social LSTM bridges the gaps in tracks, if the sensor misses people.
         scenario: where it is to be used.
         calibrated_for: the predictor's fingerprint in a stored calibration. If it is that of one
             of `NAMES`, None stands for that one.
@@ -75,9 +76,16 @@ def _default(scenario: Scenario, calibrated_for: str | None) -> Predictor:
         # A fingerprint begins with the kind of network, which spares loading the others.
         if str(calibrated_for).startswith(name.removeprefix("noisy-")):
             found = _by_name(name, scenario)
-            if getattr(found, "fingerprint", None) == calibrated_for:
-                return found
-    return _by_name(names[0], scenario)
+            for each in (found, _bridging(found)):
+                if getattr(each, "fingerprint", None) == calibrated_for:
+                    return each
+    best = _by_name(names[0], scenario)
+    return _bridging(best) if scenario.missed_detections else best
+
+
+def _bridging(predictor: Predictor) -> Predictor:
+    """One that copes with gaps in a track. All but a social LSTM do so by themselves."""
+    return BridgingLSTM(predictor) if isinstance(predictor, CompiledLSTM) else predictor
 
 
 def _best_first(scenario: Scenario) -> list[str]:
@@ -88,16 +96,11 @@ def _best_first(scenario: Scenario) -> list[str]:
         for name in SOCIAL_LSTMS
     )
     general = ["general"] if suits_period(scenario.dt) else []
-    names = general + plain if _misleads_social_lstm(scenario) else plain + general
+    # With such a sensor, the general predictor's regions are smaller than a plain LSTM's.
+    is_inexact = scenario.sensor_noise > 0 or scenario.sensor_jitter > 0
+    names = general + plain if is_inexact else plain + general
     names = noisy + names if 0 < scenario.sensor_noise <= MOST_NOISE else names + noisy
     return [*names, "constant-velocity"]
-
-
-def _misleads_social_lstm(scenario: Scenario) -> bool:
-    """Whether the sensor is so poor that the general predictor's regions are the smaller."""
-    # A network that was trained among newcomers knows short tracks, and copes with gaps.
-    has_gaps = scenario.missed_detections > RARE_MISSES and not scenario.replace_arrived
-    return has_gaps or scenario.sensor_noise > 0 or scenario.sensor_jitter > 0
 
 
 def _by_name(predictor: str | Path, scenario: Scenario) -> Predictor:

@@ -274,9 +274,8 @@ def test_the_sensors_faults_belong_to_a_calibration_and_the_delay_to_the_robot()
 @pytest.mark.parametrize(
     ("name", "faults", "expected"),
     [
-        ("Mission-v0", {"missed_detections": 0.1}, "general"),
-        ("CircleCrossing-v0", {"missed_detections": 0.02}, "social-lstm"),
-        ("DenseCrowd-v0", {"missed_detections": 0.1}, "social-lstm"),
+        ("Mission-v0", {"missed_detections": 0.1}, "social-lstm"),
+        ("Doorway-v0", {"missed_detections": 0.1}, "general"),
         ("DenseCrowd-v0", {"sensor_jitter": 0.05}, "general"),
     ],
 )
