@@ -75,6 +75,7 @@ pretrained: install
 	for env in DenseCrowd-v0 Clutter-v0; do \
 	  shipped $$env attention-ppo || $(BIN)/crowdmpc train attention-ppo --env $$env --out $$file; \
 	done; \
+	shipped DenseCrowd-v0 differential.attention-ppo || $(BIN)/crowdmpc train attention-ppo $(NOISY) --out $$file; \
 	for env in $(filter-out Mission-v0,$(SIMULATED)) $(WITH_OBSTACLES); do \
 	  shipped $$env trip.scaled || $(BIN)/crowdmpc calibrate --env $$env --trip --out $$file; \
 	done; \

@@ -11,9 +11,11 @@ shift
 export OMP_NUM_THREADS=1
 
 for name in "$@"; do
-  agents=conformal-mpc
+  agents=conformal-mpc policies=
   case $name in
-    noisy) setting=(--env DenseCrowd-v0 --set robot=differential --set max_acceleration=1.5 --set sensor_noise=0.05) ;;
+    noisy)
+      setting=(--env DenseCrowd-v0 --set robot=differential --set max_acceleration=1.5 --set sensor_noise=0.05)
+      policies=,attention-ppo,shielded-attention-ppo ;;
     inattentive) setting=(--env Map-v0 --set num_pedestrians=24 --set reacting_share=0.5) ;;
     packed) setting=(--recording "$data/students003.txt" --set dt=0.4) agents+=,adaptive-mpc ;;
     *) echo "unknown setting '$name'; known: noisy, inattentive, packed" >&2 && exit 2 ;;
@@ -26,5 +28,5 @@ for name in "$@"; do
     cp "results/$name-tuning/tuning.json" "$tuning"
   fi
   crowdmpc sweep "${setting[@]}" --episodes "${EPISODES:-500}" --out "results/$name" \
-    --agents "$agents,nominal-mpc,mppi[tuning=$tuning]${AGENTS:+,$AGENTS}"
+    --agents "$agents,nominal-mpc,mppi[tuning=$tuning]$policies${AGENTS:+,$AGENTS}"
 done
