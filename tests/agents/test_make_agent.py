@@ -153,12 +153,14 @@ from numba.core.dispatcher import Dispatcher
 from crowdmpc.agents import make_agent
 from crowdmpc.agents.navigation import fast_marching
 
-for name in "Mission", "DenseCrowd", "Clutter":
-    env = gym.make(f"CrowdMPC/{name}-v0")
-    agent = make_agent("conformal-mpc", env)
+# paper-mpc solves for every length of plan, down to a single step.
+cases = [("Mission", "conformal-mpc"), ("Mission", "paper-mpc")]
+for scenario, name in [*cases, ("DenseCrowd", "conformal-mpc"), ("Clutter", "conformal-mpc")]:
+    env = gym.make(f"CrowdMPC/{scenario}-v0")
+    agent = make_agent(name, env, solver="sqp")
     print(bool(fast_marching.march.signatures))
     observation = env.reset(seed=0)[0]
-    for _ in range(15):
+    for _ in range(20):
         loading, Dispatcher.compile = Dispatcher.compile, None
         action = agent.act(observation)
         Dispatcher.compile = loading
@@ -167,4 +169,4 @@ for name in "Mission", "DenseCrowd", "Clutter":
 """
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
-    assert result.stdout.split() == ["False", "True", "True"]
+    assert result.stdout.split() == ["False", "False", "True", "True"]

@@ -129,7 +129,9 @@ class Shooting:
         weights = lagrange_weights(jacobians, self._n, *self._where, multipliers)
         self._stages[-count:] = weights.T[:count]
         self._second()
-        return condense(jacobians, self._hessians, scale, self.blocks, *self._where)
+        # Only a single step's are contiguous as they are, and Numba compiles anew for each layout.
+        hessians = np.ascontiguousarray(self._hessians)
+        return condense(jacobians, hessians, scale, self.blocks, *self._where)
 
 
 @kernel
