@@ -38,14 +38,22 @@ def test_imports_point_down(layer):
     assert imported - {layer} <= MAY_IMPORT[layer]
 
 
-@pytest.mark.parametrize("module", ["crowdmpc.envs", "crowdmpc.agents", "crowdmpc.scripts.main"])
-def test_importing_is_light_and_quiet(module):
+@pytest.mark.parametrize(
+    ("module", "needed"),
+    [
+        ("envs", ""),
+        ("agents", ""),
+        ("scripts.main", ""),
+        ("scripts.benchmark.runner", "matplotlib"),
+    ],
+)
+def test_importing_is_light_and_quiet(module, needed):
     heavy = {"torch", "casadi", "matplotlib", "pygame"}
-    code = f"import sys, {module}; print(*{heavy} & set(sys.modules))"
+    code = f"import sys, crowdmpc.{module}; print(*{heavy} & set(sys.modules))"
     result = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     )
-    assert (result.stdout.strip(), result.stderr) == ("", "")
+    assert (result.stdout.strip(), result.stderr) == (needed, "")
 
 
 def test_every_package_is_installed():

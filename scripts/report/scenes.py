@@ -1,7 +1,7 @@
 """A stored episode, played again and reduced to the shapes that pictures of it show."""
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
 import numpy as np
@@ -9,12 +9,14 @@ import shapely
 
 from crowdmpc.agents.evaluation.episode import Episode, run_episode
 from crowdmpc.agents.evaluation.metrics import Row
-from crowdmpc.agents.mpc.decision import Decision
-from crowdmpc.agents.mpc.forecast.keep_out import KeepOut
 from crowdmpc.common.arrays import Action, FloatArray, Observation
 from crowdmpc.common.geometry import length
 from crowdmpc.envs import Scenario
 from crowdmpc.scripts.report.views import View
+
+if TYPE_CHECKING:  # do-mpc takes seconds to import, and a benchmark may have no MPC agent.
+    from crowdmpc.agents.mpc.decision import Decision
+    from crowdmpc.agents.mpc.forecast.keep_out import KeepOut
 
 Scene = dict[str, Any]
 SHOWN_SHARES = (1.0, 0.75, 0.5)  # of a mission: the moments whose keep-out sets are drawn
@@ -127,7 +129,7 @@ def legend_of(scenes: list[Scene]) -> list[str]:
     return legend
 
 
-def _plans(decision: Decision, step: int, scenario: Scenario) -> dict[str, Any]:
+def _plans(decision: "Decision", step: int, scenario: Scenario) -> dict[str, Any]:
     """What a frame shows of an MPC agent's decision."""
     # A mission shows fixed times, so that one can watch the same sets shrink.
     fixed = [round(share * scenario.steps) - step for share in SHOWN_SHARES]
@@ -158,7 +160,7 @@ def _corners(route: FloatArray) -> FloatArray:
     return np.asarray(shapely.LineString(route).simplify(0.05).coords)
 
 
-def _shapes(sets: KeepOut, step: int, robot: FloatArray, reach: float) -> Any:
+def _shapes(sets: "KeepOut", step: int, robot: FloatArray, reach: float) -> Any:
     """(x, y, half-width, half-height) of each box or, in the 2-norm, of the smallest disc.
 
     Only for the people who are still tracked, and whose set comes within `reach` of `robot`.
