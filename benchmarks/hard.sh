@@ -11,11 +11,11 @@ shift
 export OMP_NUM_THREADS=1
 
 for name in "$@"; do
-  agents=conformal-mpc policies=
+  agents=conformal-mpc policies='' episodes=200
   case $name in
     noisy)
       setting=(--env DenseCrowd-v0 --set robot=differential --set max_acceleration=1.5 --set sensor_noise=0.05)
-      policies=,attention-ppo,shielded-attention-ppo ;;
+      policies=,attention-ppo,shielded-attention-ppo episodes=500 ;;
     inattentive) setting=(--env Map-v0 --set num_pedestrians=24 --set reacting_share=0.5) ;;
     packed) setting=(--recording "$data/students003.txt" --set dt=0.4) agents+=,adaptive-mpc ;;
     *) echo "unknown setting '$name'; known: noisy, inattentive, packed" >&2 && exit 2 ;;
@@ -27,6 +27,6 @@ for name in "$@"; do
     mkdir -p benchmarks/tuned
     cp "results/$name-tuning/tuning.json" "$tuning"
   fi
-  crowdmpc sweep "${setting[@]}" --episodes "${EPISODES:-500}" --out "results/$name" \
+  crowdmpc sweep "${setting[@]}" --episodes "${EPISODES:-$episodes}" --out "results/$name" \
     --agents "$agents,nominal-mpc,mppi[tuning=$tuning]$policies${AGENTS:+,$AGENTS}"
 done
