@@ -199,7 +199,7 @@ def training_reward(
     scenario: Scenario,
     caution: float = 1.0,
 ) -> FloatArray:
-    """The shaped reward of one step, (batch,). docs/agents.md has the table.
+    """The shaped reward of one step, (batch,).
 
     Args:
         before: The distances to the goal before the step, (batch,) in metres.
