@@ -117,7 +117,7 @@ def test_the_readme_names_the_envs_in_which_the_papers_promise_is_proved():
 
 def test_the_readmes_figures_are_those_of_the_results():
     """Each row's success stands in a row of the same agent there, and no rival is left out."""
-    results = [re.sub("`| †", "", row) for row in prose_of(DOCS / "results.md").splitlines()]
+    results = [row.replace("`", "") for row in prose_of(DOCS / "results.md").splitlines()]
     lines = re.findall(r"^\|.*\| [01]\.\d{3} \|.*", prose_of(PAGES[0]), re.M)
     assert lines
     for line in lines:
