@@ -130,6 +130,5 @@ def test_the_readmes_figures_are_those_of_the_results():
     ):
         assert f" {agent} | 500 | {int(count) / 500:.3f} (" in dense
     plot = (ROOT / re.search(r"docs/figures/\w+\.svg", prose_of(PAGES[0]))[0]).read_text("utf-8")
-    assert all(
-        f">{agent}" in plot for agent in ("conformal-mpc", "nominal-mpc", "mppi", "attention-ppo")
-    )
+    assert all(f">{agent} (" in plot for agent in ("conformal-mpc", "nominal-mpc", "mppi"))
+    assert ">attention-ppo<" in plot

@@ -16,8 +16,7 @@ def statuses(episode):
     return [decision.status for decision in episode.decisions]
 
 
-# With the LSTM, paper-mpc is solved by do-mpc. So each solver has its turn.
-@pytest.mark.parametrize("options", [{}, CONSTANT | {"solver": "sqp"}], ids=["lstm", "constant"])
+@pytest.mark.parametrize("options", [{}, CONSTANT], ids=["lstm", "constant"])
 @pytest.mark.parametrize("name", ["paper-mpc", "conformal-mpc"])
 def test_feasibility_is_kept_and_a_covered_episode_is_safe(name, options):
     env = make("Mission-v0")
