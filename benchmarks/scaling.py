@@ -3,6 +3,7 @@
 Memory is the peak of what Python and NumPy allocate during the work, measured in a second pass.
 """
 
+import functools
 import tracemalloc
 from collections.abc import Callable
 from typing import Any
@@ -15,6 +16,7 @@ from crowdmpc.scripts.report.tables import print_cells
 from measuring import milliseconds, steps_per_second
 
 MISSION, SQUARE = "CrowdMPC/Mission-v0", "CrowdMPC/SquareCrossing-v0"
+COUNTS, HORIZONS = (3, 20, 200), (20, 200)
 
 
 def peak_megabytes(work: Callable[[], object]) -> str:
@@ -25,51 +27,59 @@ def peak_megabytes(work: Callable[[], object]) -> str:
     return f"{peak / 1e6:.2f}"
 
 
-def act_figures(agent: Any, env: gym.Env[Any, Any], episodes: int) -> list[str]:
-    def drive() -> None:
-        observation, is_over = env.reset(seed=0)[0], False
-        while not is_over:
-            observation, _, terminated, truncated, _ = env.step(agent.act(observation))
-            is_over = terminated or truncated
-
-    drive()  # Kernels are loaded as they are first needed.
-    runs = [run_episode(agent, env, seed) for seed in range(episodes)]
-    latencies = [latency for run in runs for latency in run.latencies]
-    successes = f"{sum(run.outcome == 'success' for run in runs)} of {episodes}"
-    return [
-        f"{1e3 * sum(latencies) / len(latencies):.2f}",
-        f"{milliseconds(latencies, 99):.1f}",
-        peak_megabytes(drive),
-        successes,
-    ]
+def drive(agent: Any, env: gym.Env[Any, Any]) -> None:
+    observation, is_over = env.reset(seed=0)[0], False
+    while not is_over:
+        observation, _, terminated, truncated, _ = env.step(agent.act(observation))
+        is_over = terminated or truncated
 
 
-def crowd_row(count: int) -> list[str]:
+def act_figures(pairs: list[tuple[Any, gym.Env[Any, Any]]], episodes: int) -> list[list[str]]:
+    """A row for each agent in its env. They take turns, since a machine's speed drifts."""
+    for pair in pairs:
+        drive(*pair)  # Kernels are loaded as they are first needed.
+    turns = [[run_episode(*pair, seed) for pair in pairs] for seed in range(episodes)]
+    rows = []
+    for pair, runs in zip(pairs, zip(*turns, strict=True), strict=True):
+        latencies = [latency for run in runs for latency in run.latencies]
+        rows.append(
+            [
+                f"{1e3 * sum(latencies) / len(latencies):.2f}",
+                f"{milliseconds(latencies, 99):.1f}",
+                peak_megabytes(functools.partial(drive, *pair)),
+                f"{sum(run.outcome == 'success' for run in runs)} of {episodes}",
+            ]
+        )
+    return rows
+
+
+def among(count: int) -> tuple[Any, gym.Env[Any, Any]]:
     """The square grows with the crowd, at no more than one pedestrian in five square metres."""
     env = gym.make(SQUARE, num_pedestrians=count, square_width=max(10.0, (5 * count) ** 0.5))
     small = make_agent(
         "adaptive-mpc", gym.make(SQUARE, num_pedestrians=20), predictor="constant-velocity"
     )
     agent = make_agent("adaptive-mpc", env, predictor="constant-velocity", calibrator=small.regions)
-    step = [
-        f"{1e6 / steps_per_second(env, 2000):.0f}",
-        peak_megabytes(lambda: steps_per_second(env, 100)),
-    ]
-    return [str(count), *step, *act_figures(agent, env, 3)]
+    return agent, env
 
 
-def horizon_row(steps: int) -> list[str]:
+def step_figures(env: gym.Env[Any, Any]) -> list[str]:
+    microseconds = 1e6 / steps_per_second(env, 2000)
+    return [f"{microseconds:.0f}", peak_megabytes(lambda: steps_per_second(env, 100))]
+
+
+def mission_of(steps: int) -> tuple[Any, gym.Env[Any, Any]]:
     """The same mission, cut into more steps."""
     env = gym.make(MISSION, dt=2.5 / steps, head_start=round(0.95 * steps), history=4)
-    return [
-        str(steps),
-        *act_figures(make_agent("conformal-mpc", env, predictor="constant-velocity"), env, 10),
-    ]
+    return make_agent("conformal-mpc", env, predictor="constant-velocity"), env
 
 
 act_header = ["mean act (ms)", "p99 act (ms)", "act (MB)", "success"]
-print_cells(
-    "Pedestrians",
-    [["count", "step (µs)", "step (MB)", *act_header], *map(crowd_row, (3, 20, 200))],
-)
-print_cells("Horizon", [["steps", *act_header], *map(horizon_row, (20, 200))])
+crowds = [among(count) for count in COUNTS]
+figures = zip(COUNTS, crowds, act_figures(crowds, 3), strict=True)
+rows = [[str(count), *step_figures(env), *acts] for count, (_, env), acts in figures]
+print_cells("Pedestrians", [["count", "step (µs)", "step (MB)", *act_header], *rows])
+
+missions = act_figures([mission_of(steps) for steps in HORIZONS], 10)
+rows = [[str(steps), *acts] for steps, acts in zip(HORIZONS, missions, strict=True)]
+print_cells("Horizon", [["steps", *act_header], *rows])

@@ -53,10 +53,12 @@ fmin = _on_rows(lambda code, a, b: _call(code, "minnum", a, b))
 fmax = _on_rows(lambda code, a, b: _call(code, "maxnum", a, b))
 less = _on_rows(lambda code, a, b: code.uitofp(code.fcmp_ordered("<", a, b), _ROW))
 less_equal = _on_rows(lambda code, a, b: code.uitofp(code.fcmp_ordered("<=", a, b), _ROW))
+equal = _on_rows(lambda code, a, b: code.uitofp(code.fcmp_ordered("==", a, b), _ROW))
 # b where a isn't 0, and elsewhere 0
 where = _on_rows(lambda code, a, b: code.select(code.fcmp_unordered("!=", a, _ZEROS), b, _ZEROS))
 # These pass over b.
 negative = _on_rows(lambda code, a, b: code.fneg(a))
+is_zero = _on_rows(lambda code, a, b: code.uitofp(code.fcmp_ordered("==", a, _ZEROS), _ROW))
 absolute = _on_rows(lambda code, a, b: _call(code, "fabs", a))
 sqrt = _on_rows(lambda code, a, b: _call(code, "sqrt", a))
 

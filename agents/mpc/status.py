@@ -26,7 +26,7 @@ def status_of(
     """
     if violated is Reason.NO_SCAN:
         return "uncertified", violated
-    if not (best_effort or checked.tiers.min() == Tier.FEASIBLE):
+    if not (best_effort or checked.best.tier is Tier.FEASIBLE):
         return "infeasible", Reason.NO_PLAN
     if violated is not None:
         return "uncertified", violated

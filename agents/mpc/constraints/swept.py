@@ -9,9 +9,11 @@ import math
 
 import numpy as np
 
-from crowdmpc.agents.mpc.forecast.keep_out import KeepOut
+from crowdmpc.agents.mpc.forecast.keep_out import KeepOut, length_of
 from crowdmpc.common.arrays import FloatArray
 from crowdmpc.common.jit import inlined, kernel
+
+ROUNDING = 1e-9  # m
 
 
 def swept_margins(states: FloatArray, steps: int, sets: KeepOut) -> FloatArray:
@@ -65,6 +67,23 @@ def _past_a_box(
     return best, normal_x, normal_y
 
 
+@inlined
+def _is_outdone(
+    centres: FloatArray, radii: FloatArray, layer: int, step: int, slot: int, is_disc: bool
+) -> bool:
+    """Whether the newest region lies inside this one all through the step.
+
+    Every plan then has a greater margin to the newest. In a long mission, that is mostly so.
+    """
+    is_inside = True
+    for end in range(step, step + 2):
+        dx = centres[layer, end, slot, 0] - centres[-1, end, slot, 0]
+        dy = centres[layer, end, slot, 1] - centres[-1, end, slot, 1]
+        room = radii[layer, end, slot] - radii[-1, end, slot]
+        is_inside &= length_of(dx, dy, is_disc) < room - ROUNDING
+    return is_inside
+
+
 @kernel
 def _margins(
     states: FloatArray,
@@ -82,7 +101,7 @@ def _margins(
             for layer in range(len(radii)):
                 radius = radii[layer, step, slot] + clearances[slot]
                 growth = radii[layer, step + 1, slot] - radii[layer, step, slot]
-                if math.isnan(growth):
+                if math.isnan(growth) or _is_outdone(centres, radii, layer, step, slot, is_disc):
                     continue
                 x0, y0 = centres[layer, step, slot, 0], centres[layer, step, slot, 1]
                 x1, y1 = centres[layer, step + 1, slot, 0], centres[layer, step + 1, slot, 1]
@@ -117,6 +136,8 @@ def _half_spaces(
         for slot in range(count):
             best = -math.inf
             for layer in range(len(radii)):
+                if _is_outdone(centres, radii, layer, step, slot, is_disc):
+                    continue
                 radius = radii[layer, step, slot]
                 growth = radii[layer, step + 1, slot] - radius
                 x = guess[step, 0] - centres[layer, step, slot, 0]

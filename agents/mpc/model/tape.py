@@ -204,6 +204,10 @@ def _execute(operation: int, rows: FloatArray, out: int, a: int, b: int, lanes: 
         simd.negative(rows, out, a, b)
     elif operation == IF_ELSE_ZERO:
         simd.where(rows, out, a, b)
+    elif operation == EQ:
+        simd.equal(rows, out, a, b)
+    elif operation == NOT:
+        simd.is_zero(rows, out, a, b)
     else:
         for lane in range(lanes):
             rows[out, lane] = _rarer(operation, rows[a, lane], rows[b, lane])
@@ -233,10 +237,8 @@ def _rarer(operation: int, a: float, b: float) -> float:
         return 1.0 / a
     if operation == SIGN:
         return float(np.sign(a))
-    if operation in (EQ, NE):
-        return 1.0 if (a == b) == (operation == EQ) else 0.0
-    if operation == NOT:
-        return 1.0 if a == 0.0 else 0.0
+    if operation == NE:
+        return 1.0 if a != b else 0.0
     if operation == AND:
         return 1.0 if a != 0.0 and b != 0.0 else 0.0
     return 1.0 if a != 0.0 or b != 0.0 else 0.0  # OR

@@ -80,7 +80,7 @@ class Planner:
         rest = None
         if self._problem.horizon.has_deadline and len(last.inputs):
             rest = self._ranking.checked([shifted(last.inputs, instance.steps)], instance)
-        is_feasible = rest is not None and rest.tiers[0] == Tier.FEASIBLE
+        is_feasible = rest is not None and rest.tier(0) is Tier.FEASIBLE
         if rest and is_feasible and last.is_optimal and instance.nominal is None:
             # The sets have only shrunk, and none of them was in the plan's way.
             return dataclasses.replace(rest, is_optimal=True)
@@ -117,7 +117,7 @@ class Planner:
                 cheapest = checked.plan(len(known) + int(scores.argmin()))
                 starts = [cheapest, *itertools.islice(guesses, count)]
         # A solution that failed the check gains nothing either, but shows no optimum.
-        are_feasible = before.tier == checked.tiers[len(known)] == Tier.FEASIBLE
+        are_feasible = before.tier == checked.tier(len(known)) == Tier.FEASIBLE
         has_converged = are_feasible and gain <= CONVERGED and self.error is None
         if self._may_skip and has_converged and self._is_unconstrained(best, instance):
             return dataclasses.replace(checked, is_optimal=True)
@@ -145,7 +145,7 @@ class Planner:
             return self._guesses_near(commands, instance), []
         # Recursive feasibility (Theorem 1): the sets have only shrunk, so the rest of a feasible
         # plan is feasible still, and no other guess is needed.
-        if rest and rest.tiers[0] <= attainable:
+        if rest and rest.tier(0) <= attainable:
             return rest, []
         held = rest.inputs_of_the_best() if rest else []
         # Otherwise the best way round people is mostly near the best way if nobody were there.
@@ -154,7 +154,7 @@ class Planner:
             self._guesses_near(commands, empty).best, empty, self._ranking.must_arrive
         )
         checked = self._ranking.checked([direct], instance)
-        if checked.tiers[0] == Tier.FEASIBLE:
+        if checked.tier(0) is Tier.FEASIBLE:
             return checked, []
         plan = checked.best
         commands = self._problem.commands_of(plan.inputs, plan.states, instance.low, instance.high)

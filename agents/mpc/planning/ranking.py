@@ -46,10 +46,14 @@ class Ranked:
             backup=backup,
             is_safe=bool(self.verdicts.is_safe[index]),
             arrives=bool(self.arrive[index]),
-            tier=Tier(self.tiers[index]),
+            tier=self.tier(index),
             score=float(self.scores[index]),
             risk=float(self.risks[index]),
         )
+
+    def tier(self, index: int) -> Tier:
+        """That of one of them."""
+        return Tier(int(self.tiers[index]))  # NumPy takes long to compare its numbers with an enum.
 
     @cached_property
     def best(self) -> Plan:

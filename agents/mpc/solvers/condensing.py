@@ -21,7 +21,7 @@ def lagrange_weights(
         weights[steps[limit], rows[limit]] = -multipliers[limit]
     for step in range(len(jacobians) - 1, 0, -1):
         for row in range(jacobians.shape[1]):
-            for entry in range(n):
+            for entry in range(n if weights[step, row] != 0.0 else 0):  # Few limits bind.
                 weights[step - 1, entry] += weights[step, row] * jacobians[step, row, entry]
     return weights
 
@@ -98,7 +98,7 @@ def _add(total: FloatArray, factor: float, row: FloatArray, count: int) -> None:
             total[index] += factor * row[index]
 
 
-@part_of_kernels
+@inlined
 def convexify(
     hessian: FloatArray,
     gradient: FloatArray,
@@ -117,12 +117,18 @@ def convexify(
         hessian[index, index] += damping
     if _is_positive(hessian, 0.0):
         return
-    stiffness = np.abs(hessian).max()
+    stiffness = 0.0  # Loops, since NumPy's reductions take Numba seconds to compile.
+    for entry in hessian.flat:
+        stiffness = max(stiffness, abs(entry))
     for index in range(size):
         hessian[index, index] += stiffness * binds[index]
-    for limit in np.flatnonzero(binds[size:]):
-        row = limits[limit]
-        weight = stiffness / max((row * row).sum(), 1e-6)
+    for limit in range(len(limits)):
+        if not binds[size + limit]:
+            continue
+        row, squared_length = limits[limit], 0.0
+        for entry in row:
+            squared_length += entry * entry
+        weight = stiffness / max(squared_length, 1e-6)
         _add(gradient, weight * values[limit], row, size)
         for index in range(size):
             _add(hessian[index], weight * row[index], row, size)

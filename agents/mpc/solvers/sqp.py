@@ -3,12 +3,11 @@
 import time
 from typing import Any
 
-import daqp
 import numpy as np
 
 from crowdmpc.agents.mpc.model import Model, Program
 from crowdmpc.agents.mpc.solvers.shooting import Derivatives, Shooting
-from crowdmpc.agents.mpc.solvers.subproblem import Subproblem, pose, read, room_to_move
+from crowdmpc.agents.mpc.solvers.subproblem import Subproblem, pose, read, room_to_move, solved
 from crowdmpc.common.arrays import FloatArray, IntArray
 
 MOST_ITERATIONS, ROUGH_ITERATIONS = 25, 4
@@ -69,10 +68,9 @@ def _minimise(shooting: Shooting, program: Program) -> FloatArray:
         room = room_to_move(inputs, program.low, program.high, scale, blocks)
         if not pose(problem, room, values, duals, iteration == 0, magnitude):
             break
-        step, _, exit_flag, info = daqp.solve(*problem, dual_start=duals)
-        if exit_flag < 1:
+        if (found := solved(problem, duals)) is None:
             break
-        duals = info["lam"]
+        step, duals = found
 
         move, gain, slack, price = read(step, duals, slope, scale, blocks)
         penalty, repair = 1e-3 * magnitude + 1.5 * price, violation - slack

@@ -7,6 +7,7 @@ Bounds and multipliers list the variables first, and the limits after them.
 import math
 from typing import NamedTuple
 
+import daqp
 import numpy as np
 
 from crowdmpc.agents.mpc.solvers.condensing import convexify
@@ -16,7 +17,8 @@ from crowdmpc.common.jit import kernel
 DAMPING = 1e-6  # relative; some inputs, such as a bicycle's last, have no effect at all
 SLACK_PENALTY = 100.0  # relative; far above what any limit is worth
 AT_BOUND = 1e-4
-NO_BOUND = 1e30  # DAQP's infinity
+NO_BOUND, BROKEN = 1e30, 1e-6  # DAQP's infinity, and its tolerance on a limit
+NEAREST_LIMITS = 128  # It changes the time of a solve, and not its result.
 
 
 class Subproblem(NamedTuple):
@@ -76,8 +78,42 @@ def pose(
             multipliers[index] = 1.0 * at_upper - 1.0 * at_lower
     convexify(hessian, gradient, limits, values, binds, DAMPING * magnitude)
     hessian[size, size] = gradient[size] = SLACK_PENALTY * magnitude
-    limits[:, size] = 1.0
-    return math.isfinite(hessian.sum() + gradient.sum())
+    for limit in range(len(limits)):
+        limits[limit, size] = 1.0
+    total = 0.0
+    for index in range(len(gradient)):
+        total += gradient[index]
+        for other in range(index + 1):
+            total += hessian[index, other]
+    return math.isfinite(total)
+
+
+def solved(problem: Subproblem, multipliers: FloatArray) -> tuple[FloatArray, FloatArray] | None:
+    """The solution and its multipliers, from a guess of those. None if DAQP fails.
+
+    DAQP's set-up takes time for each limit, and of a long plan's hundreds only a few bind. So it
+    hears of the nearest, and then of any others that its solution breaks.
+    """
+    hessian, gradient, limits, upper, lower = problem
+    if len(limits) <= NEAREST_LIMITS:
+        return _by_daqp(problem, multipliers)
+    size, is_told = len(gradient), multipliers != 0.0
+    is_told[:size] = is_told[size + lower[size:].argsort()[-NEAREST_LIMITS:]] = True
+    while True:
+        told = Subproblem(hessian, gradient, limits[is_told[size:]], upper[is_told], lower[is_told])
+        if (found := _by_daqp(told, multipliers[is_told])) is None:
+            return None
+        multipliers = np.zeros(len(is_told))
+        solution, multipliers[is_told] = found
+        is_missing = (limits @ solution < lower[size:] - BROKEN) & ~is_told[size:]
+        if not is_missing.any():
+            return solution, multipliers
+        is_told[size:] |= is_missing
+
+
+def _by_daqp(problem: Subproblem, multipliers: FloatArray) -> tuple[FloatArray, FloatArray] | None:
+    solution, _, exit_flag, info = daqp.solve(*problem, dual_start=multipliers)
+    return (solution, info["lam"]) if exit_flag >= 1 else None
 
 
 @kernel

@@ -26,3 +26,25 @@ def test_a_nanometre_inside_a_set_fails_a_plan_and_a_backup(swept):
     near, clear = driving_to([1 - 1e-9, 1 + 1e-9, np.nan]), driving_to([0.5] * 3)
     assert check_exactly(near, None, instance).is_safe.tolist() == [True, False, False]
     assert check_exactly(clear, near, instance).is_safe.tolist() == [True, False, False]
+
+
+@pytest.mark.parametrize("norm", [2, np.inf])
+def test_a_step_has_the_best_of_its_margins_to_each_prediction(norm):
+    """Some of the older regions hold the newest, and some only at one end of the step."""
+    random, layers, steps = np.random.default_rng(0), 6, 40
+    centres, radii = (
+        random.normal(0, 0.2, (layers, steps + 1, 1, 2)),
+        random.uniform(0.1, 1.0, (layers, steps + 1, 1)),
+    )
+    radii[random.random(radii.shape) < 0.1] = np.nan
+    states = random.normal(0, 2, (steps + 1, 2, 20))
+
+    def margins(chosen):
+        sets = KeepOut.starting_now(centres[chosen], radii[chosen], np.array([0.5]), norm, steps)
+        return TightenedConstraint(Avoid(0.25, norm, swept=True), sets, steps).margins(
+            states, steps
+        )
+
+    each = np.array([margins([layer]) for layer in range(layers)])
+    best = np.where(np.isinf(each), -np.inf, each).max(axis=0)
+    np.testing.assert_array_equal(margins(slice(None)), best)

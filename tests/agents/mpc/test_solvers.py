@@ -2,6 +2,7 @@ import dataclasses
 from collections import Counter
 
 import casadi as ca
+import daqp
 import numpy as np
 import pytest
 
@@ -14,6 +15,7 @@ from crowdmpc.agents.mpc.solvers.condensing import condense, lagrange_weights
 from crowdmpc.agents.mpc.solvers.reference import DoMpcSolver
 from crowdmpc.agents.mpc.solvers.shooting import MOST_BLOCKS
 from crowdmpc.agents.mpc.solvers.sqp import SqpSolver
+from crowdmpc.agents.mpc.solvers.subproblem import NEAREST_LIMITS, NO_BOUND, Subproblem, solved
 from crowdmpc.envs import make_scenario
 from crowdmpc.predictors import ConstantVelocity
 from support import make
@@ -179,6 +181,22 @@ def test_condensing_equals_the_plain_products(blocks):
     np.testing.assert_allclose(
         through_costates[:, n:].ravel() @ shared, (gradient - multipliers @ limits)[:-1]
     )
+
+
+def test_a_far_limit_binds_as_a_near_one_does():
+    """The nearest limits all lie behind, and the way to the minimum is barred by far ones."""
+    random, size, count = np.random.default_rng(0), 5, 2 * NEAREST_LIMITS
+    behind, ahead = random.uniform(0.1, 1, (2, count, size))
+    limits = np.vstack([behind, -ahead])
+    lower = -np.r_[np.ones(size), random.uniform(0, 0.1, count), random.uniform(1, 2, count)]
+    upper = np.r_[np.ones(size), np.full(len(limits), NO_BOUND)]
+    problem = Subproblem(np.eye(size), -np.ones(size), limits, upper, lower)
+
+    solution, multipliers = solved(problem, np.zeros(len(lower)))
+    expected, _, _, info = daqp.solve(*problem)
+    assert multipliers[-count:].any()
+    np.testing.assert_allclose(solution, expected, atol=1e-9)
+    np.testing.assert_allclose(multipliers, info["lam"], atol=1e-9)
 
 
 def test_pedestrians_out_of_reach_never_get_to_the_solver():
