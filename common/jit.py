@@ -1,6 +1,7 @@
 """Numba compilation, cached in the user's cache folder and never in the package."""
 
 import functools
+import gc
 import hashlib
 import logging
 import re
@@ -118,4 +119,21 @@ class _Announcer(event.Listener):  # type: ignore[misc]
         """There is nothing more to say."""
 
 
+class _CollectorPause(event.Listener):  # type: ignore[misc]
+    """Compiling makes millions of objects, which Python would search for garbage repeatedly."""
+
+    paused_for: object = None
+
+    def on_start(self, compilation: Any) -> None:
+        if compilation.data["dispatcher"] in _cache_folders and gc.isenabled():
+            self.paused_for = compilation.data["dispatcher"]
+            gc.disable()
+
+    def on_end(self, compilation: Any) -> None:
+        if compilation.data["dispatcher"] is self.paused_for:
+            self.paused_for = None
+            gc.enable()
+
+
 event.register("numba:compile", _Announcer())
+event.register("numba:compile", _CollectorPause())

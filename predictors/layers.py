@@ -51,4 +51,10 @@ def linear(inputs: Floats, layer: Layer) -> Floats:
     for panel in range(len(panels)):
         for row in range(0, len(inputs), TILE_ROWS):
             multiply_tile(inputs, panels, outputs, row, panel)
-    return np.ascontiguousarray(outputs[:, :width])
+    if width == outputs.shape[1]:
+        return outputs
+    trimmed = np.empty((len(inputs), width), np.float32)
+    for row in range(len(inputs)):
+        for unit in range(width):
+            trimmed[row, unit] = outputs[row, unit]
+    return trimmed

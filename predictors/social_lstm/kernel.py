@@ -53,7 +53,7 @@ def decode(
     return means, scales
 
 
-@part_of_kernels
+@inlined
 def _rates(seen: Features, times: IntArray, phases: Floats, layers: tuple[Layer, ...]) -> Floats:
     """`SocialLSTM.rates`, line for line."""
     gates, place, roles, pair, message, merge, middle, head = layers
@@ -146,7 +146,7 @@ def _sigmoid(x: np.float32) -> np.float32:
     return half + half * _tanh(half * x)
 
 
-@inlined
+@part_of_kernels
 def _tanh(x: np.float32) -> np.float32:
     """Lambert's continued fraction at x/4, then two doublings. Unlike libm's, this vectorises."""
     single = np.float32  # A bare number would make it all double precision, at half the speed.
