@@ -186,9 +186,9 @@ class Model:
         if nominal is not None and instance.delay < steps:
             shared[instance.delay, columns["nominal_input"]] = nominal.input
             shared[instance.delay, columns["is_first"]] = 1.0
-        table = shared[..., None].repeat(plans, axis=2)
         if not self.problem.moving and not self._terms:
-            return table
+            return np.broadcast_to(shared[..., None], (*shared.shape, plans))
+        table = shared[..., None].repeat(plans, axis=2)
         free, walls = instance.obstacles.along(states, WITHIN_REACH)
         is_there = np.zeros((steps + 1, plans), bool)
         if self.problem.moving and self.arrival_size:  # A trip is over once it has arrived.

@@ -76,22 +76,23 @@ class Samples:
         # Good plans use the limits of a command, or touch it lightly.
         levels = random.uniform(-1, 1, (count, 3, size))
         is_light = random.random((count, 1, size)) < 0.3
-        self._levels = np.where(is_light, 0.5 * levels**3, np.clip(1.6 * levels, -1, 1))
-        self._switches = np.sort(random.uniform(0, 1, (count, 2)) ** 1.5, axis=1)
-        self._switches[: count // 2, 1] = 1.0  # Half hold only two commands,
-        self._switches[: count // 6, 0] = 1.0  # and some only one.
+        levels = np.where(is_light, 0.5 * levels**3, np.clip(1.6 * levels, -1, 1))
+        switches = np.sort(random.uniform(0, 1, (count, 2)) ** 1.5, axis=1)
+        switches[: count // 2, 1] = 1.0  # Half hold only two commands,
+        switches[: count // 6, 0] = 1.0  # and some only one.
         # Every other one is added to the plan: it swerves, steers back, and then resumes.
         self._departs = np.arange(count) % 2 == 0
         sizes = random.permutation(np.geomspace(0.05, 1.0, count))[:, None, None]
         swerves = sizes * random.normal(size=(count, 1, size)) * np.array([[1.0], [-1.0], [0.0]])
-        self._levels[self._departs] = swerves[self._departs]
-        self._levels[:2] = 0.0
+        levels[self._departs] = swerves[self._departs]
+        levels[:2] = 0.0
+        self._levels, self._switches = levels.transpose(1, 2, 0).copy(), switches.T.copy()
 
     def roll_out(self, last_commands: FloatArray, instance: Instance) -> Rollouts:
         """The guesses, of which the first is the last plan's commands (steps, m)."""
         shares = np.arange(instance.steps)[:, None, None] / instance.steps
-        held = (shares >= self._switches).sum(axis=2)
-        commands = self._levels[np.arange(len(self._levels)), held].swapaxes(1, 2)
+        (first, second, third), (sooner, later) = self._levels, self._switches
+        commands = np.where(shares < sooner, first, np.where(shares < later, second, third))
         return self._law.roll_out(commands + self._departs * last_commands[..., None], instance)
 
 
