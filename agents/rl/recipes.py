@@ -100,13 +100,15 @@ def attention_ppo(
     Example:
         >>> from crowdmpc.envs.sb3 import make_sb3_env
         >>> envs = make_sb3_env("DenseCrowd-v0", 4, stream="training", monitor=False)
-        >>> attention_ppo(envs, seed=0, batch_size=64).learn(128).num_timesteps
+        >>> attention_ppo(envs, seed=0).learn(128).num_timesteps
         128
     """
     scenario = scenario_of_batch(envs)
     view = ForecastView(BatchForecaster.of(scenario, predictor, calibration), predictor)
     recipe = recipe_of(ATTENTION_PPO, scenario)
     recipe["learning_rate"] = LinearSchedule(recipe["learning_rate"], 0.0, 1.0)
+    rollout = envs.num_envs * keywords.get("n_steps", recipe["n_steps"])
+    recipe["batch_size"] = min(recipe["batch_size"], rollout)  # A larger one only earns a warning.
     model = new_model(ATTENTION_PPO, envs, view, recipe | keywords, LAYERS)
     assert isinstance(model, PPO)
     return model
