@@ -26,4 +26,4 @@ agent = make_agent(
     "conformal-mpc", env, predictor="constant-velocity", calibrator=ConeCalibrator(0.1)
 )
 summary = evaluate(agent, env, episodes=5).summary
-print(f"{agent.promise} Coverage in 5 episodes: {summary['coverage']:.1f}")
+print(f"{agent.promise} Such collisions in 5 episodes: {summary['collisions_while_safe']}")
