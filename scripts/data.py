@@ -38,7 +38,10 @@ def inspect(
         float, typer.Option(help="Seconds of one frame step, if the file does not say.")
     ] = 0.4,
 ) -> None:
-    """Print what was understood of a recording or a map, and everything that was skipped."""
+    """Print how a recording or a map is understood.
+
+    Everything that was skipped is listed.
+    """
     from crowdmpc.envs.maps.ros import IMAGE_SUFFIXES, MAP_SUFFIXES
     from crowdmpc.envs.recordings import read_recording
     from crowdmpc.envs.recordings.recording import DEFAULT_DT

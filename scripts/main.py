@@ -24,6 +24,7 @@ app = typer.Typer(
     help="Safe robot navigation in crowds. Start with `crowdmpc demo`.",
     no_args_is_help=True,
     add_completion=False,
+    rich_markup_mode=None,  # The boxed help cuts long words off, and gives flags a type.
     pretty_exceptions_enable=False,
 )
 
@@ -37,8 +38,13 @@ def _top(
         raise typer.Exit
 
 
+def _first_line(command: object) -> str:
+    """For the list of commands, which would otherwise cut it off."""
+    return (command.__doc__ or "").partition("\n")[0]
+
+
 for command in (demo, benchmark, sweep, certify, replay, train, calibrate, reproduce):
-    app.command()(command)
+    app.command(short_help=_first_line(command))(command)
 app.command(context_settings=PASSING_ON)(ros)
 app.add_typer(data.app, name="data")
 
@@ -68,6 +74,8 @@ def _warn_once(message: str) -> None:
 
 
 def _fail(message: str, status: int) -> None:
-    if message:  # It is empty when the help was shown in its place.
+    if message.startswith("Usage:"):  # With no arguments, the parser's complaint is the help.
+        print(message)
+    else:
         print(f"error: {' '.join(message.split())}", file=sys.stderr)
     sys.exit(status)
