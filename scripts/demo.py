@@ -28,7 +28,8 @@ def demo(
     from crowdmpc.scripts.benchmark.folder import REPORT
 
     print(
-        f"First {episodes} of the paper's missions for each agent, then trips through a building.\n"
+        f"First {episodes} of the paper's missions for each agent, ours also at two other deltas. "
+        "Then trips through a building.\n"
         "That takes a few minutes, and longest the first time, when the code is compiled.",
         flush=True,
     )
@@ -53,8 +54,8 @@ def _show_mission(out: Path, episodes: int, workers: int) -> None:
     certified = {row["seed"] for row in ours if list(row["statuses"]) == ["certified"]}
     failed = [row["seed"] for row in rows if row["agent"] in shown and row["outcome"] != "success"]
     seed = next((seed for seed in failed if seed in certified), run.seed)
-    why = ", in which only some arrive" if seed in failed else ""
-    print(f"Seed {seed}{why}: {', '.join(shown)}")
+    why = " Not all of them arrive." if seed in failed else ""
+    print(f"Seed {seed}, side by side for {', '.join(shown)}.{why}")
     replay(out, ",".join(shown), seed, out / "episode.gif")
 
 
@@ -72,7 +73,8 @@ def _show_building(out: Path, trips: int) -> None:
     uncertified = summary["agents"]["conformal-mpc"]["statuses"].get("uncertified", 0.0)
     print(
         f"In the building, conformal-mpc arrived in {len(arrivals)} of {trips} trips. "
-        f"For {uncertified:.0%} of its steps it promised nothing.\n"
+        f"The paper's promise said nothing of {uncertified:.0%} of its steps.\n"
+        "With `risk=`, as in the README's example, the promise covers every step.\n"
         f"Seed {shown['seed']}: {shown['outcome']} after {shown['path_length']:.0f} m "
         f"and {shown['time']:.0f} s"
     )

@@ -108,7 +108,10 @@ def _read(path: Path, assumed_dt: float) -> Recording:
     if stated_dt is None:
         notes.append(f"the file states no frame rate, so a step is assumed to last dt = {dt:g} s")
     elif not math.isclose(dt, assumed_dt):
-        notes.append(f"the file's own step of {dt:g} s is used, not dt = {assumed_dt:g}")
+        notes.append(
+            f"the file's own step of {dt:g} s is used, not dt = {assumed_dt:g}, "
+            "which is meant for a file that states none"
+        )
 
     times = clock / (frame_step or 1) * dt if seconds is None else seconds
     if problem := speed_problem(times[kept], ids[kept], positions[kept], stated_dt is not None):

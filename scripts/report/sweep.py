@@ -57,7 +57,10 @@ def sweep_findings(summary: Summary) -> list[str]:
     for rival, shared in summary["sweep"]["equal_time"].items():
         if not shared:
             paces = " and ".join(_pace(name, curves[name]) for name in (first, rival))
-            paragraphs.append(f"No comparison at equal time: {paces}.")
+            rates = " and ".join(_collisions(curves[name], summary) for name in (first, rival))
+            paragraphs.append(
+                f"No comparison at equal time: {paces}. Their collision rates are {rates}."
+            )
             continue
         times, own, theirs = ([at[key] for at in shared] for key in ("time", "first", "rival"))
         leads = {
@@ -90,6 +93,10 @@ def print_sweep(summary: Summary, rows: list[Row]) -> None:
 def _pace(name: str, curve: Summary) -> str:
     times = [p["time"]["mean"] for p in curve["points"] if p["time"]["mean"] is not None]
     return f"{name} takes {_span(times, 1)} s" if times else f"{name} always collides"
+
+
+def _collisions(curve: Summary, summary: Summary) -> str:
+    return _span([summary["agents"][p["agent"]]["collision"]["rate"] for p in curve["points"]], 3)
 
 
 def _span(values: list[float], digits: int) -> str:

@@ -141,6 +141,7 @@ def test_the_report_leads_with_the_picture_and_names_stay_text(result, browser):
     first = [browser.find_element("css selector", s) for s in ("svg", "#findings", "table")]
     assert first == sorted(first, key=lambda element: element.rect["y"])
     assert f"No comparison at equal time: {NAME} takes" in first[1].text
+    assert "Their collision rates are " in first[1].text
     assert "counts as the limit of" in browser.find_element("tag name", "body").text
     browser.find_element("tag name", "summary").click()
     assert_no_table_is_clipped_or_empty(browser)
