@@ -32,7 +32,9 @@ def test_feasibility_is_kept_and_a_covered_episode_is_safe(name, options):
 
 
 def test_the_benchmark_controller_does_lose_feasibility():
-    rows = [evaluate("union-mpc", "Mission-v0", 1, seed).rows[0] for seed in (338, 387, 427, 891)]
+    env = make("Mission-v0")
+    agent = make_agent("union-mpc", env)
+    rows = (evaluate(agent, env, 1, seed).rows[0] for seed in (338, 387, 427, 891))
     assert any(row["lost_feasibility"] for row in rows)
 
 
