@@ -72,7 +72,7 @@ class Setting:
         subject: The heading under which the manual lists the setting.
         default: The value in `CircleCrossing-v0`.
         unit: The unit of its numbers, if they have one.
-        meaning: What the manual says of it.
+        meaning: What the manual says of it, in one or more sentences.
         only: The scopes in all of which it has an effect.
         positive: Whether its numbers must be above 0. By default they may be 0 too.
         signed: Whether its numbers may be negative.
@@ -260,54 +260,88 @@ class ScenarioFields:
     """The fields of `Scenario`: each with its default, unit, meaning, scopes and range."""
 
     mission: bool = _task(
-        False, "", "the robot must be at its goal exactly at the time limit", is_fixed=True
+        False,
+        "",
+        "If True, the robot must be at its goal exactly at the time limit, as in the paper. If "
+        "False, the episode ends when the robot arrives.",
+        is_fixed=True,
     )
-    dt: float = _task(0.25, "s", "the length of a step", positive=True, is_fixed=True)
-    time_limit: float = _task(24.0, "s", "the length of the longest episode", positive=True)
+    dt: float = _task(
+        0.25,
+        "s",
+        "The length of one step, which is also the control period.",
+        positive=True,
+        is_fixed=True,
+    )
+    time_limit: float = _task(24.0, "s", "The length of the longest episode.", positive=True)
     start: Pair | None = _task(
-        (0.0, -4.0), "m", "the robot's x and y; None draws them", signed=True, is_point=True
+        (0.0, -4.0),
+        "m",
+        "The x and y at which the robot starts. With None, each episode draws a start.",
+        signed=True,
+        is_point=True,
     )
     goal: Pair | None = _task(
-        (0.0, 4.0), "m", "the goal's x and y; None if `start` is", signed=True, is_point=True
+        (0.0, 4.0),
+        "m",
+        "The x and y of the robot's goal. It must be None exactly when `start` is None.",
+        signed=True,
+        is_point=True,
     )
     arena_width: float = _task(
         12.0,
         "m",
-        "the side of the square from which trips are drawn",
+        "The side of the square in which the robot's start and goal are drawn.",
         _for_layouts("circle", "square", "clutter", tolerated_in=_OPEN_GROUND),
         _DRAWN_TRIPS,
         positive=True,
     )
     shortest_trip: float = _task(
-        8.0, "m", "from start to goal; on a map, along the route", _DRAWN_TRIPS
+        8.0,
+        "m",
+        "The least distance from the start to the goal. On a map, it is measured along the route.",
+        _DRAWN_TRIPS,
     )
     goal_tolerance: float = _task(
-        0.3, "m", "the robot has arrived when it is this near to the goal", positive=True
+        0.3, "m", "The robot has arrived when it is this near to its goal.", positive=True
     )
     norm: float = _task(
         2.0,
         "",
-        "the norm of the distances to people and to the goal",
+        "The norm in which the distances to people and to the goal are measured.",
         choices=(2.0, math.inf),
         may_be_infinite=True,
     )
-    swept: bool = _task(True, "", "a collision counts between steps too; needs `norm=2`")
+    swept: bool = _task(
+        True, "", "If True, a collision between two steps counts too. This needs `norm=2`."
+    )
     end_on_collision: bool = _task(
-        True, "", "if False, the robot drives on after a collision, but the outcome is the same"
+        True,
+        "",
+        "If False, the episode goes on after a collision. Its outcome is still a collision.",
     )
 
-    robot: str = _robot("holonomic", "", "the robot's dynamics", choices=ROBOTS, is_fixed=True)
-    robot_radius: float = _robot(0.3, "m", "the radius of the robot's disc")
+    robot: str = _robot(
+        "holonomic", "", "The model of the robot's dynamics.", choices=ROBOTS, is_fixed=True
+    )
+    robot_radius: float = _robot(0.3, "m", "The radius of the robot's disc.")
     max_speed: float = _robot(
-        1.0, "m/s", "the top speed; a bicycle leaves it to its driver", positive=True
+        1.0,
+        "m/s",
+        "The robot's top speed. A bicycle's dynamics don't enforce it, so the agent must.",
+        positive=True,
     )
     max_turn_rate: float = _robot(
-        2.0, "rad/s", "the fastest turn", _for_robots("unicycle", "differential"), positive=True
+        2.0,
+        "rad/s",
+        "The robot's highest turn rate.",
+        _for_robots("unicycle", "differential"),
+        positive=True,
     )
     max_steering: float = _robot(
         math.pi / 6,
         "rad",
-        "the largest steering angle",
+        "The largest steering angle.",
         _for_robots("bicycle"),
         positive=True,
         most=1.5,
@@ -315,57 +349,63 @@ class ScenarioFields:
     max_acceleration: float = _robot(
         5.0,
         "m/s²",
-        "the limit on speeding up",
+        "The largest acceleration.",
         _for_robots("bicycle", "differential"),
         positive=True,
     )
     wheelbase: float = _robot(
-        0.5, "m", "the distance between the axles", _for_robots("bicycle"), positive=True
+        0.5, "m", "The distance between the axles.", _for_robots("bicycle"), positive=True
     )
     max_deceleration: float | None = _robot(
         None,
         "m/s²",
-        "the limit on braking; None means `max_acceleration`",
+        "The hardest braking. With None, it equals `max_acceleration`.",
         _FOR_DIFFERENTIAL,
         positive=True,
     )
     max_turn_acceleration: float = _robot(
-        3.0, "rad/s²", "the limit on changing the turn rate", _FOR_DIFFERENTIAL, positive=True
+        3.0, "rad/s²", "The fastest change of the turn rate.", _FOR_DIFFERENTIAL, positive=True
     )
     half_track: float = _robot(
-        0.0, "m", "from the centre to a wheel; no wheel exceeds `max_speed`", _FOR_DIFFERENTIAL
+        0.0,
+        "m",
+        "The distance from the robot's centre to each wheel. No wheel exceeds `max_speed`, so a "
+        "turn costs speed.",
+        _FOR_DIFFERENTIAL,
     )
 
     history: int = _sensor(
         8,
         "steps",
-        "how many positions of each person an observation holds",
+        "The number of positions of each person that an observation holds.",
         positive=True,
         most=1000,
     )
     sensor_range: float = _sensor(
         math.inf,
         "m",
-        "how far people are seen, between centres",
+        "The robot sees people whose centres are within this distance of its own.",
         positive=True,
         may_be_infinite=True,
     )
-    sensor_noise: float = _sensor(0.0, "m", "the standard deviation of each measured coordinate")
+    sensor_noise: float = _sensor(
+        0.0, "m", "The standard deviation of the noise on each coordinate of a person's position."
+    )
 
     num_pedestrians: int = _crowd(
         5,
         "",
-        "the exact number of people, in place of a drawn one",
+        "The exact number of people. Use `num_walking` for a random number.",
         _SIMULATED,
         most=MOST_PEDESTRIANS,
     )
     pedestrian_radius: float | Pair = _crowd(
-        0.3, "m", "a person's radius: a number or a range", positive=True
+        0.3, "m", "A person's radius, as a number or a range.", positive=True
     )
     pedestrian_speed: float | Pair = _crowd(
         1.0,
         "m/s",
-        "a person's preferred speed: a number or a range",
+        "A person's preferred speed, as a number or a range.",
         _SIMULATED,
         _ANYONE,
         positive=True,
@@ -373,20 +413,21 @@ class ScenarioFields:
     slowing_distance: float = _walk(
         1.0,
         "m",
-        "people slow down from this far before their goal",
+        "People begin to slow down at this distance from their goal.",
         _for_layouts("circle", "square", "clutter", "doorway", tolerated_in=LAYOUTS),
         positive=True,
     )
     pedestrian_model: str | Callable[..., Any] = _walk(
         "orca",
         "",
-        "how people avoid each other. It may also be a function of yours",
+        "The model by which people avoid each other. It may also be a function of yours.",
         choices=("orca", "social-force"),
     )
     robot_visible: bool = _walk(
         False,
         "",
-        "people see the robot. A model of yours does, unless you give False",
+        "If True, people see the robot and avoid it. The default is True for a `pedestrian_model` "
+        "of yours.",
         Scope(
             "where reacting_share is above 0, or the model is yours",
             lambda s: s.reacting_share > 0 or s.has_users_model,
@@ -395,41 +436,46 @@ class ScenarioFields:
     layout: str | Callable[..., Any] = _layout(
         "circle",
         "",
-        "the ground, and where people start and go. It may also be a function of yours, which "
-        "places people on the ground that the scenario had",
+        "The kind of place, which decides the obstacles and where people start and go. It may "
+        "also be a function of yours that places the people, and the obstacles then stay as they "
+        "were.",
         choices=LAYOUTS,
     )
     circle_radius: float = _layout(
         4.0,
         "m",
-        "the radius of the circle on which starts and new goals lie",
+        "The radius of the circle on which people's starts and new goals lie.",
         _ON_A_CIRCLE,
         positive=True,
     )
     placement_noise: Pair = _layout(
         (-0.5, 0.5),
         "m",
-        "a range by which a start is moved off the circle, in x and in y",
+        "The range of the random offset, in x and in y, of a start from the circle.",
         _for_layouts("circle", "clutter", tolerated_in=_OPEN_GROUND),
         signed=True,
     )
     square_width: float = _layout(
         10.0,
         "m",
-        "the side of the square that people cross",
+        "The side of the square that people cross.",
         _for_layouts("square", tolerated_in=_OPEN_GROUND),
         positive=True,
     )
     placement_gap: float = _layout(
-        0.2, "m", "the least gap between bodies at their starts", _SIMULATED
+        0.2, "m", "The least gap between any two discs at their starts.", _SIMULATED
     )
     head_start: int = _crowd(
-        0, "steps", "how long the crowd walks before the robot starts", _SIMULATED, most=10_000
+        0,
+        "steps",
+        "The crowd walks for so many steps before the robot starts.",
+        _SIMULATED,
+        most=10_000,
     )
     goal_change_period: float = _walk(
         5.0,
         "s",
-        "how often people may pick a new goal",
+        "The time between the moments at which people may pick a new goal.",
         _CROSSING,
         _with_positive("goal_change_probability"),
         positive=True,
@@ -437,7 +483,7 @@ class ScenarioFields:
     goal_change_probability: float = _walk(
         0.0,
         "",
-        "the chance that a person then picks a new goal",
+        "The probability that a person picks a new goal in each `goal_change_period`.",
         _CROSSING,
         Scope(
             "where goal_change_period passes before the time limit",
@@ -446,34 +492,43 @@ class ScenarioFields:
         most=1,
     )
     replace_arrived: bool = _crowd(
-        False, "", "a newcomer takes the slot of someone who arrives", _CROSSING
+        False,
+        "",
+        "If True, a person who arrives leaves, and a newcomer takes their slot.",
+        _CROSSING,
     )
     orca_margin: float = _walk(
         0.01,
         "m",
-        "added to a person's radius in avoiding others and walls",
+        "People add this to their radius when they avoid each other and the walls.",
         Scope(
             "where pedestrian_model is 'orca', or there are walls",
             lambda s: s.pedestrian_model == "orca" or s.floor is not None,
         ),
     )
     orca_neighbor_distance: float = _walk(
-        10.0, "m", "people avoid others within this distance", _ORCA
+        10.0, "m", "People avoid the others who are within this distance.", _ORCA
     )
-    orca_max_neighbors: int = _walk(10, "", "how many of the nearest others they avoid", _ORCA)
+    orca_max_neighbors: int = _walk(
+        10, "", "Each person avoids at most this many of the nearest others.", _ORCA
+    )
     orca_time_horizon: float = _walk(
-        5.0, "s", "how far ahead they avoid a collision with others", _ORCA, positive=True
+        5.0,
+        "s",
+        "People avoid the collisions with others that would happen within this time.",
+        _ORCA,
+        positive=True,
     )
 
     recording: str | Path | Recording | None = _layout(
-        None, "", "the file or `Recording` that the layout `'recording'` replays"
+        None, "", "The file or the `Recording` that `Replay-v0` replays."
     )
     recording_dt: float | None = _layout(
         None,
         "s",
-        "the time between two observations of one person, if the file does not state it. ETH/UCY "
-        "text, obsmat and TrajNet++ files are assumed to have 0.4 s, and any other file is "
-        "refused without it",
+        "The time between two observations of one person, if the file does not state it. With "
+        "None, 0.4 s is assumed for ETH/UCY text, obsmat and TrajNet++ files, and any other such "
+        "file is refused.",
         Scope(
             "where recording is a file: a Recording has its own dt",
             lambda s: not isinstance(s.recording, Recording | None),
@@ -481,54 +536,65 @@ class ScenarioFields:
         positive=True,
     )
 
-    success_reward: float = _reward(1.0, "", "the reward for a success", signed=True)
-    collision_reward: float = _reward(-0.25, "", "the reward for a collision", signed=True)
+    success_reward: float = _reward(1.0, "", "The reward for a success.", signed=True)
+    collision_reward: float = _reward(-0.25, "", "The reward for a collision.", signed=True)
     discomfort_distance: float = _reward(
         0.2,
         "m",
-        "a smaller gap to someone costs reward",
+        "A step is penalised if the gap between the robot and a person is smaller than this.",
         Scope("where discomfort_factor isn't 0", lambda s: s.discomfort_factor != 0),
     )
     discomfort_factor: float = _reward(
         0.5,
         "1/(m s)",
-        "a step costs this × what the gap lacks × `dt`",
+        "That penalty is this factor × (`discomfort_distance` - the gap) × `dt`.",
         _with_positive("discomfort_distance"),
         signed=True,
     )
     distance_factor: float = _reward(
-        0.0, "1/m²", "a step costs this × the squared distance to the goal", signed=True
+        0.0,
+        "1/m²",
+        "Every step is penalised by this factor × the squared distance to the goal.",
+        signed=True,
     )
 
     scan_rays: int = _sensor(
-        0, "", "the number of rays in `scan`, which needs obstacles; 0 leaves it out", most=10_000
+        0,
+        "",
+        "The number of rays in the observation's `scan`, which needs a scenario with obstacles. "
+        "With 0, there is no scan.",
+        most=10_000,
     )
-    scan_range: float = _sensor(25.0, "m", "the length of a ray", _WITH_A_SCAN, positive=True)
+    scan_range: float = _sensor(
+        25.0, "m", "The length of each ray of the scan.", _WITH_A_SCAN, positive=True
+    )
     occlusion: str = _sensor(
         "none",
         "",
-        "with `'walls'`, obstacles hide a person's centre. With `'rays'`, a ray of the scan must "
-        "reach the person, past obstacles and other people",
+        "What can hide a person from the robot. With `'walls'`, a person is hidden if an obstacle "
+        "hides their centre. With `'rays'`, a person is seen only if a ray of the scan reaches "
+        "them, past the obstacles and the other people.",
         choices=("none", "walls", "rays"),
     )
 
     map: Any = _layout(
         None,
         "",
-        "a ROS map file, a list of polygons or a `FloorMap`",
+        "The floor, as a ROS map file, a list of polygons or a `FloorMap`.",
         _for_layouts("recording", "map"),
     )
 
     random_heading: bool = _task(
         False,
         "",
-        "the robot starts facing anywhere, and not its goal",
+        "If True, the robot starts with a random heading. If False, it faces its goal.",
         Scope("to a robot that has a heading", lambda s: s.dynamics.has_heading),
     )
     longest_trip: float = _task(
         math.inf,
         "m",
-        "measured as `shortest_trip` is",
+        "The greatest distance from the start to the goal. On a map, it is measured along the "
+        "route.",
         _ROAMING,
         _DRAWN_TRIPS,
         positive=True,
@@ -537,7 +603,8 @@ class ScenarioFields:
     obstacle_margin: float = _task(
         0.2,
         "m",
-        "the gap to obstacles at starts and goals; on a map, all along the robot's trip",
+        "The least gap to obstacles at starts and goals. On a map, the robot has a route that "
+        "keeps this gap all the way.",
         _ROAMING,
         Scope(
             "to trips that are drawn, and anywhere in the layout 'clutter'",
@@ -548,144 +615,196 @@ class ScenarioFields:
     num_walking: Counts | None = _crowd(
         None,
         "",
-        "a range for the number of people who walk in an episode; `num_pedestrians` becomes the "
-        "most people that there can be",
+        "The range from which each episode draws the number of people who walk. `num_pedestrians` "
+        "then becomes the most people that an episode can have.",
         _NEVER_RECORDED,
         most=MOST_PEDESTRIANS,
     )
     num_standing: Counts = _clutter(
-        (0, 0), "", "a range for the number of people who stand still", most=MOST_PEDESTRIANS
+        (0, 0),
+        "",
+        "The range from which each episode draws the number of people who stand still.",
+        most=MOST_PEDESTRIANS,
     )
     reacting_share: float = _walk(
         1.0,
         "",
-        "the chance that a walker sees the robot",
+        "The probability that a person who walks sees the robot.",
         _AMONG_WALLS,
         Scope("where robot_visible is True", lambda s: s.robot_visible),
         Scope("to our pedestrian models", lambda s: not s.has_users_model),
         most=1,
     )
     robot_distance: float = _layout(
-        3.0, "m", "the least distance between a walker's start and the robot's", _ROAMING
+        3.0,
+        "m",
+        "The least distance between the robot's start and that of a person who walks.",
+        _ROAMING,
     )
     arrival_distance: float = _walk(
-        0.25, "m", "people who are this near to their goal pick another", _ROAMING, positive=True
+        0.25, "m", "People who are this near to their goal pick another.", _ROAMING, positive=True
     )
-    stall_speed: float = _walk(0.1, "m/s", "someone who is slower counts as held up", _ROAMING)
+    stall_speed: float = _walk(
+        0.1, "m/s", "A person who is slower than this counts as held up.", _ROAMING
+    )
     stall_time: float = _walk(
-        2.0, "s", "people who are held up for so long pick another goal", _ROAMING, positive=True
+        2.0, "s", "People who are held up for this long pick another goal.", _ROAMING, positive=True
     )
     orca_robot_margin: float = _walk(
         0.11,
         "m",
-        "added to the robot's radius when people avoid it",
+        "People add this to the robot's radius when they avoid it.",
         _AMONG_WALLS,
         _ORCA,
         Scope("where people see the robot", lambda s: s.crowd_reacts),
     )
     orca_obstacle_horizon: float = _walk(
-        5.0, "s", "how far ahead people avoid a wall", _AMONG_WALLS, positive=True
+        5.0,
+        "s",
+        "People avoid the collisions with walls that would happen within this time.",
+        _AMONG_WALLS,
+        positive=True,
     )
 
-    room_width: float = _clutter(12.0, "m", "the side of the square room", positive=True)
+    room_width: float = _clutter(12.0, "m", "The side of the square room.", positive=True)
     num_obstacles: Counts = _clutter(
-        (8, 12), "", "a range for the number of rectangles in an episode", most=1000
+        (8, 12), "", "The range from which each episode draws the number of rectangles.", most=1000
     )
     obstacle_side: float = _clutter(
         1.0,
         "m",
-        "the mean of the rectangles' normally distributed sides",
+        "The mean length of a rectangle's side, which is normally distributed.",
         _RECTANGLES,
         positive=True,
     )
     obstacle_side_deviation: float = _clutter(
-        0.6, "m", "the standard deviation of the sides", _RECTANGLES
+        0.6, "m", "The standard deviation of that length.", _RECTANGLES
     )
     obstacle_side_limits: Pair = _clutter(
-        (0.1, 5.0), "m", "the range to which a side is clipped", _RECTANGLES, positive=True
+        (0.1, 5.0), "m", "The range to which that length is clipped.", _RECTANGLES, positive=True
     )
     obstacle_corners: Pair = _clutter(
-        (-5.5, 3.5), "m", "a range for a lower left corner's x and y", _RECTANGLES, signed=True
+        (-5.5, 3.5),
+        "m",
+        "The range of the x and the y of a rectangle's lower left corner.",
+        _RECTANGLES,
+        signed=True,
     )
     obstacle_gap: float = _clutter(
-        1.0, "m", "the least gap between two rectangles, along x or along y", _RECTANGLES
+        1.0, "m", "The least gap between two rectangles, along x or along y.", _RECTANGLES
     )
     new_goal_noise: Pair = _clutter(
-        (0.0, 2.0), "m", "a range by which a new goal is moved off the circle", signed=True
+        (0.0, 2.0),
+        "m",
+        "The range of the random offset of a person's new goal from the circle.",
+        signed=True,
     )
     standing_robot_distance: float = _clutter(
-        1.5, "m", "nobody stands nearer to the robot's start", _ANYONE_STANDS
+        1.5, "m", "Nobody stands nearer than this to the robot's start.", _ANYONE_STANDS
     )
     standing_goal_distance: float = _clutter(
-        0.9, "m", "nobody stands nearer to the robot's goal", _ANYONE_STANDS
+        0.9, "m", "Nobody stands nearer than this to the robot's goal.", _ANYONE_STANDS
     )
 
-    hallway_width: float = _doorway(2.0, "m", "the hallway's size along x", positive=True)
-    hallway_length: float = _doorway(8.0, "m", "the hallway's size along y", positive=True)
+    hallway_width: float = _doorway(2.0, "m", "The hallway's size along x.", positive=True)
+    hallway_length: float = _doorway(8.0, "m", "The hallway's size along y.", positive=True)
     door_width: float = _doorway(
-        1.0, "m", "the width of the door, which is at the origin", positive=True
+        1.0, "m", "The width of the door, which is at the origin.", positive=True
     )
     door_start_range: float = _doorway(
-        1.3, "m", "people start up to this far before the door", positive=True
+        1.3, "m", "People start up to this far before the door.", positive=True
     )
     door_goal_range: float = _doorway(
-        2.6, "m", "people stop up to this far beyond the door", positive=True
+        2.6, "m", "People stop up to this far beyond the door.", positive=True
     )
     door_aim_distance: float = _doorway(
-        0.5, "m", "people aim at the door's middle until they are this near"
+        0.5, "m", "People aim at the middle of the door until they are this near to it."
     )
     same_way_probability: float = _doorway(
-        0.85, "", "the chance that someone goes the robot's way", most=1
+        0.85,
+        "",
+        "The probability that a person goes through the door in the robot's direction.",
+        most=1,
     )
 
     missed_detections: float = _fault(
-        0.0, "", "the chance, in a step, of missing someone in view", most=1
+        0.0,
+        "",
+        "The probability, in each step, that the tracker misses a person who is in view.",
+        most=1,
     )
     id_switches: float = _fault(
         0.0,
         "",
-        "the chance, in a step, that someone in view swaps slots for good with the nearest other "
-        "in view within 2 m. The slots' histories stay",
+        "The probability, in each step, that the tracker confuses a person with the nearest other "
+        "who is in view within 2 m. The two then swap slots for good, and each slot keeps its "
+        "earlier history.",
         most=1,
     )
-    sensor_latency: float = _fault(0.0, "s", "people are reported where they were so long ago")
+    sensor_latency: float = _fault(0.0, "s", "The tracker reports where people were this long ago.")
     sensor_jitter: float = _fault(
-        0.0, "s", "the most further latency, drawn uniformly for each step"
+        0.0, "s", "Each step adds a random latency, which is drawn uniformly from 0 to this."
     )
     action_delay: int = _fault(
         0,
         "steps",
-        "the time until an action takes effect; zeros act until then",
+        "An action takes effect after so many steps. The first steps of an episode have actions "
+        "of zero.",
         most=MOST_STEPS_LATE,
     )
-    speed_lag: float = _fault(0.0, "s", "the time constant of the real speeds behind the model's")
+    speed_lag: float = _fault(
+        0.0, "s", "The time constant with which the robot's real speeds follow the commanded ones."
+    )
     speed_gain: float = _fault(
-        1.0, "", "the ratio of the real speeds to the model's", positive=True, most=10
+        1.0,
+        "",
+        "The ratio of the robot's real speeds to the commanded ones.",
+        positive=True,
+        most=10,
     )
 
-    scan_latency: float = _laser(0.0, "s", "the scan is from the pose so long ago, or the start")
-    scan_noise: float = _laser(0.0, "m", "the standard deviation of each hit's range")
+    scan_latency: float = _laser(
+        0.0,
+        "s",
+        "The scan is taken from the pose that the robot had this long ago, or else from its first "
+        "pose.",
+    )
+    scan_noise: float = _laser(
+        0.0,
+        "m",
+        "The standard deviation of the noise on the range of each ray that hits something.",
+    )
     scan_dropouts: float = _laser(
-        0.0, "", "a ray's chance of no measurement: a range of exactly 0", most=1
+        0.0,
+        "",
+        "The probability that a ray has no measurement, which shows as a range of exactly 0.",
+        most=1,
     )
     scan_false_returns: float = _laser(
-        0.0, "", "a ray's chance of a uniformly random nearer range", most=1
+        0.0,
+        "",
+        "The probability that a ray reports a random range that is shorter than the true one.",
+        most=1,
     )
-    scan_outages: float = _laser(0.0, "", "a step's chance that no ray has a measurement", most=1)
+    scan_outages: float = _laser(
+        0.0, "", "The probability, in each step, that no ray has a measurement.", most=1
+    )
 
     field_of_view: float = _sensor(
         math.tau,
         "rad",
-        "the whole angle in which people's centres are seen, about the heading. A holonomic robot"
-        " faces the way it last moved, and at first its goal. The scan stays whole",
+        "The whole angle, centred on the robot's heading, in which it sees people's centres. A "
+        "holonomic robot faces the way it last moved, and at first its goal. The scan still "
+        "covers the full circle.",
         positive=True,
         most=math.tau,
     )
     group_size: Counts = _crowd(
         (1, 1),
         "",
-        "a range for the size of each group. Its members start abreast, share a speed and a goal,"
-        " and wait for each other. The last group takes whoever is left",
+        "The range from which the size of each group of people is drawn. A group's members start "
+        "abreast, share a speed and a goal, and wait for each other. The last group takes whoever "
+        "is left.",
         _SIMULATED,
         _ANYONE,
         positive=True,
@@ -694,17 +813,21 @@ class ScenarioFields:
     num_slots: int | None = _crowd(
         None,
         "",
-        "room in the observation for so many people, if that is more than the crowd needs",
+        "The observation gets slots for this many people, if the crowd needs fewer. Use it to "
+        "give one policy crowds of several sizes.",
         _NEVER_RECORDED,
         most=MOST_PEDESTRIANS,
     )
     placement: Callable[..., Any] | None = _layout(
-        None, "", "holds the function that was given as `layout`", _NEVER_RECORDED
+        None,
+        "",
+        "A function that is given as `layout` is kept here. You needn't set it yourself.",
+        _NEVER_RECORDED,
     )
     max_reverse_speed: float | None = _robot(
         None,
         "m/s",
-        "the top speed in reverse; None means as fast as forwards",
+        "The top speed in reverse. With None, the robot is as fast in reverse as forwards.",
         _for_robots("bicycle", "unicycle", "differential"),
         Scope(
             "up to max_speed, which holds in reverse too",

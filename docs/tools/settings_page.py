@@ -3,7 +3,7 @@
 import math
 from pathlib import Path
 
-from crowdmpc.envs.settings import SETTINGS, SUBJECTS, Setting
+from crowdmpc.envs.settings import SETTINGS, SUBJECTS, Scope, Setting
 
 PAGE = Path(__file__).parents[1] / "reference" / "settings.md"
 _HEAD = """\
@@ -11,11 +11,16 @@ _HEAD = """\
 
 <!-- Made by docs/tools/settings_page.py from envs/settings.py. Edit that. -->
 
-Each is a field of `Scenario`, and a keyword of `gym.make`, of `--set` and of
-[`configure`](../environments.md#a-curriculum). The defaults are `CircleCrossing-v0`'s;
-`make_scenario(id)` shows another id's. A range is `(low, high)`, and is drawn from uniformly.
-A setting that is given where it doesn't apply causes a `NoEffectWarning`, and most settings of
-another layout are refused.
+These are the settings of an [environment](../environments.md). Give them as keywords of `gym.make`
+or of [`configure`](../environments.md#a-curriculum), or to a command as `--set NAME=VALUE`. They
+are also the fields of `Scenario`.
+
+The defaults below are those of `CircleCrossing-v0`. To see those of another id, print
+`crowdmpc.envs.make_scenario("Map-v0")`. A *range* is a pair `(low, high)`, from which a value is
+drawn uniformly.
+
+Some settings apply only to certain robots or layouts. A setting that you give where it doesn't
+apply causes a `NoEffectWarning`, and most settings of another layout are refused.
 """
 _NAMED = {math.pi / 6: "π/6", math.tau: "2π"}
 
@@ -30,19 +35,23 @@ def page() -> str:
         ]
         lines += [f"## {subject}", ""]
         if shared:
-            lines += [f"These apply only {'; '.join(scope.where for scope in shared)}.", ""]
+            lines += [f"These settings apply {_only(shared)}.", ""]
         lines += ["| setting | default | allowed | meaning |", "|---|---|---|---|"]
         for setting in settings:
             default = _NAMED.get(setting.default, f"`{setting.default!r}`")
             default = f"{default} {setting.unit}".strip()
             meaning = setting.meaning
-            if own := [scope.where for scope in setting.only if scope not in shared]:
-                meaning += f". *Applies only {'; '.join(own)}*"
+            if own := [scope for scope in setting.only if scope not in shared]:
+                meaning += f" *It applies {_only(own)}.*"
             if setting.is_fixed:
-                meaning += ". *`configure` can't change it*"
+                meaning += " *`configure` can't change it.*"
             lines.append(f"| `{setting.name}` | {default} | {_allowed(setting)} | {meaning} |")
         lines.append("")
     return "\n".join(lines)
+
+
+def _only(scopes: list[Scope]) -> str:
+    return ", and ".join(f"only {scope.where}" for scope in scopes)
 
 
 def _allowed(setting: Setting) -> str:
