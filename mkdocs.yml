@@ -12,6 +12,7 @@ nav:
   - Overview: index.md
   - Install and run: repository/README.md
   - How it works: how-it-works.md
+  - safety.md
   - Tutorials:
       - tutorials/rl-agent.md
       - tutorials/research.md
@@ -34,8 +35,9 @@ nav:
       - results.md
       - reproduce.md
   - Reference:
-      - limits.md
+      - reference/options.md
       - reference/settings.md
+      - limits.md
       - reference/envs.md
       - reference/agents.md
       - reference/controller.md

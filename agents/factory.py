@@ -52,15 +52,19 @@ def make_agent(name: str | Path, env: gym.Env[Any, Any], **options: Any) -> Agen
     """Return an agent for `env`, with `reset()` and `act(observation)`.
 
     Args:
-        name: `conformal-mpc`, `adaptive-mpc`, `paper-mpc`, `union-mpc`, `nominal-mpc` or
-            `oracle-mpc`; a baseline: `orca`, `mppi`, `ppo`, `attention-ppo`, `sac` or `random`; a
-            file from `crowdmpc train` or a Stable-Baselines3 zip; `module:factory` or an entry
-            point in `crowdmpc.agents`, called as `factory(env, **options)`; or `shielded-` before
-            any.
+        name: One of the following. With `shielded-` before it, the agent is put behind the shield.
+
+            - An MPC agent: `conformal-mpc`, `adaptive-mpc`, `paper-mpc`, `union-mpc`,
+              `nominal-mpc` or `oracle-mpc`.
+            - A baseline: `orca`, `mppi`, `ppo`, `attention-ppo`, `sac` or `random`.
+            - The path of a policy from `crowdmpc train`, or of a Stable-Baselines3 zip file.
+            - Your own function, as `module:factory` or as the name of an entry point in the group
+              `crowdmpc.agents`. It is called as `factory(env, **options)`.
         env: One of our envs, wrapped or not. The agent reads only the scenario from it.
-        **options: For MPC agents and shields, the fields of `MpcOptions`. Baselines ignore `delta`
-            and take nothing else, but `mppi` a `predictor`, and the fields of its `Tuning` or a
-            file of them as `tuning`.
+        **options: docs/reference/options.md lists them all. MPC agents and shields take the fields
+            of `MpcOptions`. `mppi` takes a `predictor`, the fields of its `Tuning`, and a JSON file
+            of those as `tuning`. The other baselines take none. Every baseline accepts a `delta`
+            and ignores it, so that one loop can make several agents.
 
     Raises:
         ValueError: The name or an option is unknown, or the agent doesn't suit this env.
@@ -132,13 +136,14 @@ def make_agent(name: str | Path, env: gym.Env[Any, Any], **options: Any) -> Agen
 def make_controller(scenario: Scenario | str, **options: Any) -> "Controller":
     """Return a `Controller` for a real robot, with a scenario's predictor and calibration.
 
-    It is `conformal-mpc`'s, but comes to rest at its goal, allows for a `tracking_error`, and has
-    `fallback="stop"` by default. All that a step needs is loaded.
+    It is the controller of `conformal-mpc` with three differences: it comes to rest at its goal, it
+    allows for a `tracking_error`, and its default `fallback` is `"stop"`. Everything that a step
+    needs is loaded here, so that the first step isn't slow.
 
     Args:
-        scenario: From `make_scenario`, or a registered id. It gives the robot and the map, and the
-            crowd to calibrate on if no shipped, cached or given calibration fits.
-        **options: The fields of `MpcOptions`.
+        scenario: A scenario from `make_scenario`, or a registered id. It gives the robot and the
+            map. If no shipped, cached or given calibration fits, one is made in its crowd.
+        **options: The fields of `MpcOptions`, which docs/reference/options.md lists.
 
     Raises:
         ValueError: An option is unknown, or doesn't suit the scenario.

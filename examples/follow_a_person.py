@@ -1,6 +1,6 @@
-"""The paper's general problem: a cart must stay within range of a walking person, and then park.
+"""A problem of your own: a cart must stay within range of a walking person, and then park.
 
-Dynamics, costs, sets and constraint are its own, and so is the calibration data.
+This example needs no env. It brings its own dynamics, costs, sets, constraint and calibration data.
 """
 
 import casadi as ca
@@ -14,13 +14,13 @@ DT, STEPS, HISTORY, RANGE = 0.25, 16, 4, 2.0
 
 
 def walks(count: int, seed: int) -> np.ndarray:
-    """(count, HISTORY + STEPS, 1, 2): one person, who walks east and wanders a little."""
+    """Return tracks (count, HISTORY + STEPS, 1, 2) of one person, who wanders eastwards."""
     swerves = np.random.default_rng(seed).normal(0, 0.015, (count, HISTORY + STEPS, 1, 2))
     return DT * (np.array([1.0, 0.0]) + swerves.cumsum(axis=1)).cumsum(axis=1)
 
 
 def cart(x: ca.SX, u: ca.SX) -> ca.SX:
-    """Position and velocity, with drag."""
+    """Return the next state, a position and a velocity, for the acceleration `u` and some drag."""
     return ca.vertcat(x[:2] + DT * x[2:], 0.95 * x[2:] + DT * u)
 
 
@@ -33,10 +33,13 @@ problem = Problem(
     stage_cost=lambda x, u, t, goal: ca.sumsqr(u),
     terminal_cost=lambda x, goal: ca.sumsqr(x[2:]),
     terminal_set=lambda x, goal: [0.3**2 - ca.sumsqr(x[2:])],  # nearly at rest
+    # This is at least 0 within range of the person. The 1e-6 keeps the square root smooth.
     constraint=Constraint(
         lambda x, y: RANGE - ca.sqrt(ca.sumsqr(x[:2] - y) + 1e-6), lipschitz=1, norm=2
     ),
 )
+
+# The first set of walks gives the usual size of the errors, and the second their quantile.
 predictor = ConstantVelocity()
 calibration = calibrate_on_tracks(
     predictor, walks(500, 0), walks(300, 1), history=HISTORY, delta=0.1
@@ -45,7 +48,7 @@ controller = Controller(problem, predictor, calibration)
 
 
 def follow(walk: np.ndarray) -> tuple[list[str], float]:
-    """The status of each step, and the largest distance to the person."""
+    """Follow one walk. Return the status of each step, and the largest distance to the person."""
     controller.reset()
     for person in walk[: HISTORY - 1]:
         controller.observe(person)

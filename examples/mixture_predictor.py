@@ -33,6 +33,7 @@ class Mixture(torch.nn.Module):
         return Modes(positions[:, None, -1:] + walks, weights, scales)
 
 
+# Record some simulated crowds, and cut their tracks into a past and a future.
 env = gym.make("CrowdMPC/CircleCrossing-v0")
 people = env.unwrapped.scenario.num_pedestrians
 windows = []
@@ -42,6 +43,7 @@ for seed in range(100_000, 100_020):
     windows += [track[first : first + HISTORY + HORIZON] for first in range(50 - HISTORY - HORIZON)]
 past, future = torch.tensor(np.array(windows), dtype=torch.float32).split([HISTORY, HORIZON], dim=1)
 
+# Train the model to give the true futures a high likelihood.
 torch.manual_seed(0)
 model = Mixture()
 optimiser = torch.optim.Adam(model.parameters(), 0.01)
@@ -53,6 +55,7 @@ for _ in range(100):  # A good model takes far more data and updates.
     loss.backward()
     optimiser.step()
 
+# Calibrate and drive. The regions are for a window of 1 s, unless you give trip=True.
 calibration = calibrate(model, env, calibrator="scaled", episodes=100)
 agent = make_agent("conformal-mpc", env, predictor=model, calibration=calibration)
 summary = evaluate(agent, env, episodes=3).summary

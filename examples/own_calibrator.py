@@ -11,12 +11,15 @@ from crowdmpc.conformal import Regions, conformal_quantile
 
 @dataclass
 class ConeCalibrator:
+    """A calibrator needs the attribute `delta` and the method `fit`."""
+
     delta: float
 
     def fit(self, training_errors: np.ndarray, calibration_errors: np.ndarray) -> Regions:
+        """Return the regions for errors of the shape (episodes, times, lookahead)."""
         _, times, lookahead = calibration_errors.shape
         cone = np.tile(np.arange(1.0, lookahead + 1), (times, 1))
-        # One score for each episode is what makes the promise joint.
+        # Each episode gets a single score, its worst error, so all its regions hold at once.
         scores = np.nanmax(calibration_errors / cone, axis=(1, 2))
         return Regions(conformal_quantile(scores, self.delta) * cone, self.delta, promise="joint")
 

@@ -1,4 +1,4 @@
-"""Adding the safety to a do-mpc controller that you already have."""
+"""Make a do-mpc controller that you already have avoid people, with the same model and costs."""
 
 import casadi as ca
 import do_mpc
@@ -32,12 +32,13 @@ mpc.set_initial_guess()
 
 
 def walks(count: int, seed: int) -> np.ndarray:
-    """(count, 40, 1, 2): someone who comes the other way. Yours would be recorded."""
+    """Return tracks (count, 40, 1, 2) of an oncoming person. You would record real ones."""
     swerves = np.random.default_rng(seed).normal(0, 0.01, (count, 40, 1, 2))
     return np.array([5.0, 0.0]) + DT * (np.array([-0.8, 0.0]) + swerves.cumsum(1)).cumsum(1)
 
 
-# The same model and costs, with the safety. With no speed, this robot is at rest.
+# The same model and costs, as a problem for crowdmpc. This robot has no inertia, so an input of
+# zero stops it at once.
 problem = Problem.from_model(
     model,
     steps=STEPS,
@@ -58,6 +59,7 @@ controller = Controller(problem, predictor, calibration, solver="do-mpc")
 
 
 def drive(name: str, choose) -> None:
+    """Drive past one person with the inputs of `choose(state, people)`, and say how it went."""
     state, walk, gap = np.zeros(3), walks(1, 2)[0], np.inf
     controller.observe(walk[0])
     for now in range(1, 32):

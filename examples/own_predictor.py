@@ -8,13 +8,17 @@ from crowdmpc.agents import calibrate, evaluate, make_agent
 
 
 def smoothed_velocity(positions: np.ndarray, visible: np.ndarray, steps: int) -> np.ndarray:
-    """(scenes, history, N, 2) in, (scenes, steps, N, 2) out. In a mission all are visible."""
+    """Continue each person's mean velocity over their last two steps.
+
+    The positions have the shape (scenes, history, people, 2), and the result has `steps` in place
+    of the history. In `Mission-v0` everyone is always in view, so `visible` isn't needed.
+    """
     stride = (positions[:, -1:] - positions[:, -3:-2]) / 2
     return positions[:, -1:] + np.arange(1, steps + 1)[:, None, None] * stride
 
 
 class Slowing(torch.nn.Module):
-    """A module gets the same arguments as tensors."""
+    """People slow down a little at each step. A torch module gets its arguments as tensors."""
 
     def __init__(self) -> None:
         super().__init__()

@@ -10,6 +10,8 @@ import typer
 from selenium.webdriver.support.wait import WebDriverWait
 
 from crowdmpc.agents import make_agent
+from crowdmpc.agents.factory import BASELINES
+from crowdmpc.agents.mpc_agent.options import MPC_AGENTS
 from crowdmpc.envs.registry import SCENARIOS
 from crowdmpc.scripts.main import app
 from support import ROOT, make
@@ -116,20 +118,48 @@ def test_the_readme_names_the_envs_in_which_the_papers_promise_is_proved():
         assert (f"`{name}`" in limit) == is_exact, name
 
 
+def section_of(page, heading):
+    return prose_of(page).partition(f"\n## {heading}\n")[2].partition("\n## ")[0]
+
+
 def test_the_readmes_figures_are_those_of_the_results():
-    """Each row's success stands in a row of the same agent there, and no rival is left out."""
-    results = [row.replace("`", "") for row in prose_of(DOCS / "results.md").splitlines()]
-    lines = re.findall(r"^\|.*\| [01]\.\d{3} \|.*", prose_of(PAGES[0]), re.M)
-    assert lines
-    for line in lines:
-        agent, success = (cell.strip(" `") for cell in line.split("|")[2:4])
-        assert any(f"| {agent} |" in row and f"| {success} (" in row for row in results), line
-    dense = "\n".join(results).partition("| dense |")[2].partition("| circle |")[0]
-    arrivals = re.search(r"arrive in (\d+) of 500 .* in (\d+), .* in (\d+),", prose_of(PAGES[0]))
-    for agent, count in zip(
-        ("conformal-mpc", "attention-ppo", "mppi"), arrivals.groups(), strict=True
-    ):
-        assert f" {agent} | 500 | {int(count) / 500:.3f} (" in dense
-    plot = (ROOT / re.search(r"docs/figures/\w+\.svg", prose_of(PAGES[0]))[0]).read_text("utf-8")
-    assert all(f">{agent} (" in plot for agent in ("conformal-mpc", "nominal-mpc", "mppi"))
-    assert ">attention-ppo<" in plot
+    """Each row stands in a row of the same agent there, and no rival is left out."""
+    results = section_of(DOCS / "results.md", "Collisions against time")
+    readme = section_of(PAGES[0], "Results")
+    rows = re.findall(r"^\|.*`(.*)`.*\| ([\d.]+)% \| ([\d.]+) s \| ([\d.]+%) \|$", readme, re.M)
+    assert len(rows) == readme.count("\n| ") - 1 > 0
+    for agent, collisions, time, intrusions in rows:
+        cells = (agent, f"| {float(collisions) / 100:.3f} (", f"| {time} |", f"| {intrusions} |")
+        assert any(all(cell in row for cell in cells) for row in results.splitlines()), cells
+    for percent in re.findall(r"([\d.]+)%", readme.rpartition("|")[2]):
+        assert f"| {float(percent) / 100:.3f} (" in results
+    assert all(f"`{rival}`" in readme for rival in ("nominal-mpc", "mppi", "attention-ppo"))
+
+
+def test_the_readmes_example_is_the_setting_of_its_results():
+    example = re.search(r'gym.make\("CrowdMPC/(.*?)", (.*)\)', PAGES[0].read_text("utf-8"))
+    settings = "".join(f" --set {setting}" for setting in example[2].split(", "))
+    benchmark = (ROOT / "benchmarks" / "hard.sh").read_text("utf-8")
+    assert f"inattentive) setting=(--env {example[1]}{settings})" in benchmark
+
+
+def test_the_page_of_options_is_up_to_date():
+    pytest.importorskip("griffe")
+    tool = runpy.run_path(DOCS / "tools" / "options_page.py")
+    assert tool["PAGE"].read_text("utf-8") == tool["page"](), "run docs/tools/options_page.py"
+
+
+@pytest.mark.parametrize("name", [*MPC_AGENTS, *BASELINES, "shielded-orca"])
+def test_the_page_of_options_has_every_option_that_an_agent_takes(name):
+    """The error for an unknown option names those that the agent knows."""
+    page = DOCS / "reference" / "options.md"
+    assert f"`{name.replace('-orca', '-NAME')}`" in prose_of(page).partition("\n## ")[0]
+    with pytest.raises(ValueError, match="no_such_option") as error:
+        make_agent(name, make("CircleCrossing-v0"), no_such_option=1)
+    if name in BASELINES and name != "mppi":
+        assert "takes no options" in str(error.value)
+        return
+    section = section_of(page, "MPPI" if name == "mppi" else "MPC agents and the shield")
+    listed = set(re.findall(r"^- \*\*`(\w+)`", section, re.M))
+    known = set(re.findall(r"\w+", str(error.value).partition("known:")[2]))
+    assert listed == known | ({"predictor", "tuning"} if name == "mppi" else set())

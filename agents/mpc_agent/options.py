@@ -51,53 +51,72 @@ MPC_AGENTS = {
 class MpcOptions:
     """The options of `make_agent` for every MPC agent and for the shield, and of `make_controller`.
 
+    docs/reference/options.md is made from this text, by docs/tools/options_page.py.
+
     Attributes:
-        delta: The probability, or the long-run rate, at which the regions may fail; 0.1 if None.
-            With 0, `conformal-mpc` and the shield rely on `max_pedestrian_speed` alone.
-        predictor: A name, a file, a callable or a torch module. By default it is the shipped one.
-        calibrator: `"scaled"`, `"joint"`, `"union"`, `"adaptive"`, an object, or ready `Regions`
-            for whose fit you vouch.
-        calibration: A `Calibration` or its file. If it doesn't fit, a new one is made.
-        solver: `"sqp"`, `"do-mpc"` or an object. By default it is do-mpc's own for `paper-mpc` and
-            `union-mpc`, and the fast SQP for the others.
-        time_budget: The seconds for one step, after which the best checked plan is used. The
-            prediction, the route, the guesses and the check always run, and a do-mpc solve that has
-            begun is finished. Without a budget, results don't depend on the machine's load.
-        window: Outside a mission, asks for regions that hold over a window of so many seconds.
-            Where regions are for a window and this is None, the window is the `calibration`'s. With
-            no calibration it is 1 s or, under `"stop"`, the robot's time to stop if that is longer.
-        trip: Outside a mission, whether the regions hold for the whole trip. By default they do
-            for `conformal-mpc` and the shield, unless there is a `window`, a recording, a
-            calibration for a window, or a calibrator other than `"scaled"` and `"joint"`.
+        delta: The probability that the regions may fail, or for adaptive regions their long-run
+            rate of misses. The default is 0.1, or that of the `calibration` that you give. With 0,
+            `conformal-mpc` and the shield calibrate nothing, and rely on `max_pedestrian_speed`.
+            `nominal-mpc` and `oracle-mpc` have no calibrated regions, and refuse it.
+        risk: The share of trips that may have a collision. The regions are then sized by
+            simulating trips, and the agent gets a certificate for that bound. With the fallback
+            `"stop"`, only collisions in motion or with an obstacle count. It is for `conformal-mpc`
+            and the shield, on simulated trips.
         fallback: What the robot does when no input that makes progress has a backup. With `"evade"`
-            it makes its best effort, and with `"stop"` it follows its last backup. The default is
-            `"evade"` for an agent in an env, and `"stop"` for `make_controller`.
-        comfort: Outside a mission, how much time to give for keeping out of people's paths and for
-            driving smoothly; 1 if None, and 0 turns it off. The shield has none.
-        keep_levels: Whether adaptive regions go on learning from one episode to the next. Results
-            then depend on the order of the episodes.
-        weights: Outside a mission, the `Weights` of the objective.
-        search: A `Search`, which says how many guesses and solves there are.
-        route: A `RouteTuning` for the obstacle memory and the route.
-        tracking_error: The metres by which the robot may miss where it is sent. By default it is 0
-            in an env whose robot follows its model, and otherwise 0.04.
-        max_pedestrian_speed: A bound in m/s that nobody exceeds. A simulated trip has its own. With
-            `delta=0`, `make_controller` takes 2 m/s by default. Infinity is no bound.
-        sensor_error: For that bound, the most metres by which a measured position is off. By
-            default it follows from the scenario's noise and latency.
-        risk: On a simulated trip, sizes the regions in closed loop, and certifies that at most this
-            share of trips has a collision. Under `"stop"`, only collisions in motion or with an
-            obstacle count.
-        confidence: That of the certificate for a `risk`; 0.95 if None.
-        workers: The number of processes that drive the certificate's episodes. By default there is
+            it dodges as best it can, and with `"stop"` it brakes along its last backup. The default
+            is `"evade"` for an agent in an env, and `"stop"` for `make_controller`.
+        caution: On a trip, a factor on the collision cost in the objective; 1 by default. More
+            caution gives fewer collisions and longer trips. It leaves the regions and the promise
+            of `delta` as they are. The shield refuses it.
+        comfort: On a trip, a factor on the costs of being in people's paths and of driving roughly;
+            1 by default. With 0 the robot ignores both. The shield refuses it.
+        margin: For `nominal-mpc` only, the radius in metres of an uncalibrated region round each
+            prediction for 1 s ahead. At other lookaheads the radius is in proportion to the time.
+            The default is 0. A margin promises nothing.
+        factor: For the shield only, a factor on the radii of a trip's regions. Unless it is 1, the
+            shield promises nothing. It can't be combined with `risk`, which chooses its own factor.
+        predictor: The name of a shipped predictor, a file from `crowdmpc train`, or your own
+            function, object or torch module. The default is the shipped predictor that suits the
+            scenario best. `oracle-mpc` refuses it.
+        calibrator: How errors are turned into regions: `"scaled"`, `"joint"`, `"union"`,
+            `"adaptive"`, or an object of your own. You may also give ready-made `Regions`, which
+            are taken on trust. The default depends on the agent's name.
+        calibration: A `Calibration`, or the path of its file. If it doesn't fit the predictor or
+            the crowd, you get a warning and a new calibration. By default a shipped or a cached one
+            is used, or a new one is made.
+        trip: Outside a mission, whether the regions must hold for the whole trip, and not only for
+            a window. For `conformal-mpc` and the shield the default is True, unless you give a
+            `window`, a recording, a calibration for a window, or a calibrator other than `"scaled"`
+            and `"joint"`.
+        window: Outside a mission, asks for regions that hold over a window of this many seconds.
+            If the regions are for a window and you give no length, it is that of the `calibration`,
+            or else 1 s. With `"stop"`, that default is raised to the robot's time to stop.
+        keep_levels: Whether adaptive regions go on learning from one episode to the next. The
+            default is False, because results would otherwise depend on the order of the episodes.
+        max_pedestrian_speed: A speed in m/s that nobody exceeds, which gives each person a region
+            that needs no calibration. Infinity means no bound. By default, `conformal-mpc` and the
+            shield use the simulated people's top speed with `delta=0`, and on a trip whose tracker
+            is exact. `make_controller` assumes no bound, or with `delta=0` at least 2 m/s.
+        sensor_error: The most metres by which a person's measured position is off. It widens the
+            regions of `max_pedestrian_speed`. The default follows from the scenario's sensor noise
+            and latency.
+        tracking_error: The most metres by which the robot may miss the place that it is sent to. It
+            keeps that much more room. The default is 0 in an env whose robot follows its model
+            exactly, and 0.04 otherwise.
+        confidence: With `risk`, the probability that the certificate is right; 0.95 by default.
+        workers: With `risk`, the number of processes that simulate the trips. By default there is
             one for each core.
-        scheduler: The address of a Dask scheduler, to be used in place of those processes.
-        caution: Outside a mission, multiplies the weight of risk in the objective. It trades time
-            for collisions, and leaves the regions and their promise as they are.
-        margin: The metres that `nominal-mpc` keeps from where it predicts someone in 1 s, and in
-            proportion at other times. That margin is not calibrated, so it promises nothing.
-        factor: The shield's knob in place of `caution`, which multiplies a trip's radii. Unless it
-            is 1, the shield promises nothing.
+        scheduler: With `risk`, the address of a Dask scheduler to use in place of those processes.
+        solver: `"sqp"` for our fast solver, `"do-mpc"` for do-mpc's own, or an object of your own.
+            The default is `"do-mpc"` for `paper-mpc` and `union-mpc`, and `"sqp"` for the others.
+        time_budget: The seconds that one step may take, after which the best checked plan is used.
+            The prediction, the route, the guesses and the check always run, and a do-mpc solve that
+            has begun is finished. By default there is no budget, so that results don't depend on
+            the machine's load.
+        weights: On a trip, the `Weights` of the objective. The shield refuses it.
+        search: A `Search`, which says how many initial guesses and solves a step has.
+        route: On a trip, a `RouteTuning`, which says how the route weighs walls and people, and for
+            how long obstacles are remembered.
     """
 
     delta: float | None = None
