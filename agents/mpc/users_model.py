@@ -58,10 +58,9 @@ class UsersModel:
             self._values.append(np.concatenate(values))
         first, *others = model.x.keys()
         if first not in POSITION_NAMES and (named := set(others) & set(POSITION_NAMES)):
-            warnings.warn(
+            raise ValueError(
                 f"the state's first two entries are taken for the robot's position, but they begin "
-                f"with {first!r} and not {named.pop()!r}: set the position's variables first",
-                stacklevel=3,
+                f"with {first!r} and not {named.pop()!r}: set the position's variables first"
             )
 
     def function(self, name: str, expression: Any, of: str = "xu") -> Callable[..., Any]:

@@ -136,7 +136,13 @@ def robots_controller(scenario: Scenario, given: dict[str, Any]) -> Controller:
     speed = math.inf
     if given.get("delta") == 0:
         speed = max(BRISK_WALK, scenario.max_pedestrian_speed or 0.0)
-    options = MpcOptions.of(given, tracking_error=TRACKING_ERROR, max_pedestrian_speed=speed)
+    defaults = {"tracking_error": TRACKING_ERROR, "max_pedestrian_speed": speed}
+    options = MpcOptions.of(given, **defaults)
+    if options.tracking_error == 0 and given.get("tracking_error") is None:
+        # The calibration was certified for an env's exact robot, whose settings are unsafe here.
+        assert isinstance(options.calibration, Calibration)
+        plain = options.calibration.without_a_stale_certificate(defaults)
+        options = MpcOptions.of(given | {"calibration": plain}, **defaults)
     name = "conformal-mpc"
     controller = controller_for(
         name,

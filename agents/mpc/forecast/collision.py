@@ -109,3 +109,14 @@ def risk_at(table: FloatArray, radius: float, distance: float) -> tuple[float, f
     farther = table[top, left + 1] + down * (table[top + 1, left + 1] - table[top, left + 1])
     risk = math.exp(nearer + (column - left) * (farther - nearer))
     return risk, risk * (farther - nearer) * (COLUMNS / 1.5) * stretch**2
+
+
+@also_in_kernels
+def reach_of_the_risk(table: FloatArray, radius: float) -> float:
+    """Return the distance beyond which `risk_at` gives no more than `LEAST_RISK`, in units of R."""
+    row = min(int(ROWS * radius / (1 + radius)), ROWS - 2)
+    floor = math.log(LEAST_RISK)
+    column = COLUMNS - 1
+    while column > 1 and max(table[row, column - 1], table[row + 1, column - 1]) <= floor:
+        column -= 1
+    return float(_DISTANCES[column])

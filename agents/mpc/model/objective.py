@@ -14,7 +14,7 @@ from typing import Any, ClassVar, NamedTuple
 import casadi as ca
 import numpy as np
 
-from crowdmpc.agents.mpc.forecast.collision import risk_at
+from crowdmpc.agents.mpc.forecast.collision import reach_of_the_risk, risk_at
 from crowdmpc.agents.mpc.model.instance import Instance
 from crowdmpc.agents.mpc.problem import Problem
 from crowdmpc.agents.mpc.tasks import Task
@@ -214,43 +214,51 @@ def _softplus_terms(
     steps, people, modes = centres.shape
     plans = states.shape[2]
     found = np.zeros((steps, RISK_TERMS * SHAPE_SIZE, plans))
-    risks, slopes = np.empty(RISK_TERMS), np.empty(RISK_TERMS, np.complex128)
-    for step, plan in np.ndindex(steps, plans):
+    risks = np.zeros((steps, plans, RISK_TERMS))
+    slopes = np.zeros((steps, plans, RISK_TERMS), np.complex128)
+    reaches = np.zeros(modes)  # Most people are beyond them, which spares most of the work.
+    for step, person in np.ndindex(steps, people):
         table = tables[min(step, len(tables) - 1)]
-        point = complex(states[step + 1, 0, plan], states[step + 1, 1, plan])
-        risks[:], slopes[:] = 0.0, 0.0
-        for person in range(people):
-            per_metre = 1.0 / max(clearances[person], LEAST_CLEARANCE)
+        contact = max(clearances[person], LEAST_CLEARANCE)
+        for mode in range(modes):
+            radius = radii[step, person, mode] / contact
+            reaches[mode] = contact * reach_of_the_risk(table, radius) if radius >= 0.0 else 0.0
+        for plan in range(plans):
+            point = complex(states[step + 1, 0, plan], states[step + 1, 1, plan])
             risk, slope = 0.0, 0j
             for mode in range(modes):
-                if not radii[step, person, mode] >= 0.0:
-                    continue
                 # Even on the prediction itself, there must be a way out.
                 away = point - centres[step, person, mode] + 1e-12
+                if not squared(away) < reaches[mode] ** 2:
+                    continue
                 distance = math.sqrt(squared(away))
-                radius = radii[step, person, mode]
-                own, rise = risk_at(table, radius * per_metre, distance * per_metre)
+                own, rise = risk_at(table, radii[step, person, mode] / contact, distance / contact)
                 risk += mode_weights[person, mode] * own
-                slope += scaled(away, mode_weights[person, mode] * rise * per_metre / distance)
+                slope += scaled(away, mode_weights[person, mode] * rise / (contact * distance))
+            if risk == 0.0:
+                continue
 
             # The terms are kept in falling order, and whoever drops out is added to the last.
             for rank in range(RISK_TERMS - 1):
-                if risk > risks[rank]:
-                    risk, risks[rank] = risks[rank], risk
-                    slope, slopes[rank] = slopes[rank], slope
-            risks[-1] += risk
-            slopes[-1] += slope
+                term = step, plan, rank
+                if risk > risks[term]:
+                    risk, risks[term] = risks[term], risk
+                    slope, slopes[term] = slopes[term], slope
+            risks[step, plan, -1] += risk
+            slopes[step, plan, -1] += slope
 
-        for rank in range(RISK_TERMS):
-            if risks[rank] > NEGLIGIBLE_RISK:
-                # This is the logistic function, softplus's derivative, where softplus is that risk.
-                logistic = -math.expm1(-risks[rank])
-                normal = scaled(slopes[rank], -1.0 / logistic)
-                row = rank * SHAPE_SIZE
-                found[step, row, plan] = normal.real
-                found[step, row + 1, plan] = normal.imag
-                found[step, row + 2, plan] = risks[rank] + math.log(logistic) + dot(normal, point)
-                found[step, row + 3, plan] = step_weights[step]
+    for step, plan, rank in np.ndindex(steps, plans, RISK_TERMS):
+        risk = risks[step, plan, rank]
+        if risk > NEGLIGIBLE_RISK:
+            point = complex(states[step + 1, 0, plan], states[step + 1, 1, plan])
+            # This is the logistic function, softplus's derivative, where softplus is that risk.
+            logistic = -math.expm1(-risk)
+            normal = scaled(slopes[step, plan, rank], -1.0 / logistic)
+            row = rank * SHAPE_SIZE
+            found[step, row, plan] = normal.real
+            found[step, row + 1, plan] = normal.imag
+            found[step, row + 2, plan] = risk + math.log(logistic) + dot(normal, point)
+            found[step, row + 3, plan] = step_weights[step]
     return found
 
 

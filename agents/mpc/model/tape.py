@@ -21,6 +21,7 @@ from crowdmpc.common.jit import inlined, kernel, part_of_kernels
 Instructions = NDArray[np.uint32]  # Unsigned indices spare a test for counting from the end.
 
 PLANS_AT_ONCE = 64  # With so many, the registers still fit in the processor's cache.
+VECTOR = 8  # A processor takes up to so many numbers in one operation, and any rest one by one.
 
 # The operations that a tape can run, by CasADi's names.
 _NAMES = (
@@ -165,7 +166,7 @@ def _roll_out(
 ) -> None:
     steps, own_size, plans = own.shape
     size = states.shape[1]
-    width = max(min(plans, PLANS_AT_ONCE), 1)
+    width = 1 if plans <= 1 else min(VECTOR * math.ceil(plans / VECTOR), PLANS_AT_ONCE)
     first_shared = size + own_size
     first_constant = first_shared + shared.shape[1]
     registers = np.zeros((count, width))
@@ -184,7 +185,7 @@ def _roll_out(
                     registers[first_shared + index, lane] = shared[step, index]
             for index in range(len(instructions)):
                 a, b, out = instructions[index, 1], instructions[index, 2], instructions[index, 3]
-                _execute(instructions[index, 0], registers, out, a, b, lanes)
+                _execute(instructions[index, 0], registers, out, a, b, width)
             for index in range(size):
                 for lane in range(lanes):
                     states[step + 1, index, first + lane] = registers[outputs[index], lane]

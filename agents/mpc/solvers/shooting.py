@@ -68,6 +68,7 @@ class Shooting:
     Attributes:
         shape: The arguments that it was made with.
         blocks: (steps,) the block of each step.
+        block_means: (steps, steps) the matrix that replaces each input by the mean of its block.
     """
 
     def __init__(
@@ -75,6 +76,8 @@ class Shooting:
     ) -> None:
         self.shape = derivatives, steps, delay, is_real_time
         self.blocks = _blocks(steps, delay, is_real_time)
+        shares_a_block = self.blocks[:, None] == self.blocks
+        self.block_means = shares_a_block / shares_a_block.sum(axis=1, keepdims=True)
         self._n = derivatives.state_size
         self._backup_step = min(delay, steps - 1)
         self._has_backup = False

@@ -18,7 +18,7 @@ from crowdmpc.common.arrays import BoolArray, FloatArray, IntArray
 from crowdmpc.common.jit import inlined, kernel, part_of_kernels
 
 MOST_ITERATIONS = 25
-MOST_REAL_TIME_ITERATIONS = 4
+MOST_REAL_TIME_ITERATIONS = 3  # A fourth would add a few per cent to the gain, and 15% to the time.
 STEP_LENGTHS = (1.0, 0.5, 0.2, 0.05, 0.01)  # that the line search tries
 LEAST_REPAIR = 0.03  # A step that mends a smaller share of the violation shows a dead end.
 
@@ -75,7 +75,7 @@ def _minimise(shooting: Shooting, program: Program) -> FloatArray:
     scale = (program.high - program.low) / 2
     changes = (blocks[-1] + 1) * inputs.shape[1]
     if changes < inputs.size:  # No change could even out inputs that differ within a block.
-        inputs = _block_means(inputs, blocks).clip(program.low, program.high)
+        inputs = np.minimum(np.maximum(shooting.block_means @ inputs, program.low), program.high)
     cost, values, violation = shooting.evaluate(inputs)
     earlier_cost, earlier_violation = cost, violation
     cost_size = 1.0 + abs(cost)
@@ -89,15 +89,15 @@ def _minimise(shooting: Shooting, program: Program) -> FloatArray:
         subproblem = Subproblem(*linearised, upper, lower)
         slope = subproblem.gradient.copy()
         room = _room_to_move(inputs, program.low, program.high, scale, blocks)
-        if not _complete(subproblem, room, values, multipliers, iteration == 0, cost_size):
+        if not _complete(*subproblem, room, values, multipliers, iteration == 0, cost_size):
             break
         if (found := solved(subproblem, multipliers)) is None:
             break
         solution, multipliers = found
 
-        move = solution[:-1].reshape(-1, inputs.shape[1])[blocks] * scale
-        slack = solution[-1]
-        gain, price = _gain_and_price(solution, multipliers, slope)
+        move = solution[:-1].reshape(-1, inputs.shape[1]).take(blocks, axis=0) * scale
+        slack = float(solution[-1])
+        gain = -float(slope @ solution)  # by how much the cost falls, to first order
         repair = violation - slack
         if violation <= tolerance and gain <= COST_TOLERANCE * cost_size:
             break
@@ -106,6 +106,7 @@ def _minimise(shooting: Shooting, program: Program) -> FloatArray:
 
         # The merit function weighs a violation by more than the limits are worth. A good step along
         # a curved limit can raise it, so the worse of the last two points is the one to beat.
+        price = -float(multipliers[changes + 1 :].sum())
         penalty = 1e-3 * cost_size + 1.5 * price
         merit = max(cost + penalty * violation, earlier_cost + penalty * earlier_violation)
         earlier_cost, earlier_violation = cost, violation
@@ -120,12 +121,6 @@ def _minimise(shooting: Shooting, program: Program) -> FloatArray:
         if time.perf_counter() > program.deadline:
             break
     return inputs
-
-
-def _block_means(inputs: FloatArray, blocks: IntArray) -> FloatArray:
-    """Return the inputs (steps, m), each replaced by the mean of its block."""
-    sums = np.column_stack([np.bincount(blocks, column) for column in inputs.T])
-    return np.asarray(sums / np.bincount(blocks)[:, None])[blocks]
 
 
 def solved(problem: Subproblem, multipliers: FloatArray) -> tuple[FloatArray, FloatArray] | None:
@@ -161,20 +156,6 @@ def _by_daqp(problem: Subproblem, multipliers: FloatArray) -> tuple[FloatArray, 
 
 
 @kernel
-def _gain_and_price(
-    solution: FloatArray, multipliers: FloatArray, slope: FloatArray
-) -> tuple[float, float]:
-    """Return by how much the cost falls to first order, and the sum of the limits' multipliers."""
-    gain = 0.0
-    for index in range(len(solution)):
-        gain -= slope[index] * solution[index]
-    price = 0.0
-    for index in range(len(solution), len(multipliers)):
-        price -= multipliers[index]
-    return gain, price
-
-
-@kernel
 def _room_to_move(
     inputs: FloatArray, low: FloatArray, high: FloatArray, scale: FloatArray, blocks: IntArray
 ) -> FloatArray:
@@ -195,7 +176,11 @@ def _room_to_move(
 
 @kernel
 def _complete(
-    problem: Subproblem,
+    hessian: FloatArray,
+    gradient: FloatArray,
+    limits: FloatArray,
+    upper: FloatArray,
+    lower: FloatArray,
     room: FloatArray,
     values: FloatArray,
     multipliers: FloatArray,
@@ -205,7 +190,11 @@ def _complete(
     """Give a linearisation its bounds and its slack, and make it convex, all in place.
 
     Args:
-        problem: The linearisation.
+        hessian: As in `Subproblem`.
+        gradient: As in `Subproblem`.
+        limits: As in `Subproblem`.
+        upper: As in `Subproblem`.
+        lower: As in `Subproblem`.
         room: From `_room_to_move`.
         values: The limits' present values.
         multipliers: Those of the last subproblem. In the first, they are guessed here.
@@ -215,7 +204,6 @@ def _complete(
     Returns:
         Whether the subproblem is finite.
     """
-    hessian, gradient, limits, upper, lower = problem
     slack = room.shape[1]  # its index
     binds = np.empty(len(lower), np.bool_)
     for index in range(len(lower)):

@@ -70,7 +70,7 @@ def test_what_is_missing_is_named():
     ]:
         with pytest.raises(ValueError, match=cause):
             Problem.from_model(given, **whole | changes)
-    with pytest.warns(UserWarning, match="taken for the robot's position"):
+    with pytest.raises(ValueError, match="taken for the robot's position"):
         Problem.from_model(cart(first="velocity"), **whole)
     with pytest.warns(UserWarning, match="dt has no effect"):
         Problem.from_model(cart("discrete"), **whole)
