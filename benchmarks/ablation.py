@@ -51,7 +51,7 @@ class IdleSolver:
 VARIANTS: dict[str, dict[str, Any]] = {
     "nothing": {},
     "the solver": {"solver": IdleSolver()},
-    "the solver's limit of three iterations": {"constant": (sqp, "MOST_REAL_TIME_ITERATIONS", 25)},
+    "the solver's limit of four iterations": {"constant": (sqp, "MOST_REAL_TIME_ITERATIONS", 25)},
     "the second start": {"search": Search(starts=1)},
     "the swerves": {"search": Search(swerves=(0.0,))},
     "`risk`": {"weights": Weights(risk=0)},

@@ -2,6 +2,9 @@
 
     python benchmarks/tune_mppi.py --env DenseCrowd-v0 --set sensor_noise=0.05 --out results/tuning
 
+With `--predictor`, it tunes `mppi` with that predictor. `--start` names the file of an earlier
+tuning to go on from.
+
 Each round is a benchmark in a folder of its own, so the same command resumes. The result is the
 file tuning.json, for `mppi[tuning=results/tuning/tuning.json]`.
 """
@@ -31,17 +34,22 @@ FIRST_SPREAD, LAST_SPREAD = 0.6, 0.25  # standard deviations of the parameters' 
 LEAST_TRACK_NOISE = 0.01  # m to start from, since even exact tracks may be worth smoothing
 
 
-def starting_point(scenario: Scenario) -> dict[str, float]:
-    """Return the parameters that are tuned, with their untuned values.
+def starting_point(
+    scenario: Scenario, file: Path | None, predictor: str | None
+) -> dict[str, float]:
+    """Return the parameters that are tuned, with their values in `file` or by default.
 
     The number of `samples` isn't tuned, since more of them would only buy results with time.
     """
-    untuned = dataclasses.asdict(Tuning.of(scenario))
+    untuned = dataclasses.asdict(Tuning.of(scenario, file))
     left_out = ("samples", "caution", "route")
     if scenario.floor is None:
         left_out += ("obstacle",)
     start = {name: value for name, value in untuned.items() if not name.startswith(left_out)}
-    start["track_noise"] = max(start["track_noise"], LEAST_TRACK_NOISE)
+    if predictor is None:
+        start["track_noise"] = max(start["track_noise"], LEAST_TRACK_NOISE)
+    else:  # A predictor takes the place of the filter.
+        del start["track_noise"]
     return start | {"standing_penalty": untuned["route"]["standing_penalty"]}
 
 
@@ -60,6 +68,8 @@ def tune(
     settings: options.Settings = None,
     recording: options.RecordingFile = None,
     map_file: options.MapFile = None,
+    predictor: Annotated[str | None, typer.Option(help="By default constant velocity.")] = None,
+    start_file: Annotated[Path | None, typer.Option("--start", help="An earlier tuning.")] = None,
     rounds: Annotated[int, typer.Option(min=1)] = 10,
     pairs: Annotated[
         int, typer.Option(min=1, help="Pairs of opposite candidates in a round.")
@@ -78,13 +88,14 @@ def tune(
     scenario = scenario_of(gym.make(env, **keywords))
 
     def costs_of(title: str, candidates: dict[str, Any], count: int, seed: int) -> FloatArray:
-        agents = [AgentSpec(name, "mppi", own) for name, own in candidates.items()]
+        shared = {} if predictor is None else {"predictor": predictor}
+        agents = [AgentSpec(name, "mppi", own | shared) for name, own in candidates.items()]
         run = Run(env, agents, count, seed, keywords)
         rows = run_benchmark(run, out / title, workers, scheduler)[1]
         times = np.reshape(trip_times(rows, scenario.time_limit), (len(agents), count))
         return np.nan_to_num(times, nan=collision).mean(axis=1)
 
-    start = starting_point(scenario)
+    start = starting_point(scenario, start_file, predictor)
     random = np.random.default_rng(0)
     centres = [np.zeros(len(start))]
     for number, spread in enumerate(np.geomspace(FIRST_SPREAD, LAST_SPREAD, rounds)):
@@ -97,7 +108,7 @@ def tune(
         print(f"round {number}: the median candidate costs {np.median(costs):.1f} s")
 
     finalists = {
-        "untuned": {},
+        "the start": {} if start_file is None else json.loads(start_file.read_bytes()),
         "last": options_at(start, centres[-1]),
         "mean of the later half": options_at(start, np.mean(centres[len(centres) // 2 :], axis=0)),
     }

@@ -21,9 +21,8 @@ from crowdmpc.agents.navigation import Route
 from crowdmpc.common.arrays import FloatArray
 from crowdmpc.common.symbolic import traced
 
-PURSUIT_SECONDS = (
-    0.5  # A guess on the route steers for the point that it would reach so much later.
-)
+# A guess on the route steers for the point that it would reach so many seconds later.
+PURSUIT_SECONDS = 0.5
 
 
 class Manoeuvres:

@@ -50,8 +50,8 @@ class Plan(NamedTuple):
         clears_obstacles: As in `Verdicts`.
         is_safe: As in `Verdicts`.
         arrives: As in `Verdicts`.
-        unmet: 0 if the plan meets all of the planner's requirements. Otherwise it is the number of
-            requirements from the first one that it fails onwards.
+        unmet: 0 if the plan meets all of the planner's requirements. Otherwise it counts the
+            first requirement that fails and all less important ones, so a lower number is better.
         score: The model's objective, plus a penalty for what the check found.
         costs: The terms of that score, by name.
     """
@@ -219,7 +219,8 @@ class Optimiser:
 
         costs, parameters = self._objective.of(plans, instance)
         # On a trip, safety may be a cost and not a requirement. An unsafe plan that meets the other
-        # requirements then pays `safety_weight`. Any other plan pays for what it falls short by.
+        # requirements then pays `safety_weight`. Any other plan pays for each metre by which it
+        # violates a constraint, at the same price as for risk.
         pays_for_safety = met_so_far[-1] & ~verdicts.is_safe
         for_shortfall = self._problem.risk_weight * verdicts.shortfall
         penalties = np.where(pays_for_safety, instance.safety_weight, for_shortfall)
@@ -243,8 +244,8 @@ class Optimiser:
             return guess.inputs
         # An unsafe guess already carries the fixed cost of that, so its solve drops the keep-out
         # constraints. But a robot that must have a backup needs them in any case.
-        has_paid = not guess.is_safe and instance.safety_weight < math.inf
-        avoids_people = self._config.fallback == "stop" or not has_paid
+        pays_for_safety = not guess.is_safe and instance.safety_weight < math.inf
+        avoids_people = self._config.fallback == "stop" or not pays_for_safety
         program = program_along(
             guess.inputs,
             guess.states,
@@ -293,7 +294,7 @@ class Optimiser:
             before = candidates.best
             kept = [*(also_keep or []), *candidates.inputs_to_keep()]
             solutions = [self.solve(start, instance, must_arrive) for start in starts]
-            # The model is exact only along a guess, so the whole way may overshoot a curved limit.
+            # The model is exact only at a guess, so half a step may pass where a full one fails.
             halfway = [(old.inputs + new) / 2 for old, new in zip(starts, solutions, strict=True)]
             candidates = self.check(kept + solutions + halfway, instance)
             first_solution = len(kept)
@@ -318,14 +319,14 @@ class Optimiser:
         return candidates
 
     def following_the_nominal_input(
-        self, search: Callable[[Instance], Candidates], instance: Instance, worth: float = 0.0
+        self, search: Callable[[Instance], Candidates], instance: Instance, bonus: float = 0.0
     ) -> Candidates:
-        """Return the plans of a `search`. They begin with the nominal input if that does as well.
+        """Search with the first input fixed to the nominal one, and freely only if that is risky.
 
         Args:
             search: Finds the plans for a problem.
             instance: The step's problem, which has a nominal input.
-            worth: The cost that it is worth to apply the nominal input as it is.
+            bonus: Plans that begin with the nominal input win unless they cost this much more.
         """
         assert instance.nominal_input is not None
         low, high = instance.low.copy(), instance.high.copy()
@@ -336,7 +337,7 @@ class Optimiser:
         if best.is_safe and best.costs.get("risk", 0.0) <= NO_RISK * self._problem.risk_weight:
             return following
         free = search(instance)
-        is_better = (free.best.unmet, free.best.score) < (best.unmet, best.score - worth)
+        is_better = (free.best.unmet, free.best.score) < (best.unmet, best.score - bonus)
         return free if is_better else following
 
     # Braking
@@ -373,6 +374,7 @@ class Optimiser:
             own_inputs = plans.inputs[: instance.stopping_steps + STEPS_AT_REST]
             backups = self._dynamics.as_applied(own_inputs, instance)
         candidates = self._ranked(plans, backups, instance)
+        # Braking now is preferred, and the last backup serves if only that is valid.
         braking = candidates.plan(int(candidates.verdicts.has_backup.argmax()))
         has_no_room = braking.backup is None and not braking.clears_obstacles
         return instead_of if has_no_room and instead_of.clears_obstacles else braking

@@ -97,8 +97,8 @@ def _slots(
         constraints: Those that the solver is to keep.
         half_spaces: Those of each constraint, for some or all of the states.
         reach: (states,) the metres within which every plan stays.
-        fixed: The first so many positions may not depend on the input. So they need be no farther
-            inside a half-space than the guess is.
+        fixed: The input may have no effect on this many first positions. So their half-spaces are
+            not tightened beyond the guess's own margin.
     """
     tightening = float(model.problem.margin)
     slots = np.zeros((len(reach), SLOTS, model.slot_width))

@@ -55,7 +55,7 @@ class TripPlanner:
         self._navigator = navigator
         self.stopping_steps = _stopping_steps(problem, config, forecaster.source)
         self.builder = InstanceBuilder(problem, config, navigator.memory)
-        # A backup that moves after the committed steps has states that the solver must keep clear.
+        # If the robot still moves after the committed steps, the solver constrains the backup too.
         moves_on = self.stopping_steps > config.delay + 1
         braking_states = self.stopping_steps - config.delay if moves_on else 0
         self.optimiser = Optimiser(
@@ -102,15 +102,16 @@ class TripPlanner:
         predictions = forecast.predictions
         if guidance.asked is not None:  # Plans may count on them to make way.
             predictions = predictions.only(~guidance.asked)
-        worth_of_following = 0.0
+        bonus_for_proposal = 0.0
         if guidance.proposed_input is not None:
             # It serves as a nominal input. The objective sees no gain in parking or in looking, so
             # the proposal is followed unless that costs more than giving up safety would.
             context = context._replace(nominal_input=guidance.proposed_input)
-            worth_of_following = self._problem.safety_weight
+            bonus_for_proposal = self._problem.safety_weight
 
-        # With a backup, only the committed steps must keep clear of obstacles. Without one, all do.
+        # With best effort, safety is a cost that a plan may pay. An infinite weight requires it.
         may_be_unsafe = self._config.best_effort and not guidance.needs_safety
+        # With a backup, only the committed steps must keep clear of obstacles. Without one, all do.
         instance = self.builder.instance(
             context,
             tightened,
@@ -127,7 +128,7 @@ class TripPlanner:
             candidates = self._solve(instance, context.previous)
         else:
             candidates = self.optimiser.following_the_nominal_input(
-                lambda posed: self._solve(posed, context.previous), instance, worth_of_following
+                lambda posed: self._solve(posed, context.previous), instance, bonus_for_proposal
             )
         plan = self.optimiser.plan_to_follow(candidates.best, instance, context)
 

@@ -18,7 +18,7 @@ from crowdmpc.common.arrays import BoolArray, FloatArray, IntArray
 from crowdmpc.common.jit import inlined, kernel, part_of_kernels
 
 MOST_ITERATIONS = 25
-MOST_REAL_TIME_ITERATIONS = 3  # A fourth would add a few per cent to the gain, and 15% to the time.
+MOST_REAL_TIME_ITERATIONS = 4
 STEP_LENGTHS = (1.0, 0.5, 0.2, 0.05, 0.01)  # that the line search tries
 LEAST_REPAIR = 0.03  # A step that mends a smaller share of the violation shows a dead end.
 
