@@ -54,6 +54,7 @@ results: speed
 # Trains, calibrates and certifies whatever agents/pretrained lacks.
 SIMULATED := Mission-v0 CircleCrossing-v0 SquareCrossing-v0 DenseCrowd-v0
 NOISY := --env DenseCrowd-v0 --set robot=differential --set max_acceleration=1.5 --set sensor_noise=0.05
+INATTENTIVE := --env Map-v0 --set num_pedestrians=24 --set reacting_share=0.5
 WITH_OBSTACLES := Clutter-v0 Doorway-v0 Map-v0
 # The general predictor also needs the ETH/UCY files: make pretrained DATA=FOLDER
 RECORDINGS := biwi_eth eth_obsmat biwi_hotel crowds_zara01 crowds_zara02 students003
@@ -81,6 +82,8 @@ pretrained: install
 	for env in $(filter-out Mission-v0,$(SIMULATED)) $(WITH_OBSTACLES); do \
 	  shipped $$env trip.scaled || $(BIN)/crowdmpc calibrate --env $$env --trip --out $$file; \
 	done; \
+	shipped DenseCrowd-v0 noisy.trip.scaled || $(BIN)/crowdmpc calibrate $(NOISY) --trip --out $$file; \
+	shipped Map-v0 inattentive.trip.scaled || $(BIN)/crowdmpc calibrate $(INATTENTIVE) --trip --out $$file; \
 	for env in $(WITH_OBSTACLES); do \
 	  shipped $$env adaptive || $(BIN)/crowdmpc calibrate --env $$env --calibrator adaptive --out $$file; \
 	done

@@ -10,6 +10,9 @@ Begin with `controller.py`. Then read `planning/mission.py`, which is the paper'
     layer         The regions of the prediction that was made at one step.
     keep-out set  The intersection of a person's regions over the layers, grown by a clearance.
     backup        The inputs that bring the robot to rest after a trip's next input.
+    committed     The first steps of a plan, which can't be taken back: the delay, and one more.
+    nominal input An input that a plan should begin with if that is safe, as in the shield.
+    berth         The distance from someone who stands at which the robot may still move.
     window        A short stretch of a trip, for which regions may be calibrated instead.
 
 And these classes, from the general to the particular:

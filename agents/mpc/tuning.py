@@ -30,7 +30,8 @@ class Weights:
         turning: The weight of the distance that is lost in turning to face the route.
         risk: The cost of a second in which the robot will probably touch someone. A less likely
             touch costs about that times its probability.
-        foresight: A risk's weight falls by a factor of e in so many times the time to dodge.
+        foresight: How far ahead risk counts. Its weight falls by a factor of e in this multiple of
+            the time that the robot needs to move 0.6 m from rest, which is at least 0.75 s.
         safety: What a safe step is worth. With `fallback="evade"`, the robot leaves a safe plan
             only for one that costs this much less.
         intrusion: The cost of a second in someone's path. `comfort` multiplies this weight and the

@@ -64,10 +64,10 @@ def simulated_recording() -> Recording:
 
 
 def record_building(path: Path) -> None:
-    """The certified `conformal-mpc` in the office of Map-v0, as `crowdmpc replay` shows it."""
+    """The README's example, as `crowdmpc replay` shows it."""
     with tempfile.TemporaryDirectory() as folder:
-        agent = "conformal-mpc[fallback=stop,risk=0.01]"
-        run = f"--env Map-v0 --agents {agent} --episodes 1 --seed {BUILDING_SEED} --workers 1"
+        run = "--env Map-v0 --set num_pedestrians=24 --set reacting_share=0.5"
+        run += f" --agents conformal-mpc --episodes 1 --seed {BUILDING_SEED} --workers 1"
         app(["benchmark", *run.split(), "--out", folder], standalone_mode=False)
         path.unlink(missing_ok=True)  # The command replaces no file.
         app(["replay", folder, "--out", str(path)], standalone_mode=False)

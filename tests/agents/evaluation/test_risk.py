@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from crowdmpc.agents import Calibration, Certificate, certify, make_agent
+from crowdmpc.agents import Calibration, Certificate, certify, make_agent, make_controller
 from crowdmpc.agents.calibration import cache
 from crowdmpc.agents.evaluation import risk_search
 from crowdmpc.agents.evaluation.certificate import Claim
@@ -76,6 +76,16 @@ def test_a_shipped_certificate_is_this_agents(env_id, fallback, asked, monkeypat
         "conformal-mpc", make(env_id), fallback=fallback, risk=asked
     ).certificate
     assert certificate.bound <= asked and certificate.in_motion == (fallback == "stop")
+
+
+def test_a_real_robot_does_not_inherit_the_settings_of_an_exact_one():
+    plain = make_agent("conformal-mpc", make(CIRCLE)).calibration
+    certified = make_agent("conformal-mpc", make(CIRCLE), calibration=plain, **QUICK).calibration
+    with pytest.warns(UserWarning, match="certificate is for another tracking_error"):
+        controller = make_controller(CIRCLE, calibration=certified)
+    config = controller.config
+    assert controller.certificate is None and config.max_pedestrian_speed is None
+    assert (config.fallback, config.tracking_error) == ("stop", 0.04)
 
 
 def test_it_resumes_and_is_cached_for_this_agent_alone(driven, monkeypatch):
@@ -195,7 +205,7 @@ def test_workers_need_no_guard_in_the_script_and_change_nothing(tmp_path):
     alone = make_agent("conformal-mpc", make(CIRCLE), **QUICK).certificate
     (tmp_path / "script.py").write_text(
         "import gymnasium as gym, json\n"
-        "from crowdmpc.agents import make_agent\n"
+        "from crowdmpc.agents import make_agent, make_controller\n"
         "from crowdmpc.agents.calibration import cache\n"
         "cache.cache_folder = lambda name: None\n"
         f"agent = make_agent('conformal-mpc', gym.make('CrowdMPC/{CIRCLE}'), risk=0.5, workers=2)\n"

@@ -7,9 +7,11 @@ import pytest
 from crowdmpc.agents import evaluate, make_agent
 from crowdmpc.agents.calibration.errors import QUANTILE_LEVELS
 from crowdmpc.agents.mpc.forecast.collision import (
+    LEAST_RISK,
     USUAL_SHAPE,
     ErrorShape,
     probability_of_touching,
+    reach_of_the_risk,
     risk_at,
 )
 from crowdmpc.conformal import Regions
@@ -36,6 +38,14 @@ def test_the_risk_is_the_share_of_calibrated_errors_that_touch(radius, distance)
     assert 0.95 < risk / (np.abs(people - distance) < 1).mean() < 1.7
     nearby = risk_at(shape.tables[0], radius, distance + 1e-7)[0]
     assert slope == pytest.approx((nearby - risk) / 1e-7, rel=1e-3)
+
+
+@pytest.mark.parametrize("radius", [0.0, 0.05, 0.6, 2.0, 7.0])
+def test_the_risk_ends_at_its_reach_and_not_long_before(radius):
+    table = USUAL_SHAPE.tables[0]
+    reach = reach_of_the_risk(table, radius)
+    beyond = [risk_at(table, radius, factor * reach)[0] for factor in np.geomspace(1, 50, 30)]
+    assert max(beyond) <= 1.001 * LEAST_RISK < risk_at(table, radius, 0.6 * reach)[0]
 
 
 def test_a_wide_region_does_not_thin_the_risk_out_and_there_is_always_a_way_out():
