@@ -23,7 +23,8 @@ from crowdmpc.envs.maps.outlines import (
     polygon_outlines,
     rounded_placement,
 )
-from crowdmpc.envs.maps.walls import segments_within, signed_distances, wall_tree
+from crowdmpc.envs.maps.shortlists import Shortlists
+from crowdmpc.envs.maps.walls import segments_within, wall_tree
 
 Bounds = tuple[float, float, float, float]
 
@@ -153,6 +154,10 @@ class FloorMap:
         """The segments as the tree that the kernels of `maps.walls` search. Don't write to it."""
         return wall_tree(self.segments)
 
+    @cached_property
+    def _shortlists(self) -> Shortlists:
+        return Shortlists(self.walls)
+
     def clearance(self, points: ArrayLike) -> FloatArray:
         """Return the exact distance from each point to the nearest blocked place.
 
@@ -166,7 +171,7 @@ class FloorMap:
             ValueError: If `points` has another shape, or isn't finite.
         """
         places = checked_array("points", points, (..., 2))
-        return signed_distances(self.walls, places.reshape(-1, 2)).reshape(places.shape[:-1])
+        return self._shortlists.signed_distances(places.reshape(-1, 2)).reshape(places.shape[:-1])
 
     def segments_near(self, point: Any, reach: float) -> FloatArray:
         """Return the rows (s, 4) of `segments` that come within `reach` metres of `point` (x, y).

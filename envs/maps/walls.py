@@ -125,7 +125,7 @@ def squared_to_box(node: Record, point: complex) -> float:
 def signed_distance(walls: Records, point: complex) -> float:
     """Return the metres from `point` to the nearest segment, negated if the point is blocked."""
     nearest = _squared_to_some_near_wall(walls, point)
-    side = 0.0  # how far the point lies to the left of the nearest segment's line
+    side = 0.0
     index = 0
     while index < len(walls):
         node = walls[index]
@@ -134,14 +134,34 @@ def signed_distance(walls: Records, point: complex) -> float:
             continue
         index += 1
         if node.size == 1:
-            distance = squared_to_segment(point, node.start, node.end)
-            if distance <= nearest * (1.0 + _TIE):
-                # Segments that meet in the nearest corner tie. Of those, the one that faces the
-                # point most squarely tells which side it is on.
-                offset = cross(unit(node.end - node.start), point - node.start)
-                if distance < nearest * (1.0 - _TIE) or abs(offset) > abs(side):
-                    side = offset
-                nearest = min(nearest, distance)
+            nearest, side = nearest_with(node, point, nearest, side)
+    return signed_root(nearest, side)
+
+
+@also_in_kernels
+def nearest_with(leaf: Record, point: complex, nearest: float, side: float) -> tuple[float, float]:
+    """Take one more segment into a search for the nearest, and return the new `nearest` and `side`.
+
+    Args:
+        leaf: The segment.
+        point: The place that is measured.
+        nearest: The least squared distance so far.
+        side: How far the point lies to the left of that segment's line.
+    """
+    distance = squared_to_segment(point, leaf.start, leaf.end)
+    if distance <= nearest * (1.0 + _TIE):
+        # Segments that meet in the nearest corner tie. Of those, the one that faces the point most
+        # squarely tells which side it is on.
+        offset = cross(unit(leaf.end - leaf.start), point - leaf.start)
+        if distance < nearest * (1.0 - _TIE) or abs(offset) > abs(side):
+            side = offset
+        nearest = min(nearest, distance)
+    return nearest, side
+
+
+@also_in_kernels
+def signed_root(nearest: float, side: float) -> float:
+    """Return the signed distance that a finished search of `nearest_with` has found."""
     return -math.sqrt(nearest) if side > 0.0 else math.sqrt(nearest)
 
 

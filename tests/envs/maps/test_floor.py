@@ -10,7 +10,7 @@ import shapely
 from crowdmpc.envs import FloorMap, MapError
 from crowdmpc.envs.maps.outlines import pixel_outlines
 from crowdmpc.envs.maps.plans import office, rectangle
-from crowdmpc.envs.maps.walls import is_obstructed
+from crowdmpc.envs.maps.walls import is_obstructed, signed_distances
 
 
 def stars(seed, count=12):
@@ -19,6 +19,20 @@ def stars(seed, count=12):
     angles = np.linspace(0, 2 * np.pi, 7, endpoint=False)
     rays = random.uniform(0.2, 2, (count, 7, 1)) * np.c_[np.cos(angles), np.sin(angles)]
     return list(rays + random.uniform(-5, 5, (count, 1, 2)))
+
+
+@pytest.mark.parametrize("scale", [0.02, 1, 300])
+def test_the_shortlists_give_the_bits_of_a_search_of_all_walls(scale):
+    random = np.random.default_rng(0)
+    ragged = FloorMap.from_occupancy(random.random((60, 90)) < 0.03, 0.1, (-4, -3, 0))
+    for floor in (ragged, FloorMap.from_polygons([scale * star for star in stars(0)])):
+        corners = floor.segments[:, :2]
+        around = random.uniform(2 * corners.min(), 2 * corners.max(), (20_000, 2))
+        # On a lattice, many points are equally near to several walls.
+        points = np.vstack([around, np.round(around * 20) / 20, corners])
+        expected = signed_distances(floor.walls, points).tobytes()
+        assert floor.clearance(points).tobytes() == expected  # This makes the lists,
+        assert floor.clearance(points).tobytes() == expected  # and this uses them.
 
 
 @pytest.mark.parametrize("room", [None, rectangle(-5, -4, 5, 6)])
