@@ -1,4 +1,4 @@
-"""Finding the smallest regions at which an agent can be certified: tune, freeze, and test.
+"""Finding the smallest regions at which an agent can be certified.
 
 docs/certificates.md has the statement, and why the search doesn't weaken it.
 """
@@ -10,7 +10,7 @@ import math
 from collections import defaultdict
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from crowdmpc.agents.evaluation.certificate import Certificate, Claim, rounded_up
 from crowdmpc.agents.evaluation.metrics import Row
@@ -34,17 +34,32 @@ FACTORS: tuple[float, ...] = (0.2, 0.35, 0.6, 1.0, 1.5, 2.2)
 # Tuning accepts a factor if none of TUNING_TRIPS / risk trips fails, or of MOST_TUNING_TRIPS.
 TUNING_TRIPS = 2.0
 MOST_TUNING_TRIPS = 500
-# The failures that each attempt allows. The first attempt is quick, and the second can show a risk
-# that is only just kept.
-ALLOWED_FAILURES = (1, 6)
 # A factor that fails with a rate under this share of the risk gets the next attempt too.
 NEAR_MISS = 0.5
-# Tuning and each attempt have a block of seeds of their own, far beyond those that users take.
-# Block b begins at the seed b * SEEDS. Tuning has block 1, and attempt a has block 2 * a.
+# The search drives blocks of seeds, far beyond those that users take. Block b begins at b * SEEDS.
 SEEDS = 10**9
 TUNING_BLOCK = 1
 # What a search keeps of each row, besides a digest of the agent's behaviour.
 _KEPT = ("agent", "seed", "outcome", "time", "cost", "collided_with", "to_blame")
+
+
+class Attempt(NamedTuple):
+    """An attempt at a certificate. The chance of error is split evenly among all the attempts.
+
+    Attributes:
+        block: The block of seeds that it drives.
+        allowed_failures: Its number of episodes is the least that shows the risk despite these.
+    """
+
+    block: int
+    allowed_failures: int
+
+
+# The least factor is often safe enough. It is fixed beforehand, so it can be tested without tuning,
+# and if it fails, its episodes serve the tuning.
+UNTUNED_ATTEMPT = Attempt(TUNING_BLOCK, allowed_failures=0)
+# A tuned factor needs fresh seeds. The last attempt can show a risk that is only just kept.
+TUNED_ATTEMPTS = (Attempt(2, allowed_failures=1), Attempt(4, allowed_failures=6))
 
 
 class RiskNotReachedError(ValueError):
@@ -103,15 +118,16 @@ class RiskSearch:
             RiskNotReachedError: No attempt earned a certificate.
             ValueError: The agent raised in an episode.
         """
-        claim = dataclasses.replace(self.claim, attempts=len(ALLOWED_FAILURES))
+        claim = dataclasses.replace(self.claim, attempts=1 + len(TUNED_ATTEMPTS))
         factors = FACTORS
         failed = []
-        for attempt, allowed in enumerate(ALLOWED_FAILURES, 1):
-            episodes = claim.episodes_allowing(allowed)
-            factor = self._tuned(factors)
+        for attempt in (UNTUNED_ATTEMPT, *TUNED_ATTEMPTS):
+            episodes = claim.episodes_allowing(attempt.allowed_failures)
+            factor = FACTORS[0] if attempt is UNTUNED_ATTEMPT else self._tuned(factors)
             # A hopeless attempt is cut short, but the last is finished for the sake of its bound.
-            is_last = attempt == claim.attempts or factor == FACTORS[-1]
-            rows = self._drive(2 * attempt, factor, episodes, episodes if is_last else allowed)
+            is_last = attempt is TUNED_ATTEMPTS[-1] or factor == FACTORS[-1]
+            most_failures = episodes if is_last else attempt.allowed_failures
+            rows = self._drive(attempt.block, factor, episodes, most_failures, is_tuning=False)
             if len(rows) == episodes:
                 agents = {rows[0]["agent"]: f"{self.names[0]} with {factor:g} times its radii"}
                 time_limit = self.env.scenario.time_limit
@@ -121,9 +137,9 @@ class RiskSearch:
                 failed.append(certificate)
             if is_last:
                 break
-            factors = FACTORS[FACTORS.index(factor) :]
-            if sum(map(claim.fails, rows)) >= NEAR_MISS * claim.risk * len(rows):
-                factors = factors[1:]
+            if attempt is not UNTUNED_ATTEMPT:
+                is_near_miss = sum(map(claim.fails, rows)) < NEAR_MISS * claim.risk * len(rows)
+                factors = FACTORS[FACTORS.index(factor) + (0 if is_near_miss else 1) :]
         raise RiskNotReachedError(min(failed, key=lambda certificate: certificate.bound))
 
     def confirms(self, factor: float, certificate: Certificate) -> bool:
@@ -139,13 +155,15 @@ class RiskSearch:
         episodes = min(math.ceil(TUNING_TRIPS / self.claim.risk), MOST_TUNING_TRIPS)
         first_failures = {}
         for factor in factors:
-            rows = self._drive(TUNING_BLOCK, factor, episodes, most_failures=0)
+            rows = self._drive(TUNING_BLOCK, factor, episodes, most_failures=0, is_tuning=True)
             if not self.claim.fails(rows[-1]):
                 return factor
             first_failures[factor] = len(rows)
         return max(factors, key=lambda factor: (first_failures[factor], factor))
 
-    def _drive(self, block: int, factor: float, episodes: int, most_failures: int) -> list[Row]:
+    def _drive(
+        self, block: int, factor: float, episodes: int, most_failures: int, *, is_tuning: bool
+    ) -> list[Row]:
         """Return the rows of a block's seeds in order, until more than `most_failures` fail.
 
         Failures are counted in the order of the seeds, and not in that in which episodes finish,
@@ -154,14 +172,14 @@ class RiskSearch:
         participant = self._at(factor)
         known = self._rows[block, factor]
         # Any choice of the factor is valid, so the tuning needs less care than an attempt.
-        may_count = block == TUNING_BLOCK or not self.has_users_code
+        may_count = is_tuning or not self.has_users_code
         if not (may_count and self._repeats(participant, known)):
             known.clear()
         self._rewrite_notes()
 
         seeds = range(block * SEEDS, block * SEEDS + episodes)
         jobs = [EpisodeJob(participant, seed) for seed in seeds if seed not in known]
-        title = f"{'Tuning' if block == TUNING_BLOCK else 'Certifying'} at {factor:g}"
+        title = f"{'Tuning' if is_tuning else 'Certifying'} at {factor:g}"
         rows = []
         failures = 0
         with progress_bar() as progress, driving(self.pool, _short_row, jobs) as finished:

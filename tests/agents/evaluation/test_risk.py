@@ -17,6 +17,7 @@ from shipped_certificates import SHIPPED
 from support import make
 
 CIRCLE, QUICK = "CircleCrossing-v0", {"risk": 0.5, "workers": 1}
+ONE_OF_THREE = 1 - 0.05 / 3  # the confidence of each attempt
 
 
 @pytest.fixture(autouse=True)
@@ -34,12 +35,12 @@ def test_the_certificate_is_earned_on_fresh_episodes_and_can_be_repeated(driven)
     certificate = agent.certificate
     assert certificate.holds and certificate.in_motion and certificate.confidence == 0.95
     own = list(range(certificate.seed, certificate.seed + certificate.episodes))
-    assert driven[-len(own) :] == own and len(set(driven)) == len(driven) > len(own)
+    assert driven == own and certificate.attempts == 3  # The least factor needed no tuning.
     assert agent.promise == (
         "With confidence 0.95, at most 1 trip in 2 has a collision in motion or with an "
         "obstacle, in the simulated crowd of CrowdMPC/CircleCrossing-v0."
     )
-    again = certify(agent, env, 0.5, 0.975, certificate.seed, certificate.episodes, in_motion=True)
+    again = certify(agent, env, 0.5, ONE_OF_THREE, certificate.seed, len(own), in_motion=True)
     assert (again.bound, again.chosen.time) == pytest.approx(
         (certificate.bound, certificate.chosen.time)
     )
@@ -92,7 +93,7 @@ def test_it_resumes_and_is_cached_for_this_agent_alone(driven, monkeypatch):
     env, drive = make(CIRCLE), risk_search.drive
 
     def broken(job):
-        if len(driven) >= 8:
+        if len(driven) >= 4:
             raise KeyboardInterrupt
         return drive(job)
 
@@ -100,8 +101,8 @@ def test_it_resumes_and_is_cached_for_this_agent_alone(driven, monkeypatch):
         patch.setattr(risk_search, "drive", broken)
         make_agent("conformal-mpc", env, **QUICK)
     first = make_agent("conformal-mpc", env, **QUICK).certificate
-    assert len(set(driven)) > 8
-    assert len(driven) - len(set(driven)) == 4 + 4  # Spot checks repeat both blocks' few trips.
+    assert len(set(driven)) > 4
+    assert len(driven) - len(set(driven)) == 4  # Spot checks repeat the few stored trips.
     driven.clear()
     assert make_agent("conformal-mpc", env, **QUICK).certificate == first and not driven
     make_agent("conformal-mpc", env, comfort=0, **QUICK)
@@ -191,14 +192,18 @@ def test_a_failed_attempt_spends_confidence_and_new_seeds(first_failure, factor,
 
     def unlucky(job):
         row = drive(job)
-        fails = first_failure <= job.seed - 2 * risk_search.SEEDS < 100
+        block, trip = divmod(job.seed, risk_search.SEEDS)
+        # The untuned attempt fails only after the four trips that tuning looks at.
+        fails = (block, trip) == (1, 4) or (block == 2 and trip >= first_failure)
         return row | {"collided_with": "pedestrian" if fails else None}
 
     monkeypatch.setattr(risk_search, "drive", unlucky)
     agent = make_agent("conformal-mpc", make(CIRCLE, time_limit=2), **QUICK)
     certificate = agent.certificate
     assert (agent.calibration.factor, certificate.seed) == (factor, 4 * risk_search.SEEDS)
-    assert certificate.bound == pytest.approx(Claim(0.5, 0.975).bound(0, certificate.episodes))
+    assert certificate.bound == pytest.approx(
+        Claim(0.5, ONE_OF_THREE).bound(0, certificate.episodes)
+    )
 
 
 def test_workers_need_no_guard_in_the_script_and_change_nothing(tmp_path):

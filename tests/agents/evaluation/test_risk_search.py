@@ -59,8 +59,29 @@ def test_the_errors_that_release_1_2_noted_do_not_count(notes):
 
 
 def test_a_certificate_for_users_code_rests_on_no_stored_episode(notes):
-    assert Walker().search(notes).run()[1].collisions == 0
-    assert Walker(crashes=[2 * SEEDS + 1]).search(notes).run()[1].collisions == 1
+    assert Walker().search(notes).run()[1].seed == SEEDS
+    late = SEEDS + 13  # This trip is no spot check, and is beyond those of the tuning.
+    certificate = Walker(crashes=[late]).search(notes).run()[1]
+    assert (certificate.seed, certificate.collisions) == (2 * SEEDS, 0)
+    assert Walker(crashes=[late, 2 * SEEDS + 1]).search(notes).run()[1].collisions == 1
+
+
+def test_the_least_factor_is_certified_without_tuning():
+    walker = Walker()
+    factor, certificate = walker.search(None).run()
+    # 16 is the least n at which 0.8 ** n is under a third of 0.1.
+    assert factor == FACTORS[0] and walker.driven == list(range(SEEDS, SEEDS + 16))
+    assert certificate.bound == pytest.approx(1 - (0.1 / 3) ** (1 / 16))
+
+
+def test_a_tuned_factor_is_certified_on_seeds_that_had_no_part_in_choosing_it():
+    careless, careful = Walker(crashes=[SEEDS + 3]), Walker()
+    careful.env = careless.env
+    search = careless.search(None)
+    search.agent_at = lambda factor: careless if factor == FACTORS[0] else careful
+    factor, certificate = search.run()
+    assert (factor, certificate.seed, certificate.attempts) == (FACTORS[1], 2 * SEEDS, 3)
+    assert careful.driven[-certificate.episodes - 1] == SEEDS + 9
 
 
 def test_the_failures_of_an_earlier_agent_do_not_steer_the_tuning(notes):
@@ -72,7 +93,7 @@ def test_our_own_agent_resumes_after_a_few_checks(notes):
     first, again = Walker(), Walker()
     result = first.search(notes, has_users_code=False).run()
     assert again.search(notes, has_users_code=False).run() == result
-    assert len(again.driven) == 10 < len(first.driven)
+    assert len(again.driven) == 5 < len(first.driven)
 
 
 def test_a_cached_certificate_is_confirmed_for_its_agent_alone(notes):
