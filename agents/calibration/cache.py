@@ -16,11 +16,12 @@ from crowdmpc.agents.calibration.record import Calibration, Certified, differenc
 from crowdmpc.agents.calibration.scores import CALIBRATORS
 from crowdmpc.agents.evaluation.certificate import Claim, described_env
 from crowdmpc.agents.evaluation.risk_search import RiskSearch
-from crowdmpc.agents.evaluation.workers import Pool, usable_cores, working
+from crowdmpc.agents.evaluation.workers import Pool, working
 from crowdmpc.agents.interface import Agent
 from crowdmpc.agents.shipped import PRETRAINED
 from crowdmpc.common.files import cache_folder
 from crowdmpc.common.storage import StoredFileError
+from crowdmpc.common.threads import usable_cores
 from crowdmpc.conformal import Calibrator, TooFewEpisodes
 from crowdmpc.envs import CrowdEnv, Scenario
 from crowdmpc.envs.env import scenario_of

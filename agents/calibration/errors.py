@@ -10,6 +10,7 @@ import numpy as np
 from crowdmpc.common.arrays import BoolArray, FloatArray, IntArray
 from crowdmpc.common.geometry import length
 from crowdmpc.common.progress import progress_bar
+from crowdmpc.common.threads import map_in_threads
 from crowdmpc.conformal.regions import largest
 from crowdmpc.envs.bodies import Stream
 from crowdmpc.envs.recordings import Recording
@@ -17,8 +18,11 @@ from crowdmpc.envs.recordings.timeline import Timeline
 from crowdmpc.envs.recordings.tracks import Tracks, recorded_tracks
 from crowdmpc.envs.scenario import Scenario
 from crowdmpc.envs.simulation.observer import simulated_tracks
+from crowdmpc.predictors.association import AssociatingPredictor
 from crowdmpc.predictors.calling import Context, checked_prediction
+from crowdmpc.predictors.general.predictor import GeneralPredictor
 from crowdmpc.predictors.interface import Predictor, context_asked_by
+from crowdmpc.predictors.social_lstm.predictor import BridgingLSTM, NumpyLSTM
 
 Item = TypeVar("Item")
 
@@ -122,6 +126,18 @@ def simulated_trips(
         yield simulated_tracks(scenario, count, stream, first, trip.steps, trip.duration)
 
 
+class PredictorAsUsed(AssociatingPredictor):
+    """A predictor as the controller uses it, whose errors are to be measured.
+
+    Attributes:
+        suits_threads: Whether it is one of our networks, which keep no state between two calls.
+    """
+
+    def __init__(self, predictor: Predictor, period: float | None) -> None:
+        super().__init__(predictor, period)
+        self.suits_threads = type(predictor) in (GeneralPredictor, NumpyLSTM, BridgingLSTM)
+
+
 def _errors_at(
     predictor: Predictor,
     tracks: Tracks,
@@ -133,16 +149,15 @@ def _errors_at(
 ) -> Iterator[tuple[slice, FloatArray, FloatArray]]:
     """Predict `steps` ahead at each moment (episode, time), in batches that fit in memory.
 
-    Yields:
-        The batch's slice of the moments, each person's error in metres, and the predicted scales,
-        which are 1 unless `scaled`. The arrays have the shape (moments, steps, columns), with a
-        column for each person, or two if there are several modes. An error is NaN
+    Returns:
+        For each batch in turn, its slice of the moments, each person's error in metres, and the
+        predicted scales, which are 1 unless `scaled`. The arrays have the shape (moments, steps,
+        columns), with a column for each person, or two if there are several modes. An error is NaN
         where the person is not in view both at the moment and at the predicted step.
     """
     asks_for_robot = "robot" in context_asked_by(predictor)
-    at_once = max(BODIES_AT_ONCE // max(tracks.identities.shape[2], 1), 1)
-    for first in range(0, len(times), at_once):
-        batch = slice(first, first + at_once)
+
+    def errors_of(batch: slice) -> tuple[slice, FloatArray, FloatArray]:
         positions, visible, future = tracks.moments(episodes[batch], times[batch], steps)
         clock = times[batch] + tracks.first_times[episodes[batch]]
         robot = tracks.robot_tracks(episodes[batch], times[batch]) if asks_for_robot else None
@@ -155,7 +170,13 @@ def _errors_at(
             raise ValueError(
                 "this calibrator needs a predictor that gives scales with its positions"
             )
-        yield batch, *_of_the_nearest_modes(errors, scales, np.isnan(means[..., 0]))
+        return batch, *_of_the_nearest_modes(errors, scales, np.isnan(means[..., 0]))
+
+    at_once = max(BODIES_AT_ONCE // max(tracks.identities.shape[2], 1), 1)
+    batches = [slice(first, first + at_once) for first in range(0, len(times), at_once)]
+    if isinstance(predictor, PredictorAsUsed) and predictor.suits_threads:
+        return map_in_threads(errors_of, batches)
+    return map(errors_of, batches)
 
 
 def _of_the_nearest_modes(

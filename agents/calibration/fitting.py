@@ -14,6 +14,7 @@ from crowdmpc.agents.calibration.errors import (
     CALIBRATION_EPISODES,
     MOST_REGION_STEPS,
     TRAINING_EPISODES,
+    PredictorAsUsed,
     Trip,
     error_quantiles,
     plan_steps,
@@ -47,7 +48,6 @@ from crowdmpc.envs.recordings.tracks import Tracks
 from crowdmpc.envs.scenario import Scenario
 from crowdmpc.envs.settings import warn_of_no_effect
 from crowdmpc.envs.simulation.simulator import Simulator
-from crowdmpc.predictors.association import AssociatingPredictor
 from crowdmpc.predictors.interface import Predictor, as_predictor
 
 DEFAULT_DELTA = 0.1
@@ -116,7 +116,7 @@ def calibrate(
 
     training = tracks_of(scenario, "training", TRAINING_EPISODES, steps)
     held_out = tracks_of(scenario, "calibration", episodes, steps)
-    as_used = AssociatingPredictor(found, scenario.dt)
+    as_used = PredictorAsUsed(found, scenario.dt)
     try:
         if scenario.recording is not None:
             # This raises if the windows are too few for delta. A calibrator that pools the errors
@@ -204,7 +204,7 @@ def calibrate_on_tracks(
     _check_size(max(map(len, parts)), steps)
     probe = Probe(int(history), people, steps)
     method = find_calibrator(calibrator, delta, probe.gives_scales(found))
-    as_used = AssociatingPredictor(found, period=None)
+    as_used = PredictorAsUsed(found, period=None)
     if stopping_steps is None:
         fit = _fit(as_used, method, parts[0], parts[1], norm, is_mission=not moving)
     else:

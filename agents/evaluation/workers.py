@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import itertools
 import logging
-import multiprocessing
 import os
 import signal
 import threading
@@ -140,13 +139,6 @@ def working(workers: int, scheduler: str | None = None) -> Iterator[Pool]:
         yield from _in_processes(workers)
     else:
         yield Pool()
-
-
-def usable_cores() -> int:
-    """Return the number of cores that this process may use, or 1 if it is itself a worker."""
-    import joblib
-
-    return 1 if multiprocessing.parent_process() else int(joblib.cpu_count())
 
 
 def _in_processes(workers: int) -> Iterator[Pool]:

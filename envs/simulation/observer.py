@@ -1,8 +1,11 @@
 """Tracks of a simulated crowd, as a robot that walks through it would observe them."""
 
+import math
+
 import numpy as np
 
 from crowdmpc.common.arrays import FloatArray
+from crowdmpc.common.threads import map_in_threads
 from crowdmpc.envs.bodies import ABSENT, Stream, as_points, places_of
 from crowdmpc.envs.limits import check_memory
 from crowdmpc.envs.maps.routes import points_along, route_length, shortest_route
@@ -16,6 +19,7 @@ OBSERVER_PACE = 0.75  # of the robot's top speed
 OBSERVER_MARGIN = 0.08  # m that it keeps from obstacles, where there is a route with so much room
 
 _BYTES_PER_SAMPLE = 48  # an observed and a true position, an identity and a track id
+_BODIES_IN_A_PART = 1000  # of the episodes. A thread steps so many with little time in Python.
 
 
 def simulated_tracks(
@@ -92,17 +96,27 @@ def simulated_tracks(
     if tracker := sensor.tracker:
         track_ids[:, :history] = np.where(simulator.visible[:, 0], tracker.track_ids[:, 0], ABSENT)
     robot = simulator.states.repeat(history + steps, axis=1)
-    for step in range(steps):
-        way = (aims[:, step, None] - simulator.states) / stride
-        way /= np.maximum(np.linalg.norm(way, axis=-1, keepdims=True), 1.0)
-        simulator.step(way.astype(np.float32))
-        robot[:, history + step] = simulator.states[:, 0]
-        observed[:, history + step] = as_points(sensor.sensed.positions[:, 0, -1])
-        true[:, history + step] = places_of(simulator.bodies[:, :count])
-        in_view = simulator.visible[:, 0, -1]
-        identities[:, history + step] = np.where(in_view, sensor.identities[:, 0], ABSENT)
-        if tracker:
-            track_ids[:, history + step] = tracker.track_ids[:, 0, -1]
+    actions = np.zeros((episodes, 1, 2), np.float32)
+
+    def walk(part: slice) -> None:
+        """Take some of the episodes to their end."""
+        for step in range(steps):
+            way = (aims[part, step, None] - simulator.states[part]) / stride
+            actions[part] = way / np.maximum(np.linalg.norm(way, axis=-1, keepdims=True), 1.0)
+            simulator.step(actions, simulator.all_scenes[part])
+            now = part, history + step
+            robot[now] = simulator.states[part, 0]
+            observed[now] = as_points(sensor.sensed.positions[part, 0, -1])
+            true[now] = places_of(simulator.bodies[part, :count])
+            in_view = simulator.visible[part, 0, -1]
+            identities[now] = np.where(in_view, sensor.identities[part, 0], ABSENT)
+            if tracker:
+                track_ids[now] = tracker.track_ids[part, 0, -1]
+
+    # A user's function may not be safe in threads, so its episodes are one part.
+    at_once = episodes if scenario.users_functions else math.ceil(_BODIES_IN_A_PART / (count + 1))
+    parts = [slice(first, first + at_once) for first in range(0, episodes, at_once)]
+    list(map_in_threads(walk, parts))
     return Tracks(
         observed,
         true,

@@ -1,3 +1,5 @@
+import threading
+
 import numpy as np
 import pytest
 
@@ -5,8 +7,10 @@ from crowdmpc.agents import Calibration, calibrate, calibrate_on_tracks, make_ag
 from crowdmpc.agents.calibration.errors import Trip, simulated_trips, trip_errors
 from crowdmpc.agents.evaluation.episode import run_episode
 from crowdmpc.agents.evaluation.metrics import coverage
+from crowdmpc.common import threads
 from crowdmpc.conformal import JointCalibrator, TripRegions
 from crowdmpc.envs import make_scenario
+from crowdmpc.envs.simulation import observer
 from crowdmpc.predictors import ConstantVelocity
 from support import make
 
@@ -94,3 +98,27 @@ def test_own_tracks_give_regions_for_a_trip():
     assert np.mean(errors.max(axis=(1, 2)) <= made.regions.radii.item()) == pytest.approx(
         0.9, abs=0.06
     )
+
+
+def test_threads_change_no_bit_of_a_calibration(monkeypatch):
+    scenario = make_scenario("Doorway-v0", time_limit=2, missed_detections=0.1)
+    made = []
+    for cores, bodies in [(1, 10**6), (3, 200)]:
+        monkeypatch.setattr(threads, "usable_cores", lambda cores=cores: cores)
+        monkeypatch.setattr(observer, "_BODIES_IN_A_PART", bodies)
+        made.append(calibrate("general", scenario, calibrator="scaled", episodes=20, trip=True))
+    one, three = made
+    assert np.array_equal(one.regions.radii, three.regions.radii)
+    assert np.array_equal(one.error_quantiles, three.error_quantiles)
+
+
+def test_users_code_is_called_in_the_users_thread_alone(monkeypatch):
+    monkeypatch.setattr(threads, "usable_cores", lambda: 3)
+    callers = set()
+
+    def predict(positions, visible, steps):
+        callers.add(threading.current_thread())
+        return positions[:, -1:].repeat(steps, axis=1)
+
+    calibrate(predict, make_scenario("CircleCrossing-v0"), episodes=20)
+    assert callers == {threading.current_thread()}
