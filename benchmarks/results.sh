@@ -14,31 +14,43 @@ run() {
   shift 2
   ! is_wanted "$name" || crowdmpc "$command" "$@" --workers "$workers" --out "results/$name"
 }
+# shielded NAME POLICIES OPTION... drives each of the policies bare, and behind the shield.
+shielded() {
+  local name=$1 policies=$2
+  shift 2
+  run benchmark "shield-$name" --agents "$policies,shielded-${policies//,/,shielded-}" "$@"
+}
 ours=conformal-mpc
-dense=(--env DenseCrowd-v0 --episodes 500)
-crowded=(--set 'num_walking=(10,14)')
-cluttered=(--set 'num_obstacles=(13,17)' --set obstacle_gap=0.5)
+dense=(--env DenseCrowd-v0)
+noisy=("${dense[@]}" --set robot=differential --set max_acceleration=1.5 --set sensor_noise=0.05)
 depot=(--map "$data/maps/depot.yaml" --set num_pedestrians=20)
 
 run reproduce paper paper
-run benchmark mission --episodes 500 --agents $ours,paper-mpc,union-mpc,nominal-mpc,oracle-mpc,ppo,sac,shielded-ppo
-run benchmark dense "${dense[@]}" --agents \
-  $ours,nominal-mpc,mppi,attention-ppo,shielded-attention-ppo,ppo,shielded-ppo,orca
+run benchmark mission --episodes 500 --agents $ours,paper-mpc,union-mpc,nominal-mpc,oracle-mpc,ppo,sac
+run benchmark dense "${dense[@]}" --episodes 500 --agents $ours,mppi,attention-ppo,ppo,orca
 run benchmark circle --env CircleCrossing-v0 --episodes 500 --agents $ours,ppo,orca
-run benchmark clutter --env Clutter-v0 --episodes 500 --agents $ours,mppi,attention-ppo,ppo,orca
+run benchmark clutter --env Clutter-v0 --episodes 200 --agents $ours,mppi,attention-ppo,ppo,orca
 run benchmark doorway --env Doorway-v0 --episodes 500 --agents $ours,mppi,orca
 run benchmark office --env Map-v0 --episodes 200 --agents $ours,mppi,orca
 run benchmark depot "${depot[@]}" --episodes 200 --agents $ours,mppi
 
 run benchmark standing --env SquareCrossing-v0 --episodes 100 --agents $ours \
   --set num_pedestrians=50 --set square_width=16 --set time_limit=60
-run benchmark bicycle "${dense[@]}" --agents $ours --set robot=bicycle --set max_acceleration=1
-run benchmark crowded --env Clutter-v0 --episodes 500 "${crowded[@]}" --agents $ours,mppi
-run benchmark cluttered --env Clutter-v0 --episodes 500 "${cluttered[@]}" --agents $ours,mppi
-run benchmark mission-noise --episodes 1000 --agents $ours --set sensor_noise=0.02
-run benchmark dense-noise "${dense[@]}" --agents $ours --set sensor_noise=0.05
-run benchmark dense-faults "${dense[@]}" --agents $ours --set sensor_noise=0.05 \
+run benchmark bicycle "${dense[@]}" --episodes 200 --agents $ours --set robot=bicycle --set max_acceleration=1
+run benchmark crowded --env Clutter-v0 --episodes 100 --agents $ours --set 'num_walking=(10,14)'
+run benchmark mission-noise --episodes 500 --agents $ours --set sensor_noise=0.02
+run benchmark dense-faults "${dense[@]}" --episodes 200 --agents $ours --set sensor_noise=0.05 \
   --set missed_detections=0.1 --set action_delay=1
+run benchmark dense-noise "${dense[@]}" --episodes 200 --agents $ours --set sensor_noise=0.05
+run benchmark dense-blind "${dense[@]}" --episodes 100 --agents $ours --set sensor_noise=0.5
+
+shielded noisy attention-ppo "${noisy[@]}" --episodes 300
+shielded dense attention-ppo,ppo "${dense[@]}" --episodes 200
+shielded dense-noise attention-ppo,ppo "${dense[@]}" --episodes 100 --set sensor_noise=0.05
+shielded clutter attention-ppo,ppo --env Clutter-v0 --episodes 100
+shielded circle ppo,sac --env CircleCrossing-v0 --episodes 100
+shielded square ppo --env SquareCrossing-v0 --episodes 100
+shielded mission ppo,sac --episodes 500
 
 run reproduce recordings recordings --data "$data"
 run reproduce ecp-mpc ecp-mpc --data "$data"
