@@ -75,17 +75,22 @@ class ObstacleConstraint:
         kind: int,
     ) -> "ObstacleConstraint":
         """Return the constraint for a robot among `walls` (s, 4) and `discs` (k, 3)."""
-        centres = discs[:, :2]
-        segments = np.concatenate([walls, np.hstack([centres, centres])]).view(np.complex128)
+        points = discs.take((0, 1, 0, 1), axis=1)
+        segments = np.concatenate([walls, points]).view(np.complex128)
         paddings = np.concatenate([np.full(len(walls), MAP_PADDING), discs[:, 2]])
         starts, ends = segments.T
-        distances = np.abs(away_from_segment(complex(*position) - starts, ends - starts))
+        distances = np.abs(away_from_segment(complex(*position.tolist()) - starts, ends - starts))
         clearances = np.minimum(radius + paddings, distances - 1e-12)
         slack = distances - clearances
         order = slack.argsort()
-        is_touched = bool((distances < radius).any())
+        is_touched = bool(np.count_nonzero(distances < radius))
         return cls(
-            segments[order], clearances[order], slack[order], is_touched, checked_steps, kind
+            segments.take(order, axis=0),
+            clearances[order],
+            slack[order],
+            is_touched,
+            checked_steps,
+            kind,
         )
 
     def with_overshoot(
@@ -125,7 +130,8 @@ class ObstacleConstraint:
 
     def half_spaces(self, guess: FloatArray, first: int = 0) -> FloatArray:
         walls = self.along(np.ascontiguousarray(guess)[..., None], math.inf)[1][first:, :, :, 0]
-        margins = (walls[..., :2] * guess[first + 1 :, None, :2]).sum(axis=-1) - walls[..., 2]
+        x, y = guess[first + 1 :, 0, None], guess[first + 1 :, 1, None]
+        margins = walls[..., 0] * x + walls[..., 1] * y - walls[..., 2]
         half_spaces = np.full((len(guess), 2, 4), np.inf)
         half_spaces[first + 1 :, :, :3] = walls
         half_spaces[first + 1 :, :, 3] = margins

@@ -88,8 +88,8 @@ class Costmap:
 
     def add(self, obstacles: FloatArray) -> None:
         """Draw segments (s, 4) or points (k, 2) into the grid."""
-        segments = np.hstack([obstacles[:, :2], obstacles[:, -2:]])
-        in_cells = segments / self.cell - np.tile(self.first, 2)
+        segments = np.concatenate([obstacles[:, :2], obstacles[:, -2:]], axis=1)
+        in_cells = segments / self.cell - np.concatenate([self.first, self.first])
         needed, farthest = self.needed / self.cell, self.farthest / self.cell
         _draw(self.clearance, self.blocked, in_cells, self.cell, needed, farthest)
 

@@ -18,7 +18,10 @@ MOST_BUCKETS = 50_000
 
 def with_border(grid: FloatArray) -> FloatArray:
     """Return the grid with a border of infinity, so that marching needs no checks of bounds."""
-    return np.pad(grid, 1, constant_values=math.inf)
+    rows, columns = grid.shape
+    bordered = np.full((rows + 2, columns + 2), math.inf)
+    bordered[1:-1, 1:-1] = grid
+    return bordered
 
 
 @kernel

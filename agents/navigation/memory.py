@@ -6,12 +6,20 @@ may hide between two rays. A point of the plane is a complex number x + iy here.
 
 import cmath
 import math
+import statistics
 from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from crowdmpc.agents.navigation.scan import SHORTEST_RAY, BareScan, Fan, LaserScan, Rays
+from crowdmpc.agents.navigation.scan import (
+    SHORTEST_RAY,
+    BareScan,
+    Fan,
+    LaserScan,
+    Rays,
+    finite_number,
+)
 from crowdmpc.agents.navigation.sight import Sight
 from crowdmpc.agents.navigation.tuning import DEFAULT_TUNING, RouteTuning
 from crowdmpc.agents.navigation.walls import are_unobstructed
@@ -114,7 +122,7 @@ class ObstacleMemory:
         Raises:
             ValueError: If an argument is malformed.
         """
-        seconds = float(checked_array("seconds", seconds, ()))
+        seconds = finite_number("seconds", seconds)
         x, y, heading = checked_array("pose", pose, (3,)).tolist()
         people = checked_array("people", people, ("k", 3))
         if not (isinstance(scans, Sequence) and all(isinstance(s, LaserScan) for s in scans)):
@@ -134,11 +142,12 @@ class ObstacleMemory:
             rays = None
             if stamp >= seconds - OLDEST_SCAN:
                 rays = Rays(scan, stamp, self._pose_at(stamp), self._robot_radius)
-                too_near, old = self._split_at_range_min(old, rays, scan.range_min)
-                old = _surviving(old, rays.fan, rays.lengths, self._robot_radius, stamp, laser)
-                old = np.concatenate([old, too_near])
-                hits = self._unexplained_hits(scan, rays)
-                new.append(_marks_for(hits, rays.fan, self._robot_radius, stamp, laser))
+                if len(old):
+                    too_near, old = self._split_at_range_min(old, rays, scan.range_min)
+                    old = _surviving(old, rays.fan, rays.lengths, self._robot_radius, stamp, laser)
+                    old = np.concatenate([old, too_near])
+                if len(hits := self._unexplained_hits(scan, rays)):
+                    new.append(_marks_for(hits, rays.fan, self._robot_radius, stamp, laser))
             if not scan.is_blind:
                 self._newest_stamp = max(self._newest_stamp, stamp)
             if not isinstance(scan, BareScan):
@@ -150,9 +159,11 @@ class ObstacleMemory:
 
         A robot whose disc keeps off these discs keeps off the unmapped obstacles that it has seen.
         """
-        x, y = checked_array("position", position, (2,))
+        x, y = checked_array("position", position, (2,)).tolist()
+        if not len(self._marks):
+            return np.empty((0, 3))
         is_near = self._distances(x, y) - self._marks[:, RADIUS] <= reach
-        return self._marks[is_near & self._are_fresh(), :3]
+        return self._marks[:, :3].compress(is_near & self._are_fresh(), axis=0)
 
     def mark(self, places: ComplexArray) -> None:
         """Treat the unseen `places` (k,), given as x + iy, as obstacles of no size."""
@@ -217,10 +228,12 @@ class ObstacleMemory:
         A ray that points at such a mark and has no return may have hit it, so its length in `rays`
         becomes unknown. And the mark doesn't fade, unless a return has come from beyond it.
         """
+        if not range_min:
+            return marks[:0], marks
         places = as_complex(marks[:, :2])
         distances = np.abs(places - rays.fan[0])
         near = np.flatnonzero(distances <= range_min + BLIND_MARGIN)
-        if not (range_min and len(near)):
+        if not len(near):
             return marks[:0], marks
         radii = marks[near, RADIUS]
         shadows = rays.crossing(places[near], radii + LONGEST_CHORD * self._robot_radius / 2)
@@ -254,6 +267,8 @@ class ObstacleMemory:
             hits = hits[(np.abs(hits[:, None] - centres) > radii).all(axis=1)]
 
         clearances = signed_distances(self._walls, hits.view(np.float64).reshape(-1, 2))
+        if not np.count_nonzero(clearances > ON_THE_MAP):
+            return hits[:0]
         hits = hits[clearances > _wall_tolerance(clearances, tuning.map_tolerance)]
         return hits[are_unobstructed(self._walls, origin, hits)]  # Any other hit is wrong.
 
@@ -266,8 +281,10 @@ def _wall_tolerance(clearances: FloatArray, most: float) -> float:
     """
     is_on_wall = np.abs(clearances) < most
     pairs = is_on_wall[1:] & is_on_wall[:-1]
+    if np.count_nonzero(pairs) < LEAST_NOISE_SAMPLES:
+        return ON_THE_MAP
     differences = np.abs(clearances[1:][pairs] - clearances[:-1][pairs])
-    noise = float(np.median(differences)) if len(differences) >= LEAST_NOISE_SAMPLES else 0.0
+    noise: float = statistics.median(differences.tolist())  # NumPy's is slow for so few numbers.
     return max(min(NOISE_MULTIPLE * noise, most), ON_THE_MAP)
 
 

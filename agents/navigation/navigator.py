@@ -11,11 +11,11 @@ from crowdmpc.agents.navigation.berth import NO_BERTH, Berth
 from crowdmpc.agents.navigation.costmap import Costmap, costmap_of
 from crowdmpc.agents.navigation.memory import ObstacleMemory
 from crowdmpc.agents.navigation.route import CostToGo, Route, Way
-from crowdmpc.agents.navigation.scan import LaserScan
+from crowdmpc.agents.navigation.scan import LaserScan, finite_number
 from crowdmpc.agents.navigation.search import BLOCKING_GAP, RouteSearch, gaps_to
 from crowdmpc.agents.navigation.standing import StandingMemory, distances_to_nearest
 from crowdmpc.agents.navigation.tuning import DEFAULT_TUNING, TIME_TOLERANCE, RouteTuning
-from crowdmpc.agents.navigation.walls import walking_distances
+from crowdmpc.agents.navigation.walls import are_unobstructed, walking_distances
 from crowdmpc.common.arrays import FloatArray
 from crowdmpc.common.checks import checked_array, checked_size
 from crowdmpc.common.geometry import as_complex, away_from_segment, length
@@ -27,6 +27,9 @@ DISPLACEMENT = 0.2  # m by which an obstacle or someone who stands has moved
 CLEARANCE_CHANGE = 0.04  # m of clearance that the route has lost
 # After this many renewal periods, such a change of clearance counts anywhere, and either way.
 IDLE_PERIODS = 4
+GOAL_DRIFT = 0.1  # The goal has moved by this share of the route that lies beyond `Route.LENGTH`.
+
+NEW_GOAL = 1.0  # m. A goal that moves by less is the same goal, so the robot's stalls still count.
 
 DETOUR_GAP = 1.0  # m. Someone who stands this near to the straight line calls for a search.
 CHECKED_LENGTH = 100.0  # m of the route that are checked for blockers and for lost clearance
@@ -42,8 +45,8 @@ class Navigator:
     """Finds a route to a goal: round the map, the scanned obstacles, and people who stand.
 
     The route is for a disc that can move in any direction. It is searched again when the goal
-    changes. Otherwise the navigator checks once in each `tuning.renewal_period` whether enough has
-    changed to be worth a search.
+    changes, unless a distant goal has moved only a little. Otherwise the navigator checks once in
+    each `tuning.renewal_period` whether enough has changed to be worth a search.
 
     Args:
         floor: The map, if there is one. It is drawn into a grid here.
@@ -120,29 +123,30 @@ class Navigator:
         Raises:
             ValueError: If an argument is malformed.
         """
-        seconds = float(checked_array("seconds", seconds, ()))
+        seconds = finite_number("seconds", seconds)
         start = checked_array("position", position, (2,))
         goal = checked_array("goal", goal, (2,))
         standing = checked_array("standing", standing, ("k", 3))
 
-        is_new_trip = bool((goal != self._goal).any()) or seconds < self._checked_at
-        if is_new_trip:
+        needs_a_route = seconds < self._checked_at or not self._leads_to(goal, start)
+        is_same_trip = seconds >= self._checked_at and math.dist(goal, self._goal) < NEW_GOAL
+        is_new_trip = needs_a_route and not is_same_trip
+        if needs_a_route:
             self._goal = goal
+        if is_new_trip:
             self.memory.forget_faded()
             self._stalls.reset()
             self._goes_round = False
         if is_new_trip or self._way is not Way.BLOCKED:
             self._open_at = seconds
-        if is_new_trip or self._have_passed(1, seconds - self._checked_at):
+        if needs_a_route or self._have_passed(1, seconds - self._checked_at):
             self._checked_at = seconds
             self._berth = berth
             people = self._standing.update(seconds, start, standing, self.memory.people)
-            if (
-                is_new_trip
-                or self._has_stalled(seconds, start)
-                or self._gives_up_waiting(seconds)
-                or self._is_outdated(seconds, start, people)
-            ):
+            is_held_up = not is_new_trip and (
+                self._has_stalled(seconds, start) or self._gives_up_waiting(seconds)
+            )
+            if needs_a_route or is_held_up or self._is_outdated(seconds, start, people):
                 self._searched_at = seconds
                 self._search(start, people)
             self._find_blockers(start, people)
@@ -153,6 +157,24 @@ class Navigator:
         costmap = self._mapped.box(low, high)
         costmap.add(self.memory.points)
         return costmap
+
+    def _leads_to(self, goal: FloatArray, start: FloatArray) -> bool:
+        """Return whether the last search still serves for a goal that may have moved since.
+
+        A small move of a distant goal changes only the far end of the route, which no plan reads.
+        And it is for a distant goal that a search is slow.
+        """
+        moved = math.dist(goal, self._goal)
+        if moved == 0:
+            return True
+        if self._last_search is None or self._way is Way.NONE:
+            return False
+        metres_left = Route.SPACING * len(self._cost_to_go.path_from(start, CHECKED_LENGTH))
+        if moved > GOAL_DRIFT * (metres_left - Route.LENGTH):
+            return False
+        return self._floor is None or bool(
+            are_unobstructed(self._floor.walls, complex(*self._goal), as_complex(goal[None]))[0]
+        )
 
     def _have_passed(self, periods: int, seconds: float) -> bool:
         """Return whether `seconds` amount to that many renewal periods."""
@@ -384,5 +406,7 @@ def _straight_to(goal: FloatArray) -> CostToGo:
 
 def _have_moved(before: FloatArray, now: FloatArray) -> bool:
     """Return whether any of the discs (k, 3) has moved, appeared or gone."""
+    if not (len(before) and len(now)):
+        return len(before) != len(now)
     is_same = length(before[:, None, :2] - now[:, :2], 2) < DISPLACEMENT
     return not (is_same.any(axis=0).all() and is_same.any(axis=1).all())

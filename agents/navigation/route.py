@@ -54,8 +54,8 @@ class CostToGo:
 
     def cost_from(self, point: FloatArray) -> float:
         """Return the cost at one point (2,)."""
-        cost, _, _ = self.at(point[:1], point[1:])
-        return float(cost[0])
+        x, y = np.array(point, np.float64).reshape(2, 1)
+        return float(_sample(self.costs, self.frame, self.goal, x, y)[0, 0])
 
     def path_from(self, point: FloatArray, metres: float) -> FloatArray:
         """Return points (k, 2) downhill from `point`, `Route.SPACING` apart, for up to `metres`."""

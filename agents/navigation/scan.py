@@ -88,7 +88,7 @@ class LaserScan:
         if self.measured_at is not None:
             finite.append("measured_at")
         for name in finite:
-            object.__setattr__(self, name, _finite_number(name, getattr(self, name)))
+            object.__setattr__(self, name, finite_number(name, getattr(self, name)))
 
         if not 0 <= self.range_min < self.range_max:
             limits = f"{self.range_min} and {self.range_max}"
@@ -125,6 +125,15 @@ class BareScan(LaserScan):
     not keep to the space that it has seen.
     """
 
+    def __post_init__(self) -> None:
+        """Check nothing, since `of` has checked the ranges and has set the other fields itself."""
+
+    @cached_property
+    def readings(self) -> FloatArray:
+        """The `ranges` in REP 117's form. They hold no error codes."""
+        ranges = np.asarray(self.ranges)
+        return np.where(ranges < self.range_max * (1 - FLOAT32_ERROR), ranges, math.inf)
+
     @classmethod
     def of(cls, ranges: ArrayLike, scan_range: float) -> "BareScan":
         """Return the scan for an array of ranges.
@@ -133,7 +142,7 @@ class BareScan(LaserScan):
         people. NaN, or a range of `scan_range` or more, means that the ray hit nothing.
         """
         metres = checked_array("scan", ranges, ("rays",), finite=False)
-        if len(metres) < 8 or (metres < 0).any():
+        if len(metres) < 8 or np.count_nonzero(metres < 0):
             raise ValueError("scan must hold 8 or more ranges all round, none of them negative")
         return cls(
             # A range of 0 is a hit here, but would be an error code in a `LaserScan`.
@@ -141,7 +150,7 @@ class BareScan(LaserScan):
             angle_min=0.0,
             angle_increment=math.tau / len(metres),
             range_min=0.0,
-            range_max=scan_range,
+            range_max=float(scan_range),
             shows_bodies=False,
         )
 
@@ -218,7 +227,8 @@ class Rays:
         return np.asarray((offsets.real > 0) & (np.abs(offsets.imag) < radii[:, None]))
 
 
-def _finite_number(name: str, value: float) -> float:
+def finite_number(name: str, value: float) -> float:
+    """Return a number as a float, or raise a ValueError that names it."""
     with contextlib.suppress(TypeError):
         if math.isfinite(value):
             return float(value)

@@ -97,11 +97,12 @@ class RouteSearch:
         """Return the corners (2, 2) of a box round the trip, cut off beyond all obstacles."""
         bounds = np.reshape(self.floor.bounds if self.floor else (), (-1, 2))
         if self.floor and self.floor.is_enclosed:
-            places = np.vstack([bounds, self.start])
+            places = np.concatenate([bounds, self.start[None]])
             border = 3 * self.mapped.cell
         else:
-            places = np.vstack([bounds, self.start, self.marks, self.avoided[:, :2]])
-            widest = self.avoided[:, 2].max(initial=0.0) + self.berth.ample
+            avoided = self.avoided
+            places = np.concatenate([bounds, self.start[None], self.marks, avoided[:, :2]])
+            widest = avoided[:, 2].max(initial=0.0) + self.berth.ample
             border = self.mapped.farthest + widest + FIRST_PADDING / 2
         low = np.maximum(np.minimum(self.start, goal) - padding, places.min(axis=0) - border)
         high = np.minimum(np.maximum(self.start, goal) + padding, places.max(axis=0) + border)
@@ -179,7 +180,7 @@ def gaps_to(
 
 def _nearness(gaps: FloatArray, margin: float) -> FloatArray:
     """Return 1 for a gap of 0 or less, and a value that falls smoothly to 0 at `margin`."""
-    return np.asarray(np.clip(1 - gaps / max(margin, 1e-9), 0.0, 1.0) ** 2)
+    return np.asarray((1 - gaps / max(margin, 1e-9)).clip(0.0, 1.0) ** 2)
 
 
 def _goal_costs(costmap: Costmap, goal: FloatArray, tolerance: float) -> FloatArray:

@@ -108,7 +108,7 @@ class StandingMemory:
             # Noise can make someone seem to walk for a moment, although they are still there.
             is_there = (to_anyone < STILL_THERE) & (to_standing >= STILL_THERE)
             known = known[(is_hidden | is_there) & (age >= 0) & (age < self._fade_seconds)]
-        new = np.column_stack([standing, np.full(len(standing), seconds)])
+        new = np.concatenate([standing, np.full((len(standing), 1), seconds)], axis=1)
         self._known = np.concatenate([new, known])
         return self._known[:, :3]
 
