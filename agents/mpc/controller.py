@@ -1,9 +1,12 @@
-"""The controller: measurements go in, and a checked input comes out with its status."""
+"""The controller: measurements go in, and a checked input comes out with its status.
+
+`step` checks its arguments, and has the `Sensors` make a clean `Measurement` of them. `_decide` is
+then the whole of a step: forecast, plan, check and decide.
+"""
 
 import math
 import warnings
 from functools import cached_property
-from numbers import Real
 from time import perf_counter
 
 import numpy as np
@@ -13,45 +16,30 @@ from crowdmpc.agents.calibration.identity import PredictorSnapshot
 from crowdmpc.agents.calibration.record import Calibration
 from crowdmpc.agents.evaluation.certificate import Certificate
 from crowdmpc.agents.mpc.config import Config, Fallback
-from crowdmpc.agents.mpc.constraints import Avoid
 from crowdmpc.agents.mpc.decision import Decision
-from crowdmpc.agents.mpc.forecast.forecaster import Forecaster
-from crowdmpc.agents.mpc.forecast.keep_out import KeepOut
-from crowdmpc.agents.mpc.forecast.sources import (
-    Conditions,
-    NoRegions,
-    RegionSource,
-    SpeedBoundAlone,
-    conformal_source,
-)
+from crowdmpc.agents.mpc.forecast.sources import Conditions, RegionSource
 from crowdmpc.agents.mpc.hindrance import HindranceFinder
 from crowdmpc.agents.mpc.model import Solver
 from crowdmpc.agents.mpc.model.instance import Instance
+from crowdmpc.agents.mpc.parts import forecaster_for, sensors_for, source_for
 from crowdmpc.agents.mpc.planning.builder import DRIFT_TOLERANCE
+from crowdmpc.agents.mpc.planning.guide import check_goal_heading
 from crowdmpc.agents.mpc.planning.mission import MissionPlanner
+from crowdmpc.agents.mpc.planning.plan import Outcome, Plan
 from crowdmpc.agents.mpc.planning.step import StepContext, StepSequence
 from crowdmpc.agents.mpc.planning.trip import TripPlanner
 from crowdmpc.agents.mpc.problem import Problem
-from crowdmpc.agents.mpc.status import Reason, status_of
+from crowdmpc.agents.mpc.status import Reason, Status, status_of
 from crowdmpc.agents.mpc.tasks import Task
 from crowdmpc.agents.mpc.tuning import Search
 from crowdmpc.agents.mpc.warm_up import PreparingSolver, made_up_measurements
-from crowdmpc.agents.navigation import NO_BERTH, BareScan, BerthGauge, LaserScan, Navigator, Scans
-from crowdmpc.agents.sensing import (
-    ActuatorModel,
-    Measurement,
-    OrdinaryBase,
-    People,
-    Tracker,
-    are_at_rest,
-    checked_scans,
-)
+from crowdmpc.agents.navigation import BareScan, LaserScan, Navigator, Scans
+from crowdmpc.agents.sensing import Measurement, are_at_rest, checked_scans
 from crowdmpc.agents.sensing.tracker import PerPerson, Positions
 from crowdmpc.common.arrays import BoolArray, FloatArray
 from crowdmpc.common.checks import checked_array
 from crowdmpc.common.interrupts import interruptible
 from crowdmpc.conformal import Regions
-from crowdmpc.envs.robots.differential import Differential
 from crowdmpc.predictors.interface import as_predictor, check_period
 
 
@@ -159,7 +147,7 @@ class Controller:
         )
         self.navigator = navigator or problem.navigator(gap=config.tracking_error)
         self.subject = config.subject(problem, self.navigator.tuning)
-        self._source = self._source_of(regions)
+        self._source = source_for(problem, config, self.predictor, regions, self.subject)
         self.regions = self._source.regions
         self.calibration = self._source.calibration
         if config.period is not None:
@@ -168,90 +156,18 @@ class Controller:
         if self.calibration is not None:
             self._snapshot = PredictorSnapshot(self.predictor, self.calibration.probe)
 
-        # These are the parts, in the order in which a step goes through them.
-        self._task = problem if isinstance(problem, Task) else None
-        self._tracker = Tracker(
-            config.track_steps,
-            config.period,
-            config.coasting_steps,
-            config.association_period,
-            config.sensor_error,
-            problem.floor,
-        )
-        self._actuators: ActuatorModel | None = None
-        base = None
-        if self._task is not None and isinstance(self._task.robot, Differential):
-            self._actuators = ActuatorModel(self._task.robot, config.delay)
-            if problem.moving and config.tracking_error:
-                base = OrdinaryBase(self._task.robot, config.delay)
-        self._forecaster = self._new_forecaster()
+        self._forecaster = forecaster_for(problem, config, self.predictor, self._source)
         kind = TripPlanner if problem.moving else MissionPlanner
         self.planner = kind(problem, config, self._forecaster, self.navigator)
-        self._sequence = StepSequence(problem, config.delay, self.planner.stopping_steps, base)
-        self._berth_gauge = self._new_berth_gauge()
+        stopping_steps, memory = self.planner.stopping_steps, self.navigator.memory
+        self._sensors = sensors_for(problem, config, memory, stopping_steps)
+        self._sequence = StepSequence(problem, config.delay, stopping_steps, self._sensors.base)
         self._hindrances: HindranceFinder | None = None
-        if self._task is not None and problem.moving:
-            memory = self.navigator.memory
-            self._hindrances = HindranceFinder(self._task, memory, config.tracking_error)
+        if isinstance(problem, Task) and problem.moving:
+            self._hindrances = HindranceFinder(problem, memory, config.tracking_error)
         self.reset(at_rest=True)
         if time_budget is not None:
             self.warm_up()
-
-    def _source_of(self, regions: Calibration | Regions | RegionSource | None) -> RegionSource:
-        problem, config = self.problem, self.config
-        if regions is None:
-            return (SpeedBoundAlone if config.speed_bound else NoRegions)(problem.steps)
-        if isinstance(regions, Calibration):  # Whoever makes a source has checked that it fits.
-            regions.check_fits(
-                self.predictor, norm=problem.norm, history=config.history, dt=config.period
-            )
-        if not isinstance(regions, RegionSource):
-            regions = conformal_source(regions, problem.steps, problem.moving)
-        if regions.calibration is not None:
-            regions.calibration.check_floor(self.predictor, problem.floor)
-            # An agent has already compared what only it knows, such as the scenario.
-            valid = regions.calibration.without_a_stale_certificate(self.subject)
-            if valid is not regions.calibration:
-                return conformal_source(valid, problem.steps, problem.moving, regions.caveats)
-        return regions
-
-    def _new_forecaster(self) -> Forecaster:
-        problem, config = self.problem, self.config
-        return Forecaster(
-            self.predictor,
-            self._source,
-            config.speed_bound,
-            norm=problem.norm,
-            clearances=problem.constraints[
-                problem.disc_index if problem.has_disc else 0
-            ].clearances,
-            floor=problem.floor,
-            history=config.history,
-            coasting_steps=config.coasting_steps,
-            least_history=config.least_history,
-            sensor_error=config.sensor_error,
-            drops_failed=config.best_effort,
-            remembers_failures=self._source.spans_a_trip or not problem.moving,
-            # Nobody may leave if nobody did in calibration, or if the robot must stay near someone.
-            all_must_stay=config.least_history > 1 or not self._only_avoids,
-        )
-
-    def _new_berth_gauge(self) -> BerthGauge | None:
-        """Return the gauge of the room to keep from people, if the robot must be able to stop."""
-        config, steps = self.config, self.planner.stopping_steps
-        must_stop = config.fallback == "stop" and steps > 0 and self._only_avoids
-        if not (must_stop and config.is_for_a_real_robot) or config.period is None:
-            return None
-        # A car's input gives it a speed, which moves it only a step later.
-        reach = self.problem.reach(np.zeros(self.problem.state_size), steps)
-        creeping_steps = min(config.delay + 1 + int(np.count_nonzero(reach == 0)), steps)
-        return BerthGauge(
-            creeping_steps, steps, config.period, config.tracking_error, config.sensor_error
-        )
-
-    @property
-    def _only_avoids(self) -> bool:
-        return all(isinstance(each, Avoid) for each in self.problem.constraints)
 
     @cached_property
     def _filter(self) -> MissionPlanner | TripPlanner:
@@ -264,18 +180,15 @@ class Controller:
         if self._predictor_has_changed():
             return "None: the predictor has changed since it was calibrated."
         config = self.config
-        stopping_steps = self.planner.stopping_steps if config.fallback == "stop" else 0
         conditions = Conditions(
-            stopping_steps, config.tracking_error, config.speed_bound, self._forecaster.reads_robot
+            stopping_steps=self.planner.stopping_steps if config.fallback == "stop" else 0,
+            tracking_error=config.tracking_error,
+            speed_bound=config.speed_bound,
+            predictor_reads_robot=self._forecaster.reads_robot,
+            relies_on_walls=self.problem.floor is not None and config.is_for_a_real_robot,
+            has_extrapolated=self._sensors.tracker.has_extrapolated,
         )
-        promise = self._source.promise(conditions)
-        if promise.startswith("None"):
-            return promise
-        if self.problem.floor is not None and config.is_for_a_real_robot:
-            promise += " It assumes that nobody comes through a mapped wall."
-        if self._tracker.has_extrapolated and self.regions is not None:
-            promise += " Late measurements have been extrapolated, which makes that approximate."
-        return promise
+        return self._source.promise(conditions)
 
     @property
     def certificate(self) -> Certificate | None:
@@ -307,7 +220,8 @@ class Controller:
         optimiser.solver = PreparingSolver(config.solver)
         try:
             self.reset(at_rest=True)
-            for each in made_up_measurements(problem, config.track_steps, people, steps, scans):
+            history = config.track_steps
+            for each in made_up_measurements(problem, self._sensors, history, people, steps, scans):
                 self._decide(each._replace(nominal_command=command), math.inf)
         finally:
             optimiser.solver = config.solver
@@ -323,10 +237,9 @@ class Controller:
             keep_levels: Whether adaptive regions keep what they have learned.
             at_rest: Whether no input is on its way, as in a simulator that is reset too.
         """
-        self._tracker.reset()
-        for part in (self._actuators, self._berth_gauge, self._hindrances):
-            if part is not None:
-                part.reset()
+        self._sensors.reset()
+        if self._hindrances is not None:
+            self._hindrances.reset()
         self.navigator.reset()
         self._sequence.reset(at_rest)
         self._forecaster.reset(keep_levels)
@@ -357,7 +270,8 @@ class Controller:
             raise ValueError(
                 "observe() is for the time before the first step(); call reset() first"
             )
-        self._tracker.observe(self._tracker.checked_report(pedestrians, radius, now, measured_at))
+        tracker = self._sensors.tracker
+        tracker.observe(tracker.checked_report(pedestrians, radius, now, measured_at))
 
     @interruptible
     def step(
@@ -418,24 +332,14 @@ class Controller:
         if applied is not None:
             applied = checked_array("applied", applied, (problem.input_size,))
         if goal_heading is not None:
-            self._check_goal_heading(goal_heading)
-        report = self._tracker.checked_report(pedestrians, radius, now, measured_at)
-        time = max(self.time - 1 + self._tracker.periods_until(report), 0)
+            check_goal_heading(problem, goal_heading)
+        tracker = self._sensors.tracker
+        report = tracker.checked_report(pedestrians, radius, now, measured_at)
+        time = max(self.time - 1 + tracker.periods_until(report), 0)
         seconds, scans = self._clock_and_scans(time, now, scan)
 
-        start = self._state_to_plan_from(state, time, applied)
-        measurement = Measurement(
-            time=time,
-            seconds=seconds,
-            state=start,
-            measured_state=state,
-            goal=goal,
-            people=self._for_the_speed_bound(self._tracker.step(report), state, start),
-            scans=scans,
-            nominal_command=nominal,
-            applied_command=applied,
-            goal_heading=goal_heading,
-        )
+        measurement = self._sensors.measure(time, seconds, state, goal, report, scans, applied)
+        measurement = measurement._replace(nominal_command=nominal, goal_heading=goal_heading)
         return self._decide(measurement, deadline, self._hindrances)
 
     @interruptible
@@ -461,9 +365,9 @@ class Controller:
             positions: (history, N, 2) metres, oldest first.
             visible: (history, N) which of the positions are observations.
             radii: (N,) metres.
-            wish: (m,) a nominal input. It is applied as it is whenever a safe plan with no risk
-                starts with it. Unlike the `nominal` of `step`, it leaves the problem's costs as
-                they are.
+            wish: (m,) a nominal input, such as the action of a shielded policy. It is applied as it
+                is whenever a safe plan with no risk starts with it. Unlike the `nominal` of `step`,
+                it leaves the problem's costs as they are.
             time: The step, if it isn't simply the next. The last step may be asked for again. Any
                 other drops the plan and the regions, and the status says so.
             scan: As for `step`.
@@ -483,106 +387,73 @@ class Controller:
                 stacklevel=2,
             )
         seconds, scans = self._clock_and_scans(time, now, scan)
-        measurement = Measurement(
-            time=time,
-            seconds=seconds,
-            state=self._state_to_plan_from(state, time, None) if has_set_points else state,
-            measured_state=state,
-            goal=goal,
-            people=self._tracker.associated(time, positions, visible, radii),
-            scans=scans,
-            nominal_input=wish,
+        people = self._sensors.tracker.associated(time, positions, visible, radii)
+        measurement = self._sensors.measure_with_tracks(
+            time, seconds, state, goal, people, scans, has_set_points
         )
-        return self._decide(measurement, deadline)
+        return self._decide(measurement._replace(nominal_input=wish), deadline)
 
     def _decide(
         self, measurement: Measurement, deadline: float, hindrances: HindranceFinder | None = None
     ) -> Decision:
-        """Take one step: remember the obstacles, plan, and say what holds for the plan."""
-        problem, config = self.problem, self.config
-        has_laser_failed = self._remember_obstacles(measurement)
+        """Take one step from a clean measurement."""
+        # Take up what is left of the last plan.
         if self._sequence.is_out_of_order(measurement):
             self._forecaster.note_disorder()
-        berth = NO_BERTH if self._berth_gauge is None else self._berth_gauge.berth
-        context = self._sequence.begin(measurement, berth, has_laser_failed, deadline)
+        context = self._sequence.begin(measurement, deadline)
 
+        # Forecast, plan and check. The planner of a mission or of a trip does these three.
         planner = self.planner if measurement.nominal_command is None else self._filter
         planner.optimiser.solver_error = None
         outcome = planner.plan(context)
-        plan, forecast, instance = outcome.plan, outcome.forecast, outcome.instance
-        self._gauge_the_berth(measurement.people, forecast.keep_out)
+        self._sensors.gauge_the_berth(measurement.people, outcome.forecast.keep_out.extents)
 
-        reasons = outcome.reasons | forecast.violations | self._faults(context, instance)
-        status, reason = status_of(reasons, plan.arrives)
-
-        decided = min(config.delay, len(plan.inputs) - 1)
-        command = problem.command(plan.inputs[decided], plan.states[decided + 1])
-        if self._actuators is not None:
-            command = self._actuators.command_for(command, measurement.nominal_command)
+        # Decide on the command, and say what holds for it.
+        command = self._sensors.command_to_send(measurement, self._command_of(outcome.plan))
+        faults = self._faults(context, outcome.instance)
+        reasons = outcome.reasons | outcome.forecast.violations | faults
+        status, reason = status_of(reasons, outcome.plan.arrives)
         if hindrances is not None:
             reason = hindrances.explained(reason, context, outcome, command)
-        decision = Decision(
+        decision = self._decision(
+            measurement, outcome, command, status, reason, planner.optimiser.solver_error
+        )
+        self._sequence.end(measurement.time, decision)
+        return decision
+
+    def _command_of(self, plan: Plan) -> FloatArray:
+        """Return the command of a plan's first step that isn't already on its way."""
+        decided = min(self.config.delay, len(plan.inputs) - 1)
+        return self.problem.command(plan.inputs[decided], plan.states[decided + 1])
+
+    def _decision(
+        self,
+        measurement: Measurement,
+        outcome: Outcome,
+        command: FloatArray,
+        status: Status,
+        reason: Reason | None,
+        solver_error: Exception | None,
+    ) -> Decision:
+        plan, route = outcome.plan, outcome.instance.route
+        return Decision(
             status=status,
             reason=reason,
             inputs=plan.inputs,
             states=plan.states,
-            keep_out=forecast.keep_out,
-            unbounded=forecast.unbounded,
-            solver_error=planner.optimiser.solver_error,
+            keep_out=outcome.forecast.keep_out,
+            unbounded=outcome.forecast.unbounded,
+            solver_error=solver_error,
             backup=plan.backup,
-            way=None if instance.route is None else instance.route.way,
-            route=None if instance.route is None else instance.route.points,
-            delay=config.delay,
-            fallback=config.fallback,
+            way=None if route is None else route.way,
+            route=None if route is None else route.points,
+            delay=self.config.delay,
+            fallback=self.config.fallback,
             command=command,
             arrived=outcome.is_parked and self._is_still(measurement.measured_state, command),
             slots=measurement.people.slots,
             costs=plan.costs,
         )
-        self._sequence.end(measurement.time, decision)
-        return decision
-
-    def _for_the_speed_bound(self, people: People, state: FloatArray, start: FloatArray) -> People:
-        """Return the people, with what the base and the walls mean for their discs.
-
-        Args:
-            people: From the tracker.
-            state: The measured state.
-            start: The state from which plans start.
-        """
-        problem, config, bound = self.problem, self.config, self.config.speed_bound
-        steps = self.planner.stopping_steps
-        if bound is None or not (steps and self._only_avoids):
-            return people
-        if self._actuators is not None and config.tracking_error:
-            are_still = people.standing(bound.period) & ~people.setting_off(config.sensor_error)
-            people = people._replace(head_starts=self._actuators.head_starts(are_still, state))
-
-        if problem.floor is None or problem.norm != 2 or self._task is None:
-            return people
-        reach = problem.reach(start, steps + 1)[1:]  # One more step allows for an overshoot.
-        reach += math.dist(state[:2], start[:2]) + config.tracking_error + problem.robot_radius
-        sheltered = bound.sheltered_steps(people, problem.floor, state[:2], reach)
-        return people._replace(sheltered_steps=sheltered)
-
-    def _gauge_the_berth(self, people: People, keep_out: KeepOut) -> None:
-        period = self.config.period
-        if self._berth_gauge is None or period is None:
-            return
-        are_standing = people.standing(period)
-        if are_standing.any():
-            stride = (self.config.max_pedestrian_speed or 0.0) * period
-            head_starts = stride * people.head_starts * np.ones(len(are_standing))
-            extents = keep_out.extents(people.positions[-1])
-            self._berth_gauge.update(extents[:, are_standing], head_starts[are_standing])
-
-    def _remember_obstacles(self, measurement: Measurement) -> bool:
-        """Add the step's scans to the navigator's memory. Return whether a laser has failed."""
-        memory, state = self.navigator.memory, measurement.measured_state
-        if measurement.scans or self.problem.has_disc:
-            pose = (*state[:2], self.problem.heading(state))
-            memory.update(measurement.seconds, pose, measurement.scans, measurement.people.discs())
-        return memory.sight.has_failed
 
     def _faults(self, context: StepContext, instance: Instance) -> set[Reason]:
         """Return what is wrong with the robot's own situation, whatever its plan."""
@@ -611,25 +482,8 @@ class Controller:
             warnings.warn("with no `brake`, a failed laser only gives inputs of 0", stacklevel=3)
         return seconds, scans
 
-    def _state_to_plan_from(
-        self, state: FloatArray, time: int, applied: FloatArray | None
-    ) -> FloatArray:
-        if self._actuators is None:
-            return state
-        if time != self.time:
-            self._actuators.forget_commands()
-        return self._actuators.state_to_plan_from(state, applied)
-
-    def _check_goal_heading(self, heading: float) -> None:
-        task = self._task
-        if not (isinstance(heading, Real) and math.isfinite(heading)):
-            raise ValueError(f"goal_heading must be a finite number of radians, not {heading!r}")
-        if task is None or not (task.follows_route and task.stops_at_goal):
-            raise ValueError("goal_heading needs the task of a trip that stops at its goal")
-        if not (task.robot.has_heading and task.robot.turns_on_the_spot):
-            raise ValueError(f"a {task.robot.kind} robot can't turn on the spot to a goal_heading")
-
     def _is_still(self, state: FloatArray, command: FloatArray) -> bool:
-        """Return whether the robot neither moves nor is told to. Its speeds follow its pose."""
-        assert self._task is not None
-        return all(are_at_rest(self._task.robot, each).all() for each in (state[3:], command))
+        """Return whether the robot neither moves nor is told to."""
+        assert isinstance(self.problem, Task)
+        speeds = state[3:]  # They come after the pose.
+        return all(are_at_rest(self.problem.robot, each).all() for each in (speeds, command))

@@ -141,7 +141,7 @@ class HindranceFinder:
             return Reason.UNSEEN_SPACE
         people = measurement.people.discs()
         gaps = length(people[:, :2] - position, 2) - people[:, 2] - self._task.robot_radius
-        return Reason.PERSON_IN_THE_WAY if (gaps < context.berth.least + NEARBY).any() else None
+        return Reason.PERSON_IN_THE_WAY if (gaps < measurement.berth.least + NEARBY).any() else None
 
     def _gap(self, position: FloatArray) -> float:
         """Return the metres from the robot's disc at a position to the nearest known obstacle."""

@@ -6,16 +6,14 @@ Both are `PlanConstraint`s. They are the paper's state sets X[τ], and need no p
 import cmath
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from crowdmpc.agents.navigation import ObstacleMemory
-from crowdmpc.agents.sensing import Overshoot
 from crowdmpc.common.arrays import BoolArray, FloatArray
 from crowdmpc.common.geometry import (
     ComplexArray,
-    as_complex,
     away_from_segment,
     dot,
     segments_cross,
@@ -30,9 +28,6 @@ AT_REST = 5e-7
 MAP_PADDING = 1e-3  # m that are kept from a mapped wall, which is far more than rounding can cost
 NO_OBSTACLE = 1e3  # m to the half-space that stands for no obstacle
 ANOTHER_DIRECTION = 0.5  # Two obstacles face different ways if their normals' cosine is less.
-# A path of braking is measured at so many points of each step, which is exact to so many metres.
-BRAKING_SAMPLES = 5
-BRAKING_TOLERANCE = 2e-3
 
 # The points that a laser must have seen, in radii from the centre of a robot that moves along x.
 # They lie beyond the rim, where a laser may be mounted, and so that no corner gets in between two.
@@ -91,38 +86,6 @@ class ObstacleConstraint:
             is_touched,
             checked_steps,
             kind,
-        )
-
-    def with_overshoot(
-        self, overshoot: Overshoot, braking: FloatArray, reach: float
-    ) -> "ObstacleConstraint":
-        """Return the constraint for a base that may also follow its plans from a later pose.
-
-        Such a base meets the obstacles as the model would if they were moved towards it. So a moved
-        copy is added of each one that is near.
-
-        Args:
-            overshoot: From the robot's pose to that later one.
-            braking: (k, 2) the path from the robot's position on, if it brakes at once. No plan can
-                do better, so none has to keep farther from a copy.
-            reach: The metres within which every backup stays.
-        """
-        is_near = self.slack < reach + abs(overshoot.move)
-        if not is_near.any():
-            return self
-        corners = as_complex(braking)
-        copies = overshoot.brought_nearer(self.segments[is_near])
-        starts, ends = copies.T
-        path = np.append(np.linspace(corners[:-1], corners[1:], BRAKING_SAMPLES), corners[0])
-        distances = np.abs(away_from_segment(path[:, None] - starts, ends - starts))
-        needed = np.minimum(self.clearances[is_near], distances.min(axis=0) - BRAKING_TOLERANCE)
-
-        segments = np.concatenate([self.segments, copies])
-        clearances = np.concatenate([self.clearances, needed])
-        slack = np.concatenate([self.slack, distances[-1] - needed])
-        order = slack.argsort()
-        return replace(
-            self, segments=segments[order], clearances=clearances[order], slack=slack[order]
         )
 
     def margins(self, states: FloatArray, steps: int) -> FloatArray:

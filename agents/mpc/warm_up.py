@@ -7,7 +7,7 @@ import numpy as np
 from crowdmpc.agents import navigation
 from crowdmpc.agents.mpc.model import Program, Solver
 from crowdmpc.agents.mpc.problem import Problem
-from crowdmpc.agents.sensing import Measurement, Tracker
+from crowdmpc.agents.sensing import Measurement, Sensors, Tracker
 from crowdmpc.common.arrays import FloatArray
 
 
@@ -25,7 +25,7 @@ class PreparingSolver:
 
 
 def made_up_measurements(
-    problem: Problem, history: int, people: int, steps: int, has_scans: bool
+    problem: Problem, sensors: Sensors, history: int, people: int, steps: int, has_scans: bool
 ) -> Iterator[Measurement]:
     """Yield the measurements of so many steps, with a person who is missed and a scan that hits."""
     # On a route, someone who is asked for way counts as an obstacle.
@@ -39,17 +39,17 @@ def made_up_measurements(
 
     tracker = Tracker(history, period=1.0, coasting_steps=0, association_period=None)
     tracker.step(tracker.checked_report([(0, 0)], 0.3, now=0.0, measured_at=0.0))
-    tracker.reset()
     # A constraint on several people at once needs exactly so many, all in view.
     jointly = max(getattr(each, "jointly", 1) for each in problem.constraints)
     count = people if jointly == 1 else jointly
     visible = np.ones((history, count), bool)
     visible[-1, :1] = jointly > 1
-    tracks = tracker.associated(0, np.ones((history, count, 2)), visible, np.full(count, 0.3))
+    positions = np.ones((history, count, 2))
+    tracks = sensors.tracker.associated(0, positions, visible, np.full(count, 0.3))
 
     state = np.zeros(problem.state_size)
     if problem.floor is not None:
         state[:2] = problem.floor.bounds[:2]
     goal = np.full(problem.goal_size, 2.0) + state[0]
     for time in range(steps):
-        yield Measurement(time, time, state, state, goal, tracks, scans)
+        yield sensors.measure_with_tracks(time, time, state, goal, tracks, scans)

@@ -14,11 +14,11 @@ measured. Then it asks the `Navigator` for the `Route`.
     standing.py    people who stand, and asking them to make way
     berth.py       the room that a robot needs from them, if it must be able to stop
     walls.py       how far people must walk round the mapped walls
-    headway.py     tells when the robot makes no way
+    headway.py     tells when the robot makes no way, and when to lead it on
 """
 
 from crowdmpc.agents.navigation.berth import NO_BERTH, Berth, BerthGauge
-from crowdmpc.agents.navigation.headway import Headway
+from crowdmpc.agents.navigation.headway import Headway, Leading
 from crowdmpc.agents.navigation.memory import ObstacleMemory
 from crowdmpc.agents.navigation.navigator import Navigator, warm_up
 from crowdmpc.agents.navigation.route import CostToGo, Route, Way
@@ -35,6 +35,7 @@ __all__ = [
     "CostToGo",
     "Headway",
     "LaserScan",
+    "Leading",
     "Navigator",
     "ObstacleMemory",
     "Route",

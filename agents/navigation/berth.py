@@ -11,10 +11,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from crowdmpc.agents.navigation.route import Route, Way
+from crowdmpc.agents.navigation.standing import BLOCKER_RADIUS, distances_to_nearest
+from crowdmpc.agents.navigation.walls import are_in_reach
 from crowdmpc.common.arrays import FloatArray
+from crowdmpc.common.geometry import as_complex, length
+from crowdmpc.envs import FloorMap
 
 STEADYING_SECONDS = 3.0  # The berth is the widest of so long a time, since a tracker's age varies.
 WIDEST_BERTH = 5.0  # m. Regions that reach farther from someone who stands are a predictor's fault.
+ROUTE_LEEWAY = 0.15  # m by which a plan may pass nearer to someone who stands than the route does
+WAITING_DEPTH = 0.05  # m by which the route must lead into someone's berth for the robot to wait
+NOBODY = np.empty((0, 3))
 
 
 class Berth(NamedTuple):
@@ -38,6 +46,42 @@ class Berth(NamedTuple):
         shares = np.interp(gaps, (self.least, self.ample + 1e-9), (self.creeping, 1.0))
         return np.asarray(1 / shares)
 
+    def discs_to_stay_out_of(
+        self, standing: FloatArray, position: FloatArray, floor: FloorMap | None
+    ) -> FloatArray:
+        """Return discs (k, 3) within which a robot at `position` couldn't drive away again.
+
+        Args:
+            standing: (n, 3) The x, y and radius of the people who stand.
+            position: (2,) The robot's.
+            floor: The map. A berth ends at a wall.
+        """
+        if not self.spare:
+            return NOBODY
+        discs = standing[are_in_reach(floor, complex(*position), as_complex(standing[:, :2]))]
+        discs[:, 2] += self.least
+        return discs
+
+    def discs_to_go_round(self, standing: FloatArray, route: Route, radius: float) -> FloatArray:
+        """Return discs (k, 3) round the `standing` (n, 3), as wide as the route passes them.
+
+        A plan's later steps aren't checked. Without these discs a robot of this `radius` would cut
+        through the berth, where it must be slow.
+        """
+        places = as_complex(standing[:, :2])
+        passed_at = np.abs(as_complex(route.points) - places[:, None]).min(axis=1)
+        widths = np.minimum(passed_at - radius - ROUTE_LEEWAY, standing[:, 2] + self.ample)
+        return np.column_stack([standing[:, :2], widths])[widths > standing[:, 2]]
+
+    def is_entered_by(self, route: Route, standing: FloatArray, radius: float) -> bool:
+        """Return whether a route leads a robot straight into the berth of someone who blocks it."""
+        if route.way is not Way.BLOCKED or not self.spare:
+            return False
+        blockers = standing[distances_to_nearest(standing, route.blockers) < BLOCKER_RADIUS]
+        ends = np.array([route.points[0], route.just_ahead])
+        now, then = length(blockers[:, :2] - ends[:, None], 2) - (blockers[:, 2] + radius)
+        return bool((then < np.minimum(now, self.least - WAITING_DEPTH)).any())
+
 
 NO_BERTH = Berth()  # for a robot that needn't be able to stop
 
@@ -49,6 +93,7 @@ class BerthGauge:
         creeping_steps: The fewest steps in which a backup from rest moves, the delay included.
         stopping_steps: The most steps in which a backup moves, the delay included.
         period: The control period in seconds.
+        stride: The most metres that anyone walks in a period, or 0 if there is no such bound.
         tracking_error: The metres that the check adds to every region.
         sensor_error: The most metres by which a measured position is off.
 
@@ -61,11 +106,13 @@ class BerthGauge:
         creeping_steps: int,
         stopping_steps: int,
         period: float,
+        stride: float,
         tracking_error: float,
         sensor_error: float,
     ) -> None:
         self._steps = [creeping_steps - 1, stopping_steps - 1]
         self._creeping = 1 / (1 + stopping_steps - creeping_steps)
+        self._stride = stride
         self._tracking_error = tracking_error
         self._spare = tracking_error + sensor_error
         self._recent: deque[FloatArray] = deque(maxlen=math.ceil(STEADYING_SECONDS / period))
@@ -81,10 +128,10 @@ class BerthGauge:
 
         Args:
             extents: (steps, k) The metres that they reach from where each stands, or NaN.
-            head_starts: (k,) The metres of those that don't apply to a robot at rest.
+            head_starts: (k,) The periods of walking in those that don't apply to a robot at rest.
         """
         extents = extents[self._steps]
-        extents[0] -= head_starts
+        extents[0] -= self._stride * head_starts
         extents = extents[:, np.isfinite(extents).all(axis=0)]
         if not extents.size:
             return

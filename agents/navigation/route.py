@@ -77,6 +77,7 @@ class Route:
 
     SPACING: ClassVar[float] = 0.05  # m between `points`
     LENGTH: ClassVar[float] = 6.0  # m that `points` cover, which is farther than any plan gets
+    AHEAD: ClassVar[int] = 4  # the index in `points` of the one that is `just_ahead`
 
     way: Way
     blockers: FloatArray
@@ -87,6 +88,11 @@ class Route:
     def points(self) -> FloatArray:
         """(k, 2) Points from the robot on, `SPACING` apart, for `LENGTH` metres or to the end."""
         return self.cost_to_go.path_from(self.start, self.LENGTH)
+
+    @property
+    def just_ahead(self) -> FloatArray:
+        """(2,) The point for which a robot steers if it simply follows the route."""
+        return np.asarray(self.points[: self.AHEAD + 1][-1])
 
     def at(self, x: FloatArray, y: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
         """Return the cost-to-go in metres, and x and y of the unit direction in which it falls.

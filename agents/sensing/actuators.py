@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crowdmpc.common.arrays import BoolArray, FloatArray
+from crowdmpc.common.arrays import FLOAT32_ROUNDING, BoolArray, FloatArray
 from crowdmpc.common.geometry import ComplexArray, away_from_segment
 from crowdmpc.envs.robots.differential import Differential
 from crowdmpc.envs.robots.robot import Robot
@@ -22,6 +22,10 @@ SPEED_NOISE = 0.02  # the share of its top speeds that a base may report while i
 GYRO_BIAS = 0.03  # rad/s that it may report in any case
 LARGEST_DEADBAND = 0.6  # m/s and rad/s. A base that ignores more than this is stuck.
 ORDINARY_GAIN_ERROR = 0.1  # the share by which an ordinary base is too fast or too slow
+
+# These two are shares of the metres that a command should drive in one step.
+EXACT_SHARE = 0.01  # A base that misses by more doesn't jump to its speeds, as the model does.
+PLAIN_RAMP = 0.1  # A step proves a jump only if a ramp would have missed by more.
 
 
 def are_at_rest(robot: Robot, speeds: FloatArray) -> BoolArray:
@@ -118,7 +122,9 @@ class ActuatorModel:
         self.reset()
 
     def reset(self) -> None:
-        """Forget the commands and the fitted lag."""
+        """Forget the commands, and all that was learned of the base."""
+        self._has_jumped = False  # whether its speed has changed so much that a ramp would show
+        self._has_missed = False  # whether a step's length has differed from its command's
         # The sums of products for the least-squares fit: v and Δv, each with v, Δv and c.
         self._moments = np.zeros((2, 3))
         self.forget_commands()
@@ -127,7 +133,7 @@ class ActuatorModel:
         """Plan from the measured speeds until new commands have taken effect."""
         self._planned.clear()
         self._sent.clear()
-        self._last_speeds: FloatArray | None = None
+        self._last_measured: FloatArray | None = None
         self._owed = np.zeros(2)
 
     def command_for(self, planned: FloatArray, nominal: FloatArray | None) -> FloatArray:
@@ -162,16 +168,25 @@ class ActuatorModel:
             return 0.0
         return min(self._robot.dt * of_change / of_speed, LONGEST_LAG)
 
+    @property
+    def head_start_at_rest(self) -> float:
+        """The periods by which the base may come to rest later than its plan, apart from its lag.
+
+        A base that ramps to each speed needs up to one more period for the last. Every base is
+        taken to ramp, unless it has jumped to all its speeds so far, as only a simulated one does.
+        """
+        return 0.0 if self._has_jumped and not self._has_missed else 1.0
+
     def head_starts(self, are_still: BoolArray, measured: FloatArray) -> FloatArray:
         """Return the periods (N,) that people have to reach a base which settles after its plan.
 
-        A base that ramps comes to rest up to a period later than its plan, and one that lags later
-        still. Someone who is still takes time to get going, so they get this head start only on
-        a base that is seen to lag, and less as it slows. So it can always creep away from them.
+        A base that lags settles later by its lag. For someone who is still, that part fades as the
+        base slows, or learning the lag could leave the robot too near to them to drive away.
         """
-        robot, lag = self._robot, self.lag
-        share = min(abs(measured[3]) / (robot.max_deceleration * robot.dt), 1.0) if lag else 0.0
-        return np.asarray((1 + lag / robot.dt) * np.where(are_still, share, 1.0))
+        robot = self._robot
+        share = min(abs(measured[3]) / (robot.max_deceleration * robot.dt), 1.0)
+        for_lag = self.lag / robot.dt * np.where(are_still, share, 1.0)
+        return np.asarray(self.head_start_at_rest + for_lag)
 
     def state_to_plan_from(self, measured: FloatArray, applied: FloatArray | None) -> FloatArray:
         """Return the state (5,) with the planned speeds, and the pose that the base trails.
@@ -194,16 +209,29 @@ class ActuatorModel:
             self._owed = np.where(is_ignored, command, 0.0)
             # What has been added to the commands that are still on their way is owed as well.
             owed_speed = self._owed[0] + (sent - planned)[effective:, 0].sum()
-            if self._last_speeds is not None:
-                terms = np.array([speeds, speeds - self._last_speeds, command])
+            if (last := self._last_measured) is not None:
+                self._watch_for_a_ramp(last, measured, command)
+                terms = np.array([speeds, speeds - last[3:], command])
                 terms = np.where(is_explained, terms, 0.0) / self._top_speeds
                 self._moments += terms[:2] @ terms.T
-        self._last_speeds = speeds
+        self._last_measured = measured.copy()
 
         lag = self.lag
         lead = _move_in(lag, state[2], speeds) + cmath.rect(owed_speed * self._robot.dt, state[2])
         state[:3] += lead.real, lead.imag, lag * speeds[1]
         return state
+
+    def _watch_for_a_ramp(self, before: FloatArray, after: FloatArray, command: FloatArray) -> None:
+        """Note whether the base drove at the commanded speed all the way between two states."""
+        robot = self._robot
+        commanded = abs(command[0]) * robot.dt
+        miss = abs(math.dist(before[:2], after[:2]) - commanded)
+        self._has_missed |= bool(miss > EXACT_SHARE * commanded + FLOAT32_ROUNDING)
+        # A base that ramps at its declared limit would have missed by this shortfall.
+        acceleration = max(robot.max_acceleration, robot.max_deceleration)
+        change = abs(command[0] - before[3])
+        shortfall = change * min(change / acceleration, robot.dt) / 2
+        self._has_jumped |= bool(shortfall > PLAIN_RAMP * commanded + FLOAT32_ROUNDING)
 
     def _replace_last_command(self, applied: FloatArray) -> None:
         change = applied - self._sent[-1]

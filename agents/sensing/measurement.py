@@ -2,7 +2,8 @@
 
 from typing import NamedTuple
 
-from crowdmpc.agents.navigation import BareScan, LaserScan, Scans
+from crowdmpc.agents.navigation import BareScan, Berth, LaserScan, Scans
+from crowdmpc.agents.sensing.actuators import Overshoot
 from crowdmpc.agents.sensing.tracker import People
 from crowdmpc.common.arrays import FloatArray
 
@@ -21,6 +22,9 @@ class Measurement(NamedTuple):
         goal: The numbers for the problem's costs and terminal set.
         people: Their tracks.
         scans: The scans that have come since the last step.
+        has_laser_failed: Whether the robot relies on a laser that isn't working.
+        overshoot: By how much the base may overrun a backup of this step, unless it is exact.
+        berth: The room that the robot needs from people who stand.
         nominal_input: An input that a policy asks for.
         nominal_command: The same as a base's command. It makes the step a safety filter.
         applied_command: The command that was really sent after the last step, if it was another.
@@ -33,7 +37,10 @@ class Measurement(NamedTuple):
     measured_state: FloatArray
     goal: FloatArray
     people: People
-    scans: tuple[LaserScan, ...] = ()
+    scans: tuple[LaserScan, ...]
+    has_laser_failed: bool
+    overshoot: Overshoot | None
+    berth: Berth
     nominal_input: FloatArray | None = None
     nominal_command: FloatArray | None = None
     applied_command: FloatArray | None = None

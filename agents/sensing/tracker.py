@@ -7,6 +7,8 @@ uneven times. A predictor needs a fixed column for each person, and even steps.
 import itertools
 import math
 from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -37,7 +39,8 @@ FIRST_STEP = 0.1  # m from where someone stood, which show that they have set of
 _SLOT = np.dtype([("radius", float), ("measured_at", float), ("reported_at", float)])
 
 
-class People(NamedTuple):
+@dataclass(eq=False)
+class People:
     """The tracks of the people. A column stays with one person, even if their id is swapped.
 
     Attributes:
@@ -46,6 +49,7 @@ class People(NamedTuple):
         radii: (N,) metres.
         starts: (N,) the row of each track's last jump, or 0. A predictor reads nothing before it.
         slots: (N,) the slot in which the tracker now reports each person.
+        period: The seconds from one row to the next, if they are known.
         age: The most periods for which anyone's position was extrapolated to the present.
         sightings: (N, 3) for stamped tracks, the x and y of each person's last measurement as it
             was made, and its age in periods.
@@ -60,6 +64,7 @@ class People(NamedTuple):
     radii: FloatArray
     starts: IntArray
     slots: IntArray
+    period: float | None = None
     age: float = 0.0
     sightings: FloatArray | None = None
     head_starts: FloatArray | float = 0.0
@@ -70,9 +75,11 @@ class People(NamedTuple):
         everyone = np.concatenate((self.positions[-1], self.radii[:, None]), axis=1)
         return everyone.compress(chosen & self.visible[-1], axis=0)
 
-    def standing(self, period: float) -> BoolArray:
-        """Return (N,) who is in view and stands, if the rows are `period` seconds apart."""
-        return standing_people(self.positions, self.visible, period)
+    @cached_property
+    def are_standing(self) -> BoolArray:
+        """(N,) who is in view and stands. It needs the `period`."""
+        assert self.period is not None
+        return standing_people(self.positions, self.visible, self.period)
 
     def setting_off(self, sensor_error: float) -> BoolArray:
         """Return (N,) who has just left the place where they were, by more than noise explains."""
@@ -113,6 +120,7 @@ class Tracker:
         floor: The map. Whoever is reported deep inside one of its walls is left out.
 
     Attributes:
+        sensor_error: The one that was given.
         has_extrapolated: Whether a late measurement has ever been carried on to the present.
     """
 
@@ -126,7 +134,7 @@ class Tracker:
         floor: FloorMap | None = None,
     ) -> None:
         self.has_extrapolated = False
-        self._sensor_error = sensor_error
+        self.sensor_error = sensor_error
         self._floor = floor
         self._history = history
         self._period = period
@@ -140,7 +148,7 @@ class Tracker:
         """Forget everyone."""
         self._associator = Associator(self._association_period)
         seconds = self._report_seconds
-        self._identities = Identities(seconds, self._longest_gap * seconds, self._sensor_error)
+        self._identities = Identities(seconds, self._longest_gap * seconds, self.sensor_error)
         self._slots = np.zeros(0, _SLOT)
         # These three have a row for each kept report, and a column for each slot.
         self._positions = np.zeros((0, 0, 2))
@@ -243,7 +251,7 @@ class Tracker:
         """Return the report without those who are too deep inside a mapped wall to be real."""
         if self._floor is None or not report.ids:
             return report
-        is_real = self._floor.clearance(report.points) >= -WALL_TOLERANCE - self._sensor_error
+        is_real = self._floor.clearance(report.points) >= -WALL_TOLERANCE - self.sensor_error
         stamps = None if report.measured_at is None else report.measured_at[is_real]
         ids = list(itertools.compress(report.ids, is_real))
         return TrackerReport(ids, report.points[is_real], report.radii[is_real], report.now, stamps)
@@ -271,7 +279,9 @@ class Tracker:
         """
         tracks = self._associator.update(count, positions, visible)
         radii = radii[tracks.slots]
-        return People(tracks.positions, tracks.visible, radii, tracks.starts, tracks.slots)
+        return People(
+            tracks.positions, tracks.visible, radii, tracks.starts, tracks.slots, self._period
+        )
 
     def _resampled(self, now: float, period: float) -> People:
         """Return the stamped tracks on a grid of whole periods that ends `now`."""
@@ -292,7 +302,7 @@ class Tracker:
         last = len(times) - 1 - tracks.visible[::-1].argmax(axis=0), np.arange(len(slots))
         sightings = np.column_stack([tracks.positions[last], np.abs(times[last])])
         radii = slots["radius"].copy()
-        return People(positions, visible, radii, starts, tracks.slots, age, sightings)
+        return People(positions, visible, radii, starts, tracks.slots, period, age, sightings)
 
 
 def _for_each_person(name: str, given: PerPerson, ids: list[Hashable]) -> FloatArray:

@@ -34,12 +34,16 @@ class Conditions(NamedTuple):
         speed_bound: The bound that the controller relies on, if any.
         predictor_reads_robot: Whether the predictions depend on where the robot goes. Their errors
             then differ from those in calibration, where another policy drove.
+        relies_on_walls: Whether people in or behind a mapped wall are taken to be kept off by it.
+        has_extrapolated: Whether a late measurement has ever been carried on to the present.
     """
 
     stopping_steps: int
     tracking_error: float
     speed_bound: SpeedBound | None
     predictor_reads_robot: bool
+    relies_on_walls: bool
+    has_extrapolated: bool
 
 
 class Caveats(NamedTuple):
@@ -110,9 +114,20 @@ class RegionSource(ABC):
     def __init__(self, lookahead: int) -> None:
         self.lookahead = lookahead
 
-    @abstractmethod
     def promise(self, conditions: Conditions) -> str:
-        """Return what the regions promise, in a sentence or two."""
+        """Return what the regions promise under these conditions, in a few sentences."""
+        promise = self._claim(conditions)
+        if promise.startswith("None"):
+            return promise
+        if conditions.relies_on_walls:
+            promise += " It assumes that nobody comes through a mapped wall."
+        if conditions.has_extrapolated and self.regions is not None:
+            promise += " Late measurements have been extrapolated, which makes that approximate."
+        return promise
+
+    @abstractmethod
+    def _claim(self, conditions: Conditions) -> str:
+        """Return this source's part of the `promise`, which begins with "None" if there is none."""
 
     def sizes(self, time: int, steps: int) -> Sizes:
         """Return the sizes of the regions for a prediction of `steps` that is made at `time`."""
@@ -141,7 +156,7 @@ def _sizes_of(
 class NoRegions(RegionSource):
     """The predictions are taken for true."""
 
-    def promise(self, conditions: Conditions) -> str:
+    def _claim(self, conditions: Conditions) -> str:
         return "None: it has no regions."
 
     def shortcoming(self, time: int) -> Reason | None:
@@ -156,7 +171,7 @@ class FixedMargin(NoRegions):
         self._margin = margin
         self._radii = margin * period * np.arange(1, lookahead + 1, dtype=np.float64)
 
-    def promise(self, conditions: Conditions) -> str:
+    def _claim(self, conditions: Conditions) -> str:
         return f"None: its margin of {self._margin:g} m is not calibrated."
 
     def sizes(self, time: int, steps: int) -> Sizes:
@@ -170,7 +185,7 @@ class TrueFuture(RegionSource):
         super().__init__(lookahead)
         self._crowd_reacts = crowd_reacts
 
-    def promise(self, conditions: Conditions) -> str:
+    def _claim(self, conditions: Conditions) -> str:
         if self._crowd_reacts:
             return "None: it knows how the crowd would walk without it, but the crowd reacts."
         return "It knows the true future."
@@ -182,12 +197,14 @@ class SpeedBoundAlone(RegionSource):
     layers_in_force = NO_LAYER
     is_for_backups = True
 
-    def promise(self, conditions: Conditions) -> str:
+    def _claim(self, conditions: Conditions) -> str:
         bound = conditions.speed_bound
         assert bound is not None
         assumed = [f"nobody is faster than {bound.speed:.4g} m/s"]
         if bound.sensor_error:
             assumed.append(f"they are measured to {bound.sensor_error:.3g} m")
+        else:
+            assumed.append("they are measured exactly")
         if conditions.tracking_error:
             assumed.append(f"it keeps to its plans to {conditions.tracking_error:.3g} m")
         event = "It never moves into" if conditions.stopping_steps else "No safe step collides with"
@@ -254,7 +271,7 @@ class MissionSource(ConformalSource):
     def sizes(self, time: int, steps: int) -> Sizes:
         return _sizes_of(self.regions.radii[time], steps, self.regions.scaled)
 
-    def promise(self, conditions: Conditions) -> str:
+    def _claim(self, conditions: Conditions) -> str:
         event = "collision while the status is certified or safe"
         return self._sentence(event, "per mission", conditions)
 
@@ -268,7 +285,7 @@ class WindowSource(ConformalSource):
     def sizes(self, time: int, steps: int) -> Sizes:
         return _sizes_of(self.regions.radii[0], steps, self.regions.scaled)
 
-    def promise(self, conditions: Conditions) -> str:
+    def _claim(self, conditions: Conditions) -> str:
         stretch = f"in a window of {self.lookahead} steps that starts at a random time"
         if conditions.stopping_steps > self.lookahead:
             stretch += ", which is too short to speak for a backup"
@@ -295,7 +312,7 @@ class AdaptiveSource(ConformalSource):
         online = self.online_radii
         return _sizes_of(online.radii(), steps, self.regions.scaled, online.largest_errors())
 
-    def promise(self, conditions: Conditions) -> str:
+    def _claim(self, conditions: Conditions) -> str:
         sentence = (
             f"Each lookahead's region misses at a long-run rate of {self.regions.delta:g}, in any "
             "crowd. That run starts anew with each task, unless it has `keep_levels`."
@@ -334,7 +351,7 @@ class TripSource(ConformalSource):
     def shortcoming(self, time: int) -> Reason | None:
         return Reason.TRIP_TOO_LONG if time >= self.regions.duration else None
 
-    def promise(self, conditions: Conditions) -> str:
+    def _claim(self, conditions: Conditions) -> str:
         stretch = f"per trip of up to {self.regions.duration} steps"
         if conditions.stopping_steps:
             event = "it moves into someone it is tracking"
@@ -373,7 +390,7 @@ class FactorTripSource(TripSource):
     def shortcoming(self, time: int) -> Reason | None:
         return None
 
-    def promise(self, conditions: Conditions) -> str:
+    def _claim(self, conditions: Conditions) -> str:
         if self.calibration.certified is None:
             return f"None: its radii are {self.calibration.factor:g} times the calibrated ones."
         certificate = self.calibration.certified.certificate

@@ -5,12 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from crowdmpc.agents.mpc.forecast.prediction import UNTRACKED
-from crowdmpc.agents.navigation.walls import WALKING_CELL, walking_distances
 from crowdmpc.agents.sensing import People
 from crowdmpc.common.arrays import FLOAT32_ROUNDING, BoolArray, FloatArray, IntArray
 from crowdmpc.common.geometry import ComplexArray, as_complex
 from crowdmpc.common.jit import kernel
-from crowdmpc.envs import FloorMap
 
 
 class SpeedBound(NamedTuple):
@@ -29,6 +27,11 @@ class SpeedBound(NamedTuple):
     period: float
     sensor_error: float
 
+    @property
+    def stride(self) -> float:
+        """The most metres that anyone walks in a control period."""
+        return self.speed * self.period
+
     def discs(
         self, people: People, lags: IntArray, steps: int
     ) -> tuple[FloatArray, FloatArray, bool]:
@@ -37,7 +40,7 @@ class SpeedBound(NamedTuple):
         Someone who is seen to be faster gets a disc that grows at their own speed. Someone who
         isn't tracked gets NaN.
         """
-        stride = self.speed * self.period
+        stride = self.stride
         error = self.sensor_error + FLOAT32_ROUNDING
         centres = np.full((len(lags), 2), np.nan)
         strides = np.full(len(lags), np.nan)
@@ -54,33 +57,6 @@ class SpeedBound(NamedTuple):
         strides[strides <= longest] = stride
         radii = error + (np.arange(steps + 1)[:, None] + ages + people.head_starts) * strides
         return centres, radii, bool(np.count_nonzero(is_too_fast))
-
-    def sheltered_steps(
-        self, people: People, floor: FloorMap, position: FloatArray, reach: FloatArray
-    ) -> IntArray:
-        """Return (N,) for how many steps nobody can get round the walls to touch the robot.
-
-        Args:
-            people: Only those who are in view can be sheltered.
-            floor: The map.
-            position: (2,) the robot's.
-            reach: (steps,) the metres from there within which its whole body stays.
-        """
-        places, ages = people.positions[-1], np.zeros(len(people.radii))
-        if people.sightings is not None:
-            places, ages = people.sightings[:, :2], people.sightings[:, 2]
-        periods = np.arange(1, len(reach) + 1)[:, None] + ages + people.head_starts
-        walked = self.speed * self.period * periods
-        needed = (walked + reach[:, None] + people.radii)[:, people.visible[-1]]
-        steps = np.zeros(len(people.radii), np.int64)
-        if needed.size:
-            places = places[people.visible[-1]]
-            farthest = needed.max() + WALKING_CELL
-            distances = walking_distances(
-                floor, complex(*position), as_complex(places), farthest, self.sensor_error
-            )
-            steps[people.visible[-1]] = (distances > needed).sum(axis=0)
-        return steps
 
 
 @kernel

@@ -1,43 +1,34 @@
 """Posing the problem of one step: its bounds, its constraints, and what its objective weighs."""
 
-import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from crowdmpc.agents.mpc.config import Config
-from crowdmpc.agents.mpc.exact_check import stands_still
 from crowdmpc.agents.mpc.forecast.keep_out import KeepOut, PredictedPeople, TightenedConstraint
 from crowdmpc.agents.mpc.model.instance import Instance, PlanConstraint
-from crowdmpc.agents.mpc.obstacles import (
-    BRAKING_TOLERANCE,
-    NO_OBSTACLES,
-    ObstacleConstraint,
-    SeenSpaceConstraint,
-)
+from crowdmpc.agents.mpc.obstacles import NO_OBSTACLES, ObstacleConstraint, SeenSpaceConstraint
+from crowdmpc.agents.mpc.planning.overrun import obstacles_with_overrun, people_with_overrun
 from crowdmpc.agents.mpc.planning.step import StepContext
 from crowdmpc.agents.mpc.problem import Problem
 from crowdmpc.agents.navigation import ObstacleMemory, Route
-from crowdmpc.agents.navigation.walls import are_in_reach
+from crowdmpc.agents.navigation.berth import NOBODY
 from crowdmpc.agents.sensing import Measurement, People
 from crowdmpc.common.arrays import FloatArray
-from crowdmpc.common.geometry import as_complex, length
+from crowdmpc.common.geometry import length
 
 # People and obstacles that are so many metres beyond a plan's reach can still add to its cost.
 PEOPLE_BEYOND_REACH = 2.0
 OBSTACLES_BEYOND_REACH = 1.0
 FARTHEST_OBSTACLE = 1e6  # m. It stands in for the reach of a problem that doesn't know its own.
 DRIFT_TOLERANCE = 1e-3  # m by which even an exact robot may miss its plan, in single precision
-ROUTE_LEEWAY = 0.15  # m by which a plan may pass nearer to someone who stands than the route does
-NOBODY = np.empty((0, 3))
 
 
 class InstanceBuilder:
-    """Poses the instances of one controller's problem.
+    """Builds each step's `Instance`: the numbers of the optimisation problem at that step.
 
     Args:
-        problem: What is posed.
+        problem: Gives the dynamics, the bounds and the constraints.
         config: The controller's.
         memory: Holds what the lasers have shown.
     """
@@ -90,21 +81,19 @@ class InstanceBuilder:
         low[:delay] = high[:delay] = context.pending[:steps]
         reach = self._problem.reach(measurement.state, steps)
 
-        weighed, checked = self._berths(context, route)
+        discs_for_objective, discs_for_check = self._discs_of_the_berth(measurement, route)
         if bystanders is not None:
-            checked = np.concatenate([checked, bystanders])
-        obstacles = self._obstacles(context, reach[-1], obstacle_steps, weighed)
-        checked_obstacles = obstacles
-        if len(weighed) or len(checked):
-            checked_obstacles = self._obstacles(context, reach[-1], obstacle_steps, checked)
-        if stopping_steps and context.overshoot is not None:
-            checked_obstacles = checked_obstacles.with_overshoot(
-                context.overshoot, _braking_states(context)[:, :2], reach[stopping_steps - 1]
-            )
+            discs_for_check = np.concatenate([discs_for_check, bystanders])
+        for_objective = self._obstacles(context, reach[-1], obstacle_steps, discs_for_objective)
+        for_check = for_objective
+        if len(discs_for_objective) or len(discs_for_check):
+            for_check = self._obstacles(context, reach[-1], obstacle_steps, discs_for_check)
+        if stopping_steps:
+            for_check = obstacles_with_overrun(for_check, context, reach[stopping_steps - 1])
 
-        constraints: list[PlanConstraint] = [*_for_a_real_base(people_constraints, context)]
-        if len(checked_obstacles.segments):
-            constraints.append(checked_obstacles)
+        constraints: list[PlanConstraint] = [*people_with_overrun(people_constraints, context)]
+        if len(for_check.segments):
+            constraints.append(for_check)
         if self._memory.sight.is_relied_on:
             constraints.append(self.seen_space())
 
@@ -122,7 +111,7 @@ class InstanceBuilder:
             reach=reach,
             constraints=tuple(constraints),
             predictions=predictions.only(np.asarray(is_nearby)),
-            obstacles=obstacles,
+            obstacles=for_objective,
             nominal_input=context.nominal_input,
             deadline=context.deadline,
             route=route,
@@ -139,24 +128,29 @@ class InstanceBuilder:
 
     def is_violated_now(self, measurement: Measurement, instance: Instance) -> bool:
         """Return whether the robot touches an obstacle, or breaks a constraint, as it stands."""
+        problem, config = self._problem, self._config
         people, state = measurement.people, measurement.measured_state
-        points = np.where(people.visible[-1], 0.0, np.nan)[None, None]
-        present = KeepOut(people.positions[None, -1:], points, people.radii, self._problem.norm, 1)
+        if instance.obstacles.is_touched:
+            return True
+        if problem.floor is not None and problem.floor.clearance(state[:2]) < 0:
+            return True
+
+        # The present is posed as a step in which nobody moves, with regions that are points.
+        radii = np.where(people.visible[None, -1:], 0.0, np.nan)
+        present = KeepOut(people.positions[None, -1:], radii, people.radii, problem.norm, guarded=1)
         standing = np.array([state, state])[..., None]
-        constraints = self.tightened_constraints(present, people, checked_steps=1)
-        for function, constraint in zip(self._problem.constraints, constraints, strict=True):
+        for function in problem.constraints:
+            clearances = function.clearances(people.radii) + config.tracking_error
+            margins = function.margins(standing, present, clearances, 1)
             # An error in a measured position changes c by up to its Lipschitz constant times it.
-            tolerance = function.lipschitz * self._config.sensor_error
-            if constraint.margins(standing, 1)[0, 0] < -tolerance:
+            if np.count_nonzero(margins < -function.lipschitz * config.sensor_error):
                 return True
-        floor = self._problem.floor
-        is_deep_inside = floor is not None and floor.clearance(state[:2]) < 0
-        return bool(instance.obstacles.is_touched or is_deep_inside)
+        return False
 
     def _obstacles(
         self, context: StepContext, reach: float, obstacle_steps: int, people: FloatArray
     ) -> ObstacleConstraint:
-        """Return the constraint of the walls, the marks, and the discs (k, 3) of some `people`."""
+        """Return the constraint of the walls, the scanned obstacles and the discs of `people`."""
         problem, position = self._problem, context.measurement.state[:2]
         if not (problem.has_disc or problem.floor or context.measurement.scans):
             return NO_OBSTACLES
@@ -176,56 +170,17 @@ class InstanceBuilder:
             position, radius, walls, discs, obstacle_steps, problem.disc_index
         )
 
-    def _berths(self, context: StepContext, route: Route | None) -> tuple[FloatArray, FloatArray]:
-        """Return two discs (k, 3) round people who stand: for the objective, and for the check.
-
-        A plan's later steps aren't checked, so the objective alone would cut through the berth,
-        where the robot must be slow. So its discs are as wide as the route passes them. Those of
-        the check keep the robot from where it couldn't drive away again.
-        """
-        berth, period, people = context.berth, self._config.period, context.measurement.people
-        if not berth.ample or period is None:
+    def _discs_of_the_berth(
+        self, measurement: Measurement, route: Route | None
+    ) -> tuple[FloatArray, FloatArray]:
+        """Return the discs (k, 3) round people who stand: for the objective, and for the check."""
+        berth, people = measurement.berth, measurement.people
+        if not berth.ample:
             return NOBODY, NOBODY
-        standing = people.discs(people.standing(period))
-        places = as_complex(standing[:, :2])
-        position = complex(*context.measurement.state[:2])
-
-        checked = NOBODY
-        if berth.spare:
-            checked = standing[are_in_reach(self._problem.floor, position, places)]
-            checked[:, 2] += berth.least - self._config.tracking_error
+        standing = people.discs(people.are_standing)
+        for_check = berth.discs_to_stay_out_of(standing, measurement.state[:2], self._problem.floor)
+        # The berth includes the tracking error, which the check adds to the robot's radius itself.
+        for_check = for_check - (0.0, 0.0, self._config.tracking_error)
         if route is None:
-            return NOBODY, checked
-        passed_at = np.abs(as_complex(route.points) - places[:, None]).min(axis=1)
-        widths = np.minimum(passed_at - self._radius - ROUTE_LEEWAY, standing[:, 2] + berth.ample)
-        return np.column_stack([standing[:, :2], widths])[widths > standing[:, 2]], checked
-
-
-def _for_a_real_base(
-    constraints: list[TightenedConstraint], context: StepContext
-) -> list[TightenedConstraint]:
-    """Return the constraints on people, for a base that trails its plans or may overrun them."""
-    measurement, overshoot = context.measurement, context.overshoot
-    # The robot may well trail along a checked path among obstacles, but people don't stay put.
-    if trail := math.dist(measurement.state[:2], measurement.measured_state[:2]):
-        constraints = [replace(each, clearances=each.clearances + trail) for each in constraints]
-    if overshoot is None or not len(measurement.people.radii):
-        return constraints
-    # As with the obstacles, the copies ask for no more room than braking at once would leave.
-    braking = _braking_states(context)
-    steps = max(int(np.count_nonzero(~stands_still(braking))), len(context.pending) + 1)
-    copies = [
-        replace(each, sets=each.sets.moved(overshoot.brought_nearer)).eased_for(
-            braking[: steps + 1], BRAKING_TOLERANCE
-        )
-        for each in constraints
-    ]
-    return constraints + copies
-
-
-def _braking_states(context: StepContext) -> FloatArray:
-    """Return the states (k, n) of the last backup, moved to where the robot is now."""
-    state, planned = context.measurement.state, context.previous.backup_states
-    if not len(planned):
-        return np.tile(state, (len(context.pending) + 2, 1))
-    return np.asarray(state + planned - planned[0])
+            return NOBODY, for_check
+        return berth.discs_to_go_round(standing, route, self._radius), for_check

@@ -6,6 +6,7 @@ The guide can propose inputs and add constraints, but every input is checked lik
 
 import cmath
 import math
+from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +15,10 @@ from crowdmpc.agents.mpc.config import Config
 from crowdmpc.agents.mpc.obstacles import AT_REST
 from crowdmpc.agents.mpc.planning.builder import InstanceBuilder
 from crowdmpc.agents.mpc.planning.step import StepContext
+from crowdmpc.agents.mpc.problem import Problem
 from crowdmpc.agents.mpc.tasks import Task
-from crowdmpc.agents.navigation import Asking, Headway, Navigator, Route, Way
-from crowdmpc.agents.navigation.standing import BLOCKER_RADIUS, distances_to_nearest
+from crowdmpc.agents.navigation import Asking, Leading, Navigator, Route, Way
+from crowdmpc.agents.sensing import Measurement
 from crowdmpc.common.arrays import BoolArray, FloatArray
 from crowdmpc.common.geometry import as_complex, length
 
@@ -26,13 +28,7 @@ LOOKED_AT = 0.5  # m of the plan, along which the robot wants to have seen its w
 IN_THE_WAY = 0.15  # m of the plan, within which a place that can't be seen is taken for an obstacle
 TURN_ON_TO = 0.25  # the share of the heading's tolerance to which a turn goes on, once it has begun
 
-# A robot that has stalled is led along its route for so many metres, or else for so many seconds.
-LED_METRES = 0.5
-LED_SECONDS = 4.0
-# It then steers for the route's point of this index, so as to be there in so many seconds.
-LEADING_POINT = 4
-LEADING_TIME = 0.5
-WAITING_DEPTH = 0.05  # m by which that point must be inside someone's berth for the robot to wait
+LEADING_TIME = 0.5  # s in which a robot that is led means to reach the route's point just ahead
 OFF_COURSE = 0.3  # radians from that point, beyond which it first turns on the spot
 
 
@@ -82,7 +78,7 @@ class Guide:
         self._sensor_error = config.sensor_error
         self._may_lead = config.is_for_a_real_robot
         self._may_ask = has_backups and task.has_disc
-        self._headway = Headway(task.robot.max_speed, task.robot.dt)
+        self._leading = Leading(task.robot.max_speed, task.robot.dt)
         self.reset()
 
     def reset(self) -> None:
@@ -91,88 +87,73 @@ class Guide:
         self._is_at_goal = False
         self._turn = 0.0  # the radians that were left of the turn to the goal's heading, if any
         self._looking_at = np.empty(0, complex)  # one place, or none
-        self._headway.reset()
-        self._led_from: tuple[complex, float] | None = None  # the place and the seconds
+        self._leading.reset()
 
     def guidance(self, context: StepContext) -> Guidance:
         """Return the route of a step, and what else the robot should do on it."""
         measurement = context.measurement
         people, position = measurement.people, measurement.state[:2]
-        are_standing = people.standing(self._robot.dt)
-        standing = people.discs(are_standing)
+        standing = people.discs(people.are_standing)
         route = self._navigator.route(
-            measurement.seconds, position, measurement.goal, standing, context.berth
+            measurement.seconds, position, measurement.goal, standing, measurement.berth
         )
-        guidance = Guidance(route)
-
-        asked = None
-        if self._may_ask:
-            asked = self._asking.update(route.blockers, position, people.positions, people.visible)
-        if asked is not None:
-            bystanders = people.discs(asked.who)
-            bystanders[:, 2] += ASKING_GAP + self._sensor_error
-            guidance = Guidance(route, asked.who, bystanders, needs_safety=not asked.are_yielding)
-
-        if context.nominal_input is not None:  # The caller's own comes first.
+        guidance = self._asking_for_way(measurement, route) if self._may_ask else Guidance(route)
+        if context.nominal_input is not None:  # The caller's nominal input overrides any proposal.
             return guidance
+
+        # Park at the goal.
         if self._task.stops_at_goal and (parking := self._parking_input(context)) is not None:
+            self._leading.reset()
             turn = _turn_to(measurement.goal_heading, measurement.measured_state)
-            self._headway.reset()
-            self._led_from = None
             is_parked = abs(turn) <= self._task.heading_tolerance
             return guidance._replace(proposed_input=parking, is_parked=is_parked)
-        if self._must_wait(context, route, standing):
+
+        # Wait before a passage that someone blocks. The objective counts on them to make way, and
+        # would have the robot fidget before them.
+        if measurement.berth.is_entered_by(route, standing, self._task.robot_radius):
             braking = np.array(self._robot.brake(context.delayed_state), float)
             return guidance._replace(proposed_input=braking)
-        is_led = self._may_lead and self._is_led(context, route, asked is not None)
-        if self._navigator.memory.sight.is_working and self._is_slow(context):
-            guidance = guidance._replace(proposed_input=self._looking_input(context))
-        if is_led and guidance.proposed_input is None:
+
+        # Turn to look at unseen space on the path.
+        is_led = self._may_lead and self._is_led(context, route, guidance.asked is not None)
+        may_look = self._navigator.memory.sight.is_working and self._is_slow(context)
+        if may_look and (looking := self._looking_input(context)) is not None:
+            return guidance._replace(proposed_input=looking)
+
+        # After a stall, follow the route whatever the objective prefers.
+        if is_led:
+            passed = people.are_standing
             return guidance._replace(
-                asked=are_standing if asked is None else are_standing | asked.who,
+                asked=passed if guidance.asked is None else passed | guidance.asked,
                 needs_safety=True,
                 proposed_input=self._leading_input(context, route),
             )
         return guidance
 
-    def _must_wait(self, context: StepContext, route: Route, standing: FloatArray) -> bool:
-        """Return whether the route goes straight into the berth of one of the `standing` (k, 3).
-
-        The objective counts on them to make way, and would have the robot fidget before them.
-        """
-        if route.way is not Way.BLOCKED or not context.berth.spare:
-            return False
-        ahead = route.points[: LEADING_POINT + 1]
-        blockers = standing[distances_to_nearest(standing, route.blockers) < BLOCKER_RADIUS]
-        touching = blockers[:, 2] + self._task.robot_radius
-        now, then = length(blockers[:, :2] - ahead[[0, -1], None], 2) - touching
-        return bool((then < np.minimum(now, context.berth.least - WAITING_DEPTH)).any())
+    def _asking_for_way(self, measurement: Measurement, route: Route) -> Guidance:
+        """Return the guidance that lets the robot edge up to people who block its route."""
+        people, position = measurement.people, measurement.state[:2]
+        asked = self._asking.update(route.blockers, position, people.positions, people.visible)
+        if asked is None:
+            return Guidance(route)
+        bystanders = people.discs(asked.who)
+        bystanders[:, 2] += ASKING_GAP + self._sensor_error
+        return Guidance(route, asked.who, bystanders, needs_safety=not asked.are_yielding)
 
     def _is_led(self, context: StepContext, route: Route, asks_for_way: bool) -> bool:
-        """Return whether the robot is to follow its route, whatever the objective makes of it.
-
-        The objective keeps margins from walls and people, and can stall where the route and the
-        exact check would both let the robot on: in a gap, or just short of a goal by a wall.
-        """
-        state, seconds = context.measurement.state, context.measurement.seconds
-        position = complex(*state[:2])
-        move = complex(*context.last_move)
-        has_stalled = self._headway.has_stalled(move, self._task.heading(state))
-        if not (route.way is Way.OPEN or asks_for_way):
-            self._led_from = None
-        elif self._led_from is not None:
-            place, since = self._led_from
-            if abs(position - place) > LED_METRES or seconds - since > LED_SECONDS:
-                self._led_from = None
-                self._headway.reset()
-        elif has_stalled or (len(route.points) <= LEADING_POINT + 2 and self._is_slow(context)):
-            self._led_from = position, seconds
-        return self._led_from is not None
+        return self._leading.update(
+            context.measurement.seconds,
+            route,
+            complex(*context.last_move),
+            self._task.heading(context.measurement.state),
+            is_slow=self._is_slow(context),
+            is_free=route.way is Way.OPEN or asks_for_way,
+        )
 
     def _leading_input(self, context: StepContext, route: Route) -> FloatArray | None:
         """Return the input that follows the route, or None if a car would have to manoeuvre."""
         robot, state = self._robot, context.delayed_state
-        target = route.points[: LEADING_POINT + 1][-1]
+        target = route.just_ahead
         bearing = math.atan2(target[1] - state[1], target[0] - state[0])
         turn = abs(_turn_to(bearing, state)) if robot.has_heading else 0.0
         if robot.turns_on_the_spot and turn > OFF_COURSE:
@@ -247,3 +228,13 @@ class Guide:
 def _turn_to(heading: float | None, state: FloatArray) -> float:
     """Return the radians from the robot's heading to a wanted one; 0 if none is wanted."""
     return 0.0 if heading is None else math.remainder(heading - state[2], math.tau)
+
+
+def check_goal_heading(problem: Problem, heading: float) -> None:
+    """Refuse a heading at the goal, unless the guide of this problem can turn the robot to it."""
+    if not (isinstance(heading, Real) and math.isfinite(heading)):
+        raise ValueError(f"goal_heading must be a finite number of radians, not {heading!r}")
+    if not (isinstance(problem, Task) and problem.follows_route and problem.stops_at_goal):
+        raise ValueError("goal_heading needs the task of a trip that stops at its goal")
+    if not (problem.robot.has_heading and problem.robot.turns_on_the_spot):
+        raise ValueError(f"a {problem.robot.kind} robot can't turn on the spot to a goal_heading")

@@ -8,8 +8,7 @@ import numpy as np
 
 from crowdmpc.agents.mpc.decision import Decision
 from crowdmpc.agents.mpc.problem import Problem
-from crowdmpc.agents.navigation import Berth
-from crowdmpc.agents.sensing import Measurement, OrdinaryBase, Overshoot
+from crowdmpc.agents.sensing import Measurement, OrdinaryBase
 from crowdmpc.common.arrays import FloatArray
 
 SAME_SPEED = 1e-5  # Speeds that differ by less have only been rounded to single precision.
@@ -58,9 +57,6 @@ class StepContext(NamedTuple):
         nominal_input: The input that the caller asks for, if any.
         drift: The metres by which the robot has left its plans, within the time of a stop, and
             beyond what an ordinary base does.
-        overshoot: By how much an ordinary base may overrun a backup of this step, if it may.
-        berth: The room that the robot needs from people who stand.
-        must_brake: Whether a sensor has failed, so that no plan may be followed.
         deadline: When the step's time is up, on the clock of `time.perf_counter`.
     """
 
@@ -71,10 +67,12 @@ class StepContext(NamedTuple):
     delayed_state: FloatArray
     nominal_input: FloatArray | None
     drift: float
-    overshoot: Overshoot | None
-    berth: Berth
-    must_brake: bool
     deadline: float
+
+    @property
+    def must_brake(self) -> bool:
+        """Whether a sensor has failed, so that no plan may be followed."""
+        return self.measurement.has_laser_failed
 
 
 class StepSequence:
@@ -87,7 +85,7 @@ class StepSequence:
         problem: What is solved at each step.
         delay: The steps after which an input takes effect.
         stopping_steps: The robot's misses add up over so many steps, as they would in a backup.
-        base: What the robot's base may do without missing its plans, if it isn't exact.
+        base: Says which deviations from a plan are ordinary for the base; None for an exact one.
 
     Attributes:
         time: The step that is expected next.
@@ -120,23 +118,18 @@ class StepSequence:
             return False
         return not measurement.time == self._last_start[0].time + 1 == self.time
 
-    def begin(
-        self, measurement: Measurement, berth: Berth, must_brake: bool, deadline: float
-    ) -> StepContext:
+    def begin(self, measurement: Measurement, deadline: float) -> StepContext:
         """Return the context of a step."""
         plan, sent = self._start_of(measurement)
         self._last_start = measurement, plan, sent
 
+        # The drift is the largest sum of the latest misses, over up to the steps of a stop.
         time, state = measurement.time, measurement.state
         self._misses = {
             step: miss for step, miss in self._misses.items() if 0 < time - step < self._drift_steps
         }
         self._misses[time] = self._miss(state, sent)
         drift = max(map(abs, itertools.accumulate(reversed(self._misses.values()))))
-
-        overshoot = None
-        if self._base is not None and state[3] != 0:
-            overshoot = self._base.overshoot(state)
 
         pending = self._pending_from(state, sent)
         delayed_state = functools.reduce(self._problem.successor, pending, state)
@@ -151,9 +144,6 @@ class StepSequence:
             delayed_state=delayed_state,
             nominal_input=nominal_input,
             drift=drift,
-            overshoot=overshoot,
-            berth=berth,
-            must_brake=must_brake,
             deadline=deadline,
         )
 
