@@ -12,6 +12,7 @@ from crowdmpc.agents.calibration.record import Calibration
 from crowdmpc.agents.evaluation.certificate import Certificate
 from crowdmpc.agents.factory import make_agent, make_controller
 from crowdmpc.agents.interface import Agent
+from crowdmpc.agents.precompiling import precompile_when_needed
 
 __all__ = [
     "Agent",
@@ -27,3 +28,5 @@ __all__ = [
     "make_agent",
     "make_controller",
 ]
+
+precompile_when_needed()
