@@ -38,10 +38,13 @@ for name in "$@"; do
     *) echo "unknown setting '$name'; known: noisy, inattentive, packed" >&2 && exit 2 ;;
   esac
   setting+=(--workers "${WORKERS:-2}")
-  alone=mppi-$name with_ours=mppi-$name-$predictor
+  alone=mppi-$name with_ours=mppi-$name
   tuned "$alone"
-  tuned "$with_ours" --predictor "$predictor" --start "benchmarks/tuned/$alone.json" \
-    --rounds 5 --pairs 6 --episodes 16 --final-episodes 120
+  # With noise, MPPI's margins make up for its own poor predictions, so it is tuned again for ours.
+  if [ "$name" = noisy ]; then
+    with_ours=mppi-$name-our-predictor
+    tuned "$with_ours" --predictor "$predictor" --rounds 5 --pairs 6 --episodes 16 --final-episodes 120
+  fi
 
   agents="conformal-mpc[caution=$caution]"
   agents+=",no-comfort=conformal-mpc[comfort=0,caution=$without_comfort]"
