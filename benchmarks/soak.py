@@ -153,7 +153,7 @@ def tracker_of(random: np.random.Generator, controller: Controller) -> PeopleTra
 def berth_of(controller: Controller, tracker: PeopleTracker) -> float:
     """Return the gap that docs/real-robot.md says the robot keeps from someone who stands."""
     config = controller.config
-    seconds = tracker.latency + (tracker.every + config.delay) * config.period
+    seconds = tracker.latency + (tracker.every + 1 + config.delay) * config.period
     return TOP_WALKING_SPEED * seconds + 2 * (config.tracking_error + config.sensor_error)
 
 

@@ -479,7 +479,9 @@ class Controller:
         if problem.needs_scan and not (scans or self.navigator.memory.sight.is_relied_on):
             raise ValueError("this scenario has obstacles that are not on its map: give `scan`")
         if problem.brake is None and any(not isinstance(each, BareScan) for each in scans):
-            warnings.warn("with no `brake`, a failed laser only gives inputs of 0", stacklevel=3)
+            raise ValueError(
+                "a LaserScan needs a problem with a `brake`, to stop if the laser fails"
+            )
         return seconds, scans
 
     def _is_still(self, state: FloatArray, command: FloatArray) -> bool:

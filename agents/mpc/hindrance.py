@@ -19,6 +19,7 @@ from crowdmpc.envs.robots.differential import Differential
 TRIAL_LENGTH = 0.15  # m of the wanted way, on which the constraints are tried
 NEARBY = 1.5  # m beyond the berth, within which a person may be why no plan makes progress
 OBEYED = 1e-5  # A command that differs by less from the nominal one has been passed on.
+COME_FIRST = (Reason.NO_SCAN, Reason.NO_PLAN)  # No hindrance takes the place of these reasons.
 
 
 class HindranceFinder:
@@ -41,7 +42,7 @@ class HindranceFinder:
     def reset(self) -> None:
         """Begin a new trip."""
         self._headway.reset()
-        self._seconds_ignored = 0.0  # for which the base has stood, though it was told to drive
+        self._seconds_ignored = 0.0  # for which the base has stood, though it was told to move
 
     def explained(
         self, reason: Reason | None, context: StepContext, outcome: Outcome, command: FloatArray
@@ -52,11 +53,9 @@ class HindranceFinder:
         what its owner most needs to know, and takes the other's place.
         """
         state = context.measurement.measured_state
-        stands = are_at_rest(self._robot, state[3:]).all()
-        is_told_to_stand = are_at_rest(self._robot, command)
-        is_ignored = isinstance(self._robot, Differential) and stands and not is_told_to_stand[0]
-        self._seconds_ignored = self._seconds_ignored + self._robot.dt if is_ignored else 0.0
-        if reason in (None, Reason.OFF_PLAN) and self._seconds_ignored >= STALL_SECONDS:
+        stands = bool(are_at_rest(self._robot, state[3:]).all())
+        is_told_to_stand = bool(are_at_rest(self._robot, command).all())
+        if self._has_been_ignored(stands, is_told_to_stand) and reason not in COME_FIRST:
             return Reason.BASE_STANDS
 
         route = outcome.instance.route
@@ -67,8 +66,8 @@ class HindranceFinder:
             return reason
         move = complex(*context.last_move)
         has_stalled = self._headway.has_stalled(move, self._task.heading(state))
-        waits = stands and is_told_to_stand.all()
-        if reason in (Reason.NO_SCAN, Reason.NO_PLAN) or not (has_stalled or waits):
+        waits = stands and is_told_to_stand
+        if reason in COME_FIRST or not (has_stalled or waits):
             return reason
 
         people = context.measurement.people.discs()
@@ -78,6 +77,18 @@ class HindranceFinder:
             return reason
         cause = self._cause(context, outcome, route)
         return cause or reason or (Reason.NO_PROGRESS if has_stalled else None)
+
+    def _has_been_ignored(self, stands: bool, is_told_to_stand: bool) -> bool:
+        """Take in a period, and return whether the base has long stood under commands to move."""
+        if not (stands and isinstance(self._robot, Differential)):
+            self._seconds_ignored = 0.0
+        elif is_told_to_stand:
+            # The count only runs back, since the commands pass through 0 when a turn reverses.
+            seconds = min(self._seconds_ignored, STALL_SECONDS)
+            self._seconds_ignored = max(seconds - self._robot.dt, 0.0)
+        else:
+            self._seconds_ignored += self._robot.dt
+        return self._seconds_ignored >= STALL_SECONDS
 
     def _wants_more(self, context: StepContext, outcome: Outcome, command: FloatArray) -> bool:
         """Return whether the robot has somewhere to go, or a command that it wasn't given."""

@@ -10,6 +10,7 @@ from crowdmpc.agents.calibration.predictor_choice import find_predictor
 from crowdmpc.agents.calibration.record import Calibration
 from crowdmpc.agents.factory import make_controller
 from crowdmpc.agents.mpc import Controller
+from crowdmpc.agents.mpc.config import TRACKING_ERROR
 from crowdmpc.agents.mpc.forecast.sources import conformal_source
 from crowdmpc.agents.mpc_agent.options import MpcOptions
 from crowdmpc.agents.mpc_agent.setup import caveats_of, robots_task
@@ -155,8 +156,6 @@ class RobotSettings:
         """Return what the controller promises on a robot that has these sensors."""
         if not self.use_people:
             return "None: with no tracker, people are only obstacles that seem to stand."
-        if self.calibrated is None and not self.sensor_error:
-            return f"{controller.promise} With no sensor_error, the tracker must be exact."
         return controller.promise
 
 
@@ -167,6 +166,10 @@ def _calibrated_controller(
 
     `make_controller` would calibrate anew, because no simulated crowd is that of the site.
     """
+    if calibration.certified_options.get("tracking_error") == 0:
+        # The certificate is for an env's exact robot and simulated people. Its settings would be
+        # unsafe here, so the usual ones apply, and the controller drops it with a warning.
+        options = {"tracking_error": TRACKING_ERROR, "max_pedestrian_speed": math.inf} | options
     belongs_to, chosen = calibration.belongs_to, MpcOptions(keep_levels=True, **options)
     found = find_predictor(predictor or None, scenario, calibrated_for=belongs_to["predictor"])
     task = robots_task(scenario, belongs_to["window"], chosen)

@@ -1,5 +1,6 @@
 """What a robot meets on its first day: real trackers, real lasers, and real motors."""
 
+import dataclasses
 import functools
 import math
 
@@ -65,6 +66,25 @@ def test_a_base_that_ramps_stops_short_of_a_wall(dt, speed, acceleration, delay,
     assert trip.decisions[-1].reason is Reason.OBSTACLE_IN_THE_WAY
 
 
+@pytest.mark.parametrize("sets_off_at", [1.75, 2.0, 2.25, 2.5, 2.75])
+def test_a_base_that_ramps_is_at_rest_before_someone_who_sets_off_can_reach_it(sets_off_at):
+    def crowd(now):
+        return np.array([(3.2 - 1.98 * max(now - sets_off_at, 0), 0)])
+
+    base = Base(ramp=(1.5, 3.0))
+    trip = trip_to((), CORRIDOR, seconds=5, base=base, crowd=crowd, nominal=(1, 0))
+    assert trip.states[-1][0] > 0.5 and min(trip.people_gaps) > 0
+
+
+@pytest.mark.parametrize(
+    ("base", "periods"), [(Base(), 1), (Base(ramp=(1.5, 3.0)), 2), (Base(ramp=(6.0, 3.0)), 2)]
+)
+def test_people_have_a_head_start_until_the_base_is_seen_to_jump_to_its_speeds(base, periods):
+    trip = trip_to((), crowd=standing((0, 4.5)), base=base, nominal=(1, 0), seconds=2)
+    radii = [each.keep_out.radii[0, 0, 0] for each in trip.decisions]
+    assert radii == pytest.approx([1.0] + [0.5 * periods] * 7, abs=1e-3)
+
+
 @pytest.mark.parametrize(
     "habits",
     [
@@ -97,6 +117,14 @@ def test_a_tracking_error_tightens_a_constraint_of_your_own():
         return controller.step([0, 0], [(1.5, 0)]).states[:, 0].max()
 
     assert (farthest(0), farthest(0.3)) == pytest.approx((1.4, 1.1), abs=0.01)
+
+
+def test_a_laser_is_refused_if_the_problem_does_not_say_how_to_stop():
+    task = dataclasses.replace(fresh().problem, floor=None, brake=None, stopping_steps=None)
+    controller = Controller(task, ConstantVelocity(), None)
+    scan = Laser().scan(HALL, START, np.random.default_rng(0))
+    with pytest.raises(ValueError, match="needs a problem with a `brake`"):
+        controller.step(AT_REST, {}, (3, 0), scan=scan)
 
 
 # It takes ids as hints.
@@ -239,7 +267,7 @@ def test_it_keeps_the_distance_of_the_manual_and_can_back_away(dt, late):
         tracker=PeopleTracker(latency=late),
         driver=lambda now, state: (0.8 if now < 7 else -0.4, 0),
     )
-    assert -0.01 < min(trip.people_gaps) - (2 * (late + dt) + 2 * 0.04) < 0.15
+    assert -0.01 < min(trip.people_gaps) - (2 * (late + 2 * dt) + 2 * 0.04) < 0.15
     assert trip.states[-1][0] < max(state[0] for state in trip.states) - 0.7
 
 
@@ -309,6 +337,16 @@ def test_it_names_the_space_from_which_its_laser_has_no_measurement(task):
     lasers = [Laser(range_max=3.5, no_return=math.nan)]
     trip = drive(fresh(floor), floor, START, lasers=lasers, seconds=12, **task)
     assert trip.decisions[-1].reason is Reason.UNSEEN_SPACE
+
+
+@pytest.mark.parametrize(
+    "task", [{"goal": (3, 0)}, {"goal": (-2, 0)}, {"goal": (), "nominal": (0.0, 0.5)}]
+)
+def test_it_names_a_base_whose_motors_are_off(task):
+    """The robot is a TurtleBot 4, which must turn on the spot for a goal behind it."""
+    robot = {"dt": 0.1, "max_speed": 0.306, "max_acceleration": 0.9, "max_reverse_speed": 0.0}
+    trip = trip_to(floor=CORRIDOR, robot=robot, base=Base(gain=0), seconds=4, **task)
+    assert {each.reason for each in trip.decisions[-20:]} == {Reason.BASE_STANDS}
 
 
 def test_it_names_a_goal_outside_the_map():

@@ -183,6 +183,31 @@ def test_who_stands_is_told_despite_noise(dt):
     assert not standing_people(positions, visible, dt).any()
 
 
+def test_a_goal_that_moves_is_searched_for_only_if_the_plans_could_tell():
+    floor = floor_of([(20, 0.5), (40, 0.5)], room=box(-2, -3, 45, 3))
+
+    def is_searched(start, new_goal):
+        navigator = navigator_on(floor)
+        before = navigator.route(0, start, (30, 0), [])
+        return navigator.route(0.1, start, new_goal, []).cost_to_go is not before.cost_to_go
+
+    assert not is_searched((0, 0), (30.8, -0.3))
+    assert is_searched((0, 0), (34, 0))
+    assert is_searched((0, 0), (30, 1))  # It is behind the wall.
+    assert is_searched((25, 0), (30.05, 0))
+
+
+def test_a_goal_that_moves_a_little_does_not_restart_the_patience():
+    def last_cost(patience):
+        floor, tuning = floor_of(*door(0.6), room=ROOM), RouteTuning(patience=patience)
+        navigator = navigator_on(floor, tuning=tuning)
+        for seconds in range(13):
+            route = navigator.route(seconds, (-0.6, 0), (3, 0.01 * seconds), [])
+        return cost(route, -0.6, 0)
+
+    assert last_cost(patience=8) > last_cost(patience=0) + 1
+
+
 def test_the_route_is_not_renewed_without_news():
     world = floor_of(*door(0.9), room=ROOM)
     navigator, fields = navigator_on(world), []

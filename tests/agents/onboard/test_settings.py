@@ -4,9 +4,10 @@ import re
 import pytest
 import yaml
 
-from crowdmpc.agents import make_controller
+from crowdmpc.agents import make_agent, make_controller
 from crowdmpc.agents.onboard.settings import RobotSettings
 from crowdmpc.agents.shipped import PRETRAINED
+from crowdmpc.envs import CrowdEnv
 from support import ROOT
 
 ADAPTIVE = str(PRETRAINED / "Map-v0.adaptive.safetensors")
@@ -53,6 +54,16 @@ def test_a_calibration_from_another_place_is_used_as_it_is():
     controller = settings.controller(None)
     assert controller.calibration is settings.calibrated
     assert "long-run rate of 0.1" in controller.promise
+
+
+def test_a_certificate_for_an_envs_exact_robot_does_not_set_the_errors_of_a_real_one(tmp_path):
+    scenario = RobotSettings(dt=0.25).scenario(None)
+    options = {"risk": 0.3, "predictor": "constant-velocity", "workers": 1}
+    agent = make_agent("conformal-mpc", CrowdEnv(scenario), fallback="stop", **options)
+    agent.calibration.save(path := str(tmp_path / "certified.safetensors"))
+    with pytest.warns(UserWarning, match="certificate is for another"):
+        config = RobotSettings(dt=0.25, calibration=path).controller(None).config
+    assert (config.tracking_error, config.max_pedestrian_speed) == (0.04, None)
 
 
 def test_a_certificate_holds_only_for_its_robot(tmp_path):
