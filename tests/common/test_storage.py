@@ -1,5 +1,6 @@
 """Releases wrote the fixtures, and every later one must open them. Don't update them."""
 
+import gzip
 import json
 import shutil
 
@@ -163,3 +164,41 @@ def test_an_attention_policy_of_release_1_2_acts_as_it_did():
     actions = [agent.act(env.reset(seed=seed)[0]) for seed in range(4)]
     expected = json.loads((stored / "expected.json").read_text())["actions"]
     np.testing.assert_allclose(actions, expected, atol=1e-4)
+
+
+def test_a_general_predictor_of_release_1_3_reads_walls_and_neighbours_as_it_did(tmp_path):
+    """Its weights repeat a short random cycle, so that the packed file is small."""
+    stored, path = FIXTURES / "release-1.3", tmp_path / "general.safetensors"
+    path.write_bytes(gzip.decompress((stored / "general-predictor.safetensors.gz").read_bytes()))
+    env = make("Doorway-v0")
+    env.reset(seed=0)
+    for _ in range(8):
+        seen = env.step([0, 0])[0]
+    predicted = load_predictor(path, dt=0.25).predict(
+        seen["pedestrians"][None],
+        seen["visible"][None] > 0,
+        8,
+        np.zeros(1, int),
+        clearance=env.unwrapped.scenario.floor.clearance,
+    )
+    expected = json.loads((stored / "expected.json").read_text())
+    np.testing.assert_allclose(predicted.positions[0, -1], expected["positions"], atol=1e-3)
+    np.testing.assert_allclose(predicted.scales[0, -1], expected["scales"], rtol=1e-3)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_calibration_of_release_1_3_keeps_its_scores_and_its_errors_quantiles():
+    stored = FIXTURES / "release-1.3"
+    calibration = make_agent(
+        "conformal-mpc",
+        make("Doorway-v0", time_limit=5),
+        predictor="constant-velocity",
+        calibration=stored / "trip-calibration.safetensors",
+    ).calibration
+    expected = json.loads((stored / "expected.json").read_text())
+    for name, found in {
+        "radii": calibration.regions.radii,
+        "radii at delta 0.3": calibration.with_delta(0.3).regions.radii,
+        "error quantiles": calibration.error_quantiles[-1, ::10],
+    }.items():
+        np.testing.assert_allclose(found, expected[name], atol=1e-6)
