@@ -12,6 +12,7 @@ from gymnasium.vector.utils import concatenate, create_empty_array
 
 from crowdmpc.agents.adapters import acts_in_bare_env, as_agent
 from crowdmpc.agents.evaluation.certificate import (
+    MOST_EPISODES,
     Certificate,
     Claim,
     check_agent_independent,
@@ -165,7 +166,9 @@ def certify(
 
 
 @interruptible
-def collect(agent: object, env: object, episodes: int = 100, seed: int = 0) -> dict[str, Any]:
+def collect(
+    agent: object, env: object, episodes: int = 100, seed: int = MOST_EPISODES
+) -> dict[str, Any]:
     """Record an agent's episodes as transitions in the spaces of `env`, to learn from.
 
     Our own agents see the bare env, and each action is translated into the one that has the same
@@ -173,10 +176,11 @@ def collect(agent: object, env: object, episodes: int = 100, seed: int = 0) -> d
 
     Args:
         agent: Whatever `evaluate` takes for a single robot.
-        env: A single env, wrapped or not, its id or a `Scenario`. Make it with `stream="training"`,
-            or a policy will have learned from the episodes on which `evaluate` tests it.
+        env: A single env, wrapped or not, its id or a `Scenario`.
         episodes: How many. Those that fail are kept too.
-        seed: The first episode's; the others follow it.
+        seed: The first episode's; the others follow it. The default, 1,000,000, lies beyond all the
+            episodes that `evaluate` and `certify` run from their default seed, so that a policy
+            isn't tested on the episodes that it has learned from.
 
     Returns:
         The arrays "observations", "actions", "rewards", "terminations" and "truncations", with one

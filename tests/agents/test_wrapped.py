@@ -245,6 +245,17 @@ def test_the_mpc_teaches_in_the_robots_frame_without_a_collision():
     assert data["rewards"][data["terminations"]].tolist() == [1.0] * 3
 
 
+def test_by_default_no_collected_episode_is_one_that_is_evaluated():
+    collected, evaluated = set(), set()
+
+    def noting_crowds(crowds):
+        return lambda observation: crowds.add(observation["pedestrians"].tobytes()) or [0, 1]
+
+    collect(noting_crowds(collected), short(), episodes=5)
+    evaluate(noting_crowds(evaluated), short(), episodes=5)
+    assert collected and evaluated and not collected & evaluated
+
+
 def test_a_wrapper_that_cannot_pass_the_experts_action_on_is_named():
     halved = wrappers.TransformAction(short(), lambda action: action / 2, None)
     with pytest.raises(ValueError, match=r"no action of TransformAction .* reverse_action"):
