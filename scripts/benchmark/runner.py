@@ -139,11 +139,12 @@ class _FolderFiller:
         # An error may have been mended since, so those episodes run again. Not for a certificate:
         # trying again until nothing goes wrong would void it.
         kept = [row for row in stored if run.claim or not row["error"]]
-        if run.claim and _notes_on_releases(run, kept):
+        if run.claim and _of_other_releases(run, kept):
             raise ValueError(
                 f"{folder.path} holds episodes of another release of crowdmpc, and a certificate "
                 "is for one unchanged agent; choose another --out"
             )
+        kept = self._without_unfinished_of_other_releases(kept)
         unchanged = self._fingerprints.load_unchanged()
         checks = {spec.name: self._to_check(spec, kept, unchanged) for spec in run.agents}
         total = run.episodes * len(run.agents)
@@ -151,7 +152,11 @@ class _FolderFiller:
         with working(min(workers, jobs), scheduler if jobs else None) as pool:
             for name, rows in checks.items():
                 if (seed := self._first_difference(pool, name, rows)) is not None:
-                    self._set_aside(name, seed)
+                    self._set_aside(
+                        name,
+                        f"{name} no longer drives seed {seed} as stored in {folder.path}: it has "
+                        "changed, or it depends on more than the episode's seed",
+                    )
                     kept = [row for row in kept if row["agent"] != name]
             notes = _notes_on_releases(run, kept)
             for note in notes:
@@ -164,6 +169,15 @@ class _FolderFiller:
             self._fingerprints.save()
             self._drive_missing(pool, kept)
         return notes
+
+    def _without_unfinished_of_other_releases(self, kept: list[Row]) -> list[Row]:
+        """Set aside what another release began, or one rate would be of two different agents."""
+        counts = Counter(row["agent"] for row in kept)
+        for name in dict.fromkeys(name for name, _ in _of_other_releases(self._run, kept)):
+            if counts[name] < self._run.episodes:
+                self._set_aside(name, f"another release of crowdmpc began the episodes of {name}")
+                kept = [row for row in kept if row["agent"] != name]
+        return kept
 
     def _to_check(self, spec: AgentSpec, kept: list[Row], unchanged: set[str]) -> list[Row]:
         """Return the stored rows that the agent must repeat for all of its rows to count."""
@@ -194,12 +208,8 @@ class _FolderFiller:
                 progress.advance(task)
         return None
 
-    def _set_aside(self, name: str, seed: int) -> None:
+    def _set_aside(self, name: str, cause: str) -> None:
         """Move the rows of an agent that has changed out of the run, or refuse a certificate."""
-        cause = (
-            f"{name} no longer drives seed {seed} as stored in {self._folder.path}: it has "
-            "changed, or it depends on more than the episode's seed"
-        )
         if self._run.claim:
             raise ValueError(
                 f"{cause}. A certificate is for one unchanged agent: choose another --out, and a "
@@ -233,17 +243,21 @@ def _row_and_files(job: EpisodeJob) -> tuple[Row, FileStates]:
         return drive(job), files
 
 
-def _notes_on_releases(run: Run, kept: list[Row]) -> list[str]:
-    """Return a sentence for each agent of ours, or shield, that has rows of another release."""
-    counts = Counter((row["agent"], row.get("release", "1.0")) for row in kept)
+def _of_other_releases(run: Run, kept: list[Row]) -> Counter[tuple[str, str]]:
+    """Count the rows that other releases made with our agents and shields, by agent and release."""
     ours = [
         spec.name for spec in run.agents if run.claim or spec.is_built_in or is_shielded(spec.agent)
     ]
+    makers = ((row["agent"], row.get("release", "1.0")) for row in kept if row["agent"] in ours)
+    return Counter((name, made_by) for name, made_by in makers if made_by != release())
+
+
+def _notes_on_releases(run: Run, kept: list[Row]) -> list[str]:
+    """Return a sentence for each agent of ours, or shield, that has rows of another release."""
     return [
         f"{count} of the {run.episodes} episodes of {name} were run by crowdmpc {made_by}. The "
-        f"agent may have changed since: any others, and its promise, are those of {release()}."
-        for (name, made_by), count in counts.items()
-        if name in ours and made_by != release()
+        f"agent may have changed since, and the promise that is shown is that of {release()}."
+        for (name, made_by), count in _of_other_releases(run, kept).items()
     ]
 
 

@@ -12,6 +12,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
+from crowdmpc.common.release import release
 from crowdmpc.scripts.benchmark.commands import replay
 from crowdmpc.scripts.benchmark.folder import ResultFolder
 from crowdmpc.scripts.benchmark.runner import run_benchmark
@@ -237,15 +238,17 @@ def test_a_result_of_release_one_opens_and_replays(stored):
     assert (stored / "one.gif").read_bytes().startswith(b"GIF")
 
 
-def test_a_run_of_release_one_resumes_and_says_that_it_is_mixed(stored):
-    first, *_ = (stored / "episodes.jsonl").read_text().splitlines(keepends=True)
-    (stored / "episodes.jsonl").write_text(first)
-    note = "1 of the 2 episodes of orca were run by crowdmpc 1.0. The agent may have changed"
-    for _ in range(2):  # The second time, nothing is left to run.
-        with pytest.warns(UserWarning, match=note):
-            summary, rows = run_benchmark(ResultFolder(stored).run(), stored)
-        assert note in (stored / "report.html").read_text()
-    assert (len(rows), len(summary["notes"])) == (4, 1)
+def test_no_agents_figures_mix_the_episodes_of_two_releases(stored):
+    *finished, begun, _ = rows_in(stored)
+    kept = "".join((stored / "episodes.jsonl").read_text().splitlines(keepends=True)[:3])
+    (stored / "episodes.jsonl").write_text(kept)
+    with pytest.warns(UserWarning, match="another release of crowdmpc began|were run by"):
+        summary, rows = run_benchmark(ResultFolder(stored).run(), stored)
+    assert rows[:2] == finished and [row["release"] for row in rows[2:]] == [release()] * 2
+    assert json.loads((stored / "replaced-episodes-1.jsonl").read_text()) == begun
+    (note,) = summary["notes"]
+    assert note.startswith("2 of the 2 episodes of orca were run by crowdmpc 1.0")
+    assert note in (stored / "report.html").read_text()
     assert [agent["jerk"] is None for agent in summary["agents"].values()] == [True, False]
 
 
