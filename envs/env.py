@@ -38,8 +38,8 @@ class CrowdEnv(gym.Env[Observation, Action]):
     | `scan`        | (scan_rays,)    | only with obstacles: metres to the first along each ray |
 
     Ray i points at the heading + 2πi / `scan_rays`, from the robot's centre, and passes through
-    people. A holonomic robot's heading is 0. A faulty scan has 0 for no measurement. When a slot
-    passes to another pedestrian, its history is cleared.
+    people. For the scan, a holonomic robot's heading is 0. A faulty scan has 0 for no measurement.
+    When a slot passes to another pedestrian, its history is cleared.
 
     ## Reward
 

@@ -28,7 +28,11 @@ def inspect(
         typer.Option(metavar="PNG", help="Draw the tracks or the map into this new file."),
     ] = None,
     dt: Annotated[
-        float | None, typer.Option(help="The seconds of a frame step, if the file doesn't say.")
+        float | None,
+        typer.Option(
+            help="The seconds between two observations of one person, if the file doesn't "
+            "state them."
+        ),
     ] = None,
 ) -> None:
     """Print how a recording or a map is understood.

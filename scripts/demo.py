@@ -25,7 +25,7 @@ def demo(
     episodes: Annotated[int, typer.Option(help="The number of missions for each agent.")] = 100,
     workers: options.Workers = options.DEFAULT_WORKERS,
 ) -> None:
-    """A short benchmark on the paper's mission, and a robot that crosses a building."""
+    """Run a short benchmark on the paper's mission, and animate a robot that crosses a building."""
     from crowdmpc.scripts.benchmark.folder import REPORT, ResultFolder
     from crowdmpc.scripts.benchmark.replays import Replayer
     from crowdmpc.scripts.benchmark.runner import run_benchmark
@@ -81,7 +81,7 @@ def _introduce_trip(summary: dict[str, Any], rows: list[dict[str, Any]]) -> int:
     print(
         f"In the building, conformal-mpc arrived in {len(arrivals)} of {len(rows)} trips. "
         f"The paper's promise said nothing of {uncertified:.0%} of its steps.\n"
-        "With `risk=`, as in the README's example, the promise covers every step.\n"
+        "With `risk=`, as the README shows, the promise covers every step.\n"
         f"Seed {longest['seed']}: {longest['outcome']} after {longest['path_length']:.0f} m "
         f"and {longest['time']:.0f} s"
     )

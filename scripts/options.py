@@ -58,10 +58,10 @@ Workers = Annotated[
 Agents = Annotated[
     str,
     typer.Option(
-        help="Comma-separated. An agent is conformal-mpc, adaptive-mpc, paper-mpc, union-mpc, "
-        "nominal-mpc, oracle-mpc, orca, mppi, ppo, attention-ppo, sac, random, a policy file, "
-        "module:factory, an entry point, or shielded-AGENT. NAME=AGENT names it, AGENT@DELTA gives "
-        "it its own delta, and AGENT[KEY=VALUE,KEY=VALUE] its own options."
+        help="The agents, separated by commas. An agent is conformal-mpc, adaptive-mpc, paper-mpc, "
+        "union-mpc, nominal-mpc, oracle-mpc, orca, mppi, ppo, attention-ppo, sac, random, a policy "
+        "file, module:factory, an entry point, or shielded-AGENT. NAME=AGENT names it, AGENT@DELTA "
+        "gives it its own delta, and AGENT[KEY=VALUE,KEY=VALUE] its own options."
     ),
 ]
 FirstSeed = Annotated[int, typer.Option(help="The seed of the first episode.")]
@@ -70,22 +70,31 @@ Columns = Annotated[
     str | None,
     typer.Option(
         help="The columns of table.tex, such as success,collision,spl,least-ttc; or all.",
-        show_default="those that a paper prints",
+        show_default="success, collision and a few more",
     ),
 ]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
 Delta = Annotated[
-    float | None, typer.Option(help="The probability that regions may fail.", show_default="0.1")
+    float | None,
+    typer.Option(
+        help="The allowed probability that someone leaves the regions that an MPC agent or a "
+        "shield keeps clear of. A smaller delta is more cautious.",
+        show_default="0.1",
+    ),
 ]
 Sweep = Annotated[
     str | None,
-    typer.Option(help="Run the first agent with regions at these deltas too, such as 0.02,0.3."),
+    typer.Option(
+        help="Also run the first agent that takes a delta at each of these deltas, such as "
+        "0.02,0.3."
+    ),
 ]
 Fallback = Annotated[
     str | None,
     typer.Option(
         metavar="stop|evade",
-        help="What MPC agents and shields do when no safe plan makes progress.",
+        help="What an MPC agent or a shield does when no safe plan makes progress: stop brakes, "
+        "and evade dodges as best it can.",
         show_default="evade",
     ),
 ]
@@ -100,16 +109,23 @@ Comfort = Annotated[
 Predictor = Annotated[
     str | None,
     typer.Option(
-        help="social-lstm, noisy-social-lstm, general, general-1.1, constant-velocity, a trained "
-        "file, or module:name for a predictor of yours.",
-        show_default="as shipped",
+        help="The trajectory predictor: social-lstm, noisy-social-lstm, general, general-1.1, "
+        "constant-velocity, a file from `crowdmpc train`, or module:name for one of yours. It "
+        "doesn't reach mppi, for which you write mppi[predictor=NAME].",
+        show_default="the shipped one that suits the env",
     ),
 ]
 Calibrator = Annotated[
     str | None,
-    typer.Option(help="For conformal-mpc and shields: scaled, joint, union or adaptive."),
+    typer.Option(
+        help="How conformal-mpc and the shields compute their regions: scaled, joint, union or "
+        "adaptive.",
+        show_default="scaled",
+    ),
 ]
-CalibrationFile = Annotated[str | None, typer.Option(help="A file from `crowdmpc calibrate`.")]
+CalibrationFile = Annotated[
+    str | None, typer.Option(help="Use the regions in this file from `crowdmpc calibrate`.")
+]
 Window = Annotated[
     float | None,
     typer.Option(
@@ -120,7 +136,10 @@ Window = Annotated[
 ]
 Solver = Annotated[
     str | None,
-    typer.Option(help="The MPC's solver: sqp, or the reference do-mpc.", show_default="sqp"),
+    typer.Option(
+        help="The MPC's solver: sqp, which is fast, or do-mpc, which is the reference.",
+        show_default="do-mpc for paper-mpc and union-mpc, else sqp",
+    ),
 ]
 
 

@@ -24,7 +24,8 @@ def reproduce(
     study: Annotated[
         str,
         typer.Argument(
-            help="paper: the paper's case study. shift: regions in other crowds than their own. "
+            help="paper: the paper's case study. shift: how often regions hold in a crowd that "
+            "they weren't calibrated on. "
             "recordings: the five ETH/UCY files. ecp-mpc: the six episodes of ECP-MPC. "
             "predictor: the general predictor on each of those files, trained without it."
         ),

@@ -62,7 +62,9 @@ def train(
     steps: Annotated[
         int | None,
         typer.Option(
-            min=1, help="A predictor's updates, or a policy's actions.", show_default="as shipped"
+            min=1,
+            help="How long to train: a predictor's gradient updates, or a policy's env steps.",
+            show_default="as long as the shipped file was trained",
         ),
     ] = None,
     seed: Annotated[
@@ -78,7 +80,8 @@ def train(
     tensorboard: Annotated[
         Path | None,
         typer.Option(
-            metavar="FOLDER", help="Log to this folder for TensorBoard. It needs that extra."
+            metavar="FOLDER",
+            help="Log to this folder for TensorBoard. It needs the extra crowdmpc[tensorboard].",
         ),
     ] = None,
 ) -> None:
@@ -94,8 +97,8 @@ def train(
         raise ValueError(f"--predictor and --calibration are for attention-ppo, not for {model}")
     if options.names_code(predictor):
         raise ValueError(
-            "a policy's file names no code, so its --predictor can't be module:name. Train in "
-            "Python, with attention_ppo(envs, predictor=...)"
+            "a policy's file can't refer to your code, so its --predictor can't be module:name. "
+            "Train in Python, with attention_ppo(envs, predictor=...)"
         )
     if model != "general" and (start is not None or len(recordings) > 1):
         raise ValueError(f"--start and several recordings are for `train general`, not for {model}")
@@ -282,7 +285,7 @@ def calibrate(
     if scenario.mission and (trip or window is not None):
         raise ValueError("--trip and --window are not for a mission, whose regions span all of it")
     if scenario.recording is not None and episodes is not None:
-        raise ValueError("--episodes is for simulated people: a recording gives what it holds")
+        raise ValueError("--episodes is for simulated people: a recording has a calibration split")
     kind = f"trip.{calibrator}" if trip else calibrator
     out = out or Path("results", f"{env.partition('/')[2]}.{kind}.safetensors")
     with _new_file(out) as draft:
@@ -299,7 +302,10 @@ def calibrate(
     radii = calibration.regions.radii[~np.isnan(calibration.regions.radii)]
     unit = "times the predicted scale" if calibration.regions.scaled else "m"
     size = f"mean radius {radii.mean():.3f} {unit}" if radii.size else "nobody to predict"
-    print(f"{calibration.episodes} calibration episodes, delta {delta:g}: {size}\n{out}")
+    print(f"{calibration.episodes} calibration episodes, delta {delta:g}: {size}")
+    if not (trip or scenario.mission or scenario.recording is not None or calibrator == "adaptive"):
+        print("The regions hold for one window. Add --trip for regions that hold for a whole trip.")
+    print(out)
 
 
 def _scenario(env: str, keywords: dict[str, Any]) -> "Scenario":

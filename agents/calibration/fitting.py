@@ -109,7 +109,7 @@ def calibrate(
         if is_given and scenario.mission:
             warn_of_no_effect(name, "outside a mission, whose regions always span all of it")
     if episodes is not None and scenario.recording is not None:
-        warn_of_no_effect("episodes", "to simulated people: a recording gives what it holds")
+        warn_of_no_effect("episodes", "to simulated people; a recording has a calibration split")
     method = find_calibrator(calibrator, delta, probe_of(scenario, steps).gives_scales(found))
     episodes = calibration_episodes(episodes, scenario, method, steps)
     span = trip_of(scenario) if trip and not scenario.mission else None

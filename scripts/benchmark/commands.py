@@ -34,7 +34,13 @@ def benchmark(
     calibration: options.CalibrationFile = None,
     window: options.Window = None,
     solver: options.Solver = None,
-    time_budget: Annotated[float | None, typer.Option(help="Seconds for one MPC step.")] = None,
+    time_budget: Annotated[
+        float | None,
+        typer.Option(
+            help="The seconds that an MPC agent may take for one step. It then uses its best "
+            "plan so far."
+        ),
+    ] = None,
     scheduler: options.Scheduler = None,
     columns: options.Columns = None,
 ) -> None:
@@ -69,11 +75,14 @@ def sweep(
     agents: Annotated[
         str,
         typer.Option(
-            help="As for `benchmark`. The others are compared with the first. AGENT[KEY=1|2|4] "
-            "sweeps that option. MPC agents, shields and mppi have such a knob by default."
+            help="The agents, written as for `benchmark`. The first is compared with each of the "
+            "others. AGENT[KEY=1|2|4] runs an agent at each of these values of an option. MPC "
+            "agents, shields and mppi vary their caution by default."
         ),
     ] = "conformal-mpc,nominal-mpc",
-    episodes: Annotated[int, typer.Option(help="Episodes at each value of a knob.")] = 100,
+    episodes: Annotated[
+        int, typer.Option(help="The number of episodes for each agent at each level of caution.")
+    ] = 100,
     seed: options.FirstSeed = 0,
     workers: options.Workers = 1,
     out: options.ResultsFolder = Path("results/sweep"),
@@ -108,7 +117,8 @@ def certify(
     env: options.Env = None,
     agents: options.Agents = "conformal-mpc",
     risk: Annotated[
-        float, typer.Option(help="The probability of a collision in an episode to rule out.")
+        float,
+        typer.Option(help="The bound to prove on the probability that an episode has a collision."),
     ] = 0.01,
     confidence: Annotated[
         float, typer.Option(help="The least probability that the result is true.")
@@ -116,12 +126,16 @@ def certify(
     episodes: Annotated[
         int | None,
         typer.Option(
-            help="Episodes for each agent. More leave room for a few collisions.",
+            help="The number of episodes for each agent. With the default, a single collision "
+            "fails the certificate; more episodes allow a few.",
             show_default="the fewest that can show the risk",
         ),
     ] = None,
     in_motion: Annotated[
-        bool, typer.Option(help="Leave out people who walk into a robot that stands.")
+        bool,
+        typer.Option(
+            help="Don't count the collisions in which someone walks into a robot that stands."
+        ),
     ] = False,
     seed: options.FirstSeed = 0,
     workers: options.Workers = 1,
@@ -195,11 +209,13 @@ def replay(
         typer.Option(
             "--agents",
             "--agent",
-            help="Comma-separated, shown side by side.",
+            help="The agents to show side by side, separated by commas.",
             show_default="the first",
         ),
     ] = None,
-    seed: Annotated[int | None, typer.Option(help="The episode.", show_default="the first")] = None,
+    seed: Annotated[
+        int | None, typer.Option(help="The seed of the episode to show.", show_default="the first")
+    ] = None,
     out: Annotated[
         Path | None, typer.Option(help="Record to this .gif or .mp4, in place of a window.")
     ] = None,
@@ -208,15 +224,15 @@ def replay(
         typer.Option(
             "--set",
             metavar="KEY=MODULE:NAME",
-            help="Load this function of the run's, such as its pedestrian_model. No code is loaded "
-            "on the folder's word alone. May be repeated.",
+            help="Allow the run's own function to be loaded, as in pedestrian_model=crowds:walk. "
+            "Code that only the folder names is never loaded. May be repeated.",
         ),
     ] = None,
     failures: Annotated[
         bool,
         typer.Option(
             "--failures",
-            help="Every episode that the first agent failed. --out NAME.mp4 then gives "
+            help="Show every episode that the first agent failed. --out NAME.mp4 then gives "
             "NAME-SEED.mp4 for each, and --out FOLDER gives GIFs.",
         ),
     ] = False,

@@ -37,7 +37,11 @@ MARKDOWN = "table.md"
 LATEX = "table.tex"
 _RESULTS = (EPISODES, SUMMARY, REPORT, CERTIFICATE, PICTURE, FINGERPRINTS, CSV, MARKDOWN, LATEX)
 # What an error calls the entries of run.json.
-_IN_WORDS = {"entrants": "agents or options", "claim": "risk or confidence", "curves": "knobs"}
+_IN_WORDS = {
+    "entrants": "agents or options",
+    "claim": "risk or confidence",
+    "curves": "swept options",
+}
 
 _MEASURE = (int, float, type(None))
 _ROW_TYPES: dict[str, Any] = {

@@ -90,11 +90,14 @@ def _safe_to_make(run: Run, allowed: dict[str, Any], folder: Path) -> Run:
     for name, value in code.items():
         if allowed.get(name) != value:
             raise ValueError(
-                f"the episodes in {folder} need the code {value!r}, and no code is loaded on a "
-                f"folder's word. If you trust it, add --set {shlex.quote(f'{name}={value}')}"
+                f"the episodes in {folder} need the code {value!r}, which is not loaded just "
+                "because a folder names it. If you trust that code, add "
+                f"--set {shlex.quote(f'{name}={value}')}"
             )
     if others := allowed.keys() - code.keys():
-        raise ValueError(f"--set only allows the run's own functions, and {min(others)} is none")
+        raise ValueError(
+            f"--set can only allow a function that the run used, and its {min(others)} is not one"
+        )
     settings = {name: value for name, value in run.settings.items() if name != "render_mode"}
     return dataclasses.replace(run, settings=settings)
 

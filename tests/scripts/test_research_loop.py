@@ -99,7 +99,7 @@ def test_the_command_takes_a_predictor_of_the_users(run):
     calibrate = "calibrate --env CircleCrossing-v0 --episodes 30 --calibrator joint"
     assert "mean radius" in run(f"{calibrate} --predictor researchers:standing").out
     assert "can't load the predictor" in run(f"{line}0 --out b --predictor researchers:no", 1).err
-    assert "names no code" in run("train attention-ppo --predictor researchers:standing", 1).err
+    assert "refer to" in run("train attention-ppo --predictor researchers:standing", 1).err
 
 
 def test_the_latex_table_has_a_papers_columns_or_the_chosen_ones(run):
