@@ -30,15 +30,15 @@ docs: install
 figures: install
 	$(BIN)/python docs/tools/figures.py
 
+# The time of risk= on a new map is left out: benchmarks/speed.py DATA risk
 speed: install
-	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/simulator.py
+	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/speed.py $(DATA)
 	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/controller.py
-	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/latency.py $(DATA)
-	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/scaling.py
-	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/footprint.py
+	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/solvers.py
 
 # Every figure of docs/results.md.
 results: speed
+	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/speed.py $(DATA) risk
 	$(BIN)/python benchmarks/clutter.py
 	PATH=$(abspath $(BIN)):$$PATH benchmarks/results.sh $(DATA)
 	PATH=$(abspath $(BIN)):$$PATH benchmarks/hard.sh $(DATA)

@@ -1,31 +1,29 @@
 """One side of a speed comparison, in a process of its own so that it can run another release.
 
-Each line of its input is a request in JSON, which it answers with a line of JSON. A request with an
-agent runs one episode, and one without measures the env's speed. This file may use only the names
-that release 1.0 has.
+Each line of its input is a request in JSON, which it answers with a line of JSON. A request names a
+function of workloads.py as its `work`, or else asks for the row of one episode of an agent.
 """
 
 import json
 import sys
+import warnings
 
 import gymnasium as gym
 
+import workloads
 from crowdmpc.agents import evaluate, make_agent
-from measuring import steps_per_second
+from crowdmpc.envs import ReadingWarning
 
+warnings.simplefilter("ignore", ReadingWarning)  # They would bury the tables.
 made = {}
 for line in sys.stdin:
     request = json.loads(line)
-    key = json.dumps([request["env"], request.get("agent"), request.get("options")])
-    if key not in made:
-        env = gym.make(request["env"])
-        agent = None
-        if "agent" in request:
-            agent = make_agent(request["agent"], env, **request["options"])
-        made[key] = env, agent
-    env, agent = made[key]
-    if agent is not None:
-        answer = evaluate(agent, env, 1, request["seed"]).rows[0]
+    if "work" in request:
+        answer = getattr(workloads, request.pop("work"))(**request)
     else:
-        answer = steps_per_second(env, request["steps"])
+        key = json.dumps([request["env"], request["agent"], request["options"]])
+        if key not in made:
+            env = gym.make(request["env"])
+            made[key] = make_agent(request["agent"], env, **request["options"]), env
+        answer = evaluate(*made[key], 1, request["seed"]).rows[0]
     print(json.dumps(answer), flush=True)

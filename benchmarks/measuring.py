@@ -4,33 +4,15 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
-
-import crowdmpc.envs  # noqa: F401
-
-
-def steps_per_second(env: gym.Env[Any, Any], steps: int) -> float:
-    """Return an env's speed under random actions. The time of its resets counts too."""
-    env.action_space.seed(0)
-    actions = [env.action_space.sample() for _ in range(1000)]
-    env.reset(seed=0)
-    env.step(actions[0])
-    env.reset()
-    began = time.perf_counter()
-    for step in range(steps):
-        _, _, terminated, truncated, _ = env.step(actions[step % 1000])
-        if terminated or truncated:
-            env.reset()
-    return steps / (time.perf_counter() - began)
 
 
 def timed(function: Callable[..., Any], seconds: list[float]) -> Callable[..., Any]:
     """Return `function` in a wrapper that appends the duration of each call to `seconds`."""
 
-    def wrapper(*arguments: Any) -> Any:
+    def wrapper(*arguments: Any, **options: Any) -> Any:
         began = time.perf_counter()
-        result = function(*arguments)
+        result = function(*arguments, **options)
         seconds.append(time.perf_counter() - began)
         return result
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 ROOT = Path(__file__).parents[1]
-RELEASES = {"1.0": "ef449f9", "1.1": "ba082f2", "1.2": "b39a5bf"}  # the commit of each
+RELEASES = {"1.2": "b39a5bf"}  # the commit of each
 LAST_RELEASE = "1.2"
 PACKAGES = ("common", "envs", "predictors", "conformal", "agents", "scripts")
 
@@ -19,8 +19,7 @@ def release_environment(release: str) -> dict[str, str]:
     """Return the variables under which Python imports a release, which is unpacked into build/."""
     folder = ROOT / "build" / f"release-{RELEASES[release]}"
     if not folder.exists():
-        packages = PACKAGES[1:] if release == "1.0" else PACKAGES  # Release 1.0 had no `common`.
-        command = ["git", "archive", "--prefix=crowdmpc/", RELEASES[release], *packages]
+        command = ["git", "archive", "--prefix=crowdmpc/", RELEASES[release], *PACKAGES]
         archive = subprocess.run(command, cwd=ROOT, capture_output=True, check=True).stdout
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(folder, filter="data")
