@@ -71,7 +71,8 @@ class Berth(NamedTuple):
         places = as_complex(standing[:, :2])
         passed_at = np.abs(as_complex(route.points) - places[:, None]).min(axis=1)
         widths = np.minimum(passed_at - radius - ROUTE_LEEWAY, standing[:, 2] + self.ample)
-        return np.column_stack([standing[:, :2], widths])[widths > standing[:, 2]]
+        discs = np.column_stack([standing[:, :2], widths])
+        return np.asarray(discs[widths > standing[:, 2]])
 
     def is_entered_by(self, route: Route, standing: FloatArray, radius: float) -> bool:
         """Return whether a route leads a robot straight into the berth of someone who blocks it."""

@@ -219,7 +219,7 @@ def _softplus_terms(
     reaches = np.zeros(modes)  # Most people are beyond them, which spares most of the work.
     for step, person in np.ndindex(steps, people):
         table = tables[min(step, len(tables) - 1)]
-        contact = max(clearances[person], LEAST_CLEARANCE)
+        contact = max(float(clearances[person]), LEAST_CLEARANCE)
         for mode in range(modes):
             radius = radii[step, person, mode] / contact
             reaches[mode] = contact * reach_of_the_risk(table, radius) if radius >= 0.0 else 0.0
@@ -248,12 +248,12 @@ def _softplus_terms(
             slopes[step, plan, -1] += slope
 
     for step, plan, rank in np.ndindex(steps, plans, RISK_TERMS):
-        risk = risks[step, plan, rank]
+        risk = float(risks[step, plan, rank])
         if risk > NEGLIGIBLE_RISK:
             point = complex(states[step + 1, 0, plan], states[step + 1, 1, plan])
             # This is the logistic function, softplus's derivative, where softplus is that risk.
             logistic = -math.expm1(-risk)
-            normal = scaled(slopes[step, plan, rank], -1.0 / logistic)
+            normal = scaled(complex(slopes[step, plan, rank]), -1.0 / logistic)
             row = rank * SHAPE_SIZE
             found[step, row, plan] = normal.real
             found[step, row + 1, plan] = normal.imag
