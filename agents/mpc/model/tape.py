@@ -174,29 +174,40 @@ def _roll_out(
         for lane in range(width):
             registers[first_constant + index, lane] = constants[index]
     for first in range(0, plans, width):
-        lanes = min(width, plans - first)
+        # An unsigned index can't count from the end, which lets the copies be vectorised.
+        offset, used = np.uint64(first), min(width, plans - first)
         for step in range(steps):
-            for lane in range(lanes):
-                for index in range(size):
-                    registers[index, lane] = states[step, index, first + lane]
-                for index in range(own_size):
-                    registers[size + index, lane] = own[step, index, first + lane]
-                for index in range(shared.shape[1]):
+            for index in range(size):
+                for lane in range(used):
+                    registers[index, lane] = states[step, index, offset + np.uint64(lane)]
+            for index in range(own_size):
+                for lane in range(used):
+                    registers[size + index, lane] = own[step, index, offset + np.uint64(lane)]
+            for index in range(shared.shape[1]):
+                for lane in range(used):
                     registers[first_shared + index, lane] = shared[step, index]
             for index in range(len(instructions)):
                 a, b, out = instructions[index, 1], instructions[index, 2], instructions[index, 3]
-                _execute(instructions[index, 0], registers, out, a, b, width)
+                _execute(instructions[index, 0], registers, out, a, b, width, used)
             for index in range(size):
-                for lane in range(lanes):
-                    states[step + 1, index, first + lane] = registers[outputs[index], lane]
+                output = outputs[index]
+                for lane in range(used):
+                    states[step + 1, index, offset + np.uint64(lane)] = registers[output, lane]
             for index in range(len(results)):
-                for lane in range(lanes):
-                    results[index, step, first + lane] = registers[outputs[size + index], lane]
+                output = outputs[size + index]
+                for lane in range(used):
+                    results[index, step, offset + np.uint64(lane)] = registers[output, lane]
 
 
 @inlined
-def _execute(operation: int, rows: FloatArray, out: int, a: int, b: int, lanes: int) -> None:
-    """Apply one instruction. Each common operation has a loop of its own, which is vectorised."""
+def _execute(
+    operation: int, rows: FloatArray, out: int, a: int, b: int, lanes: int, used: int
+) -> None:
+    """Apply one instruction.
+
+    Each common operation has a loop of its own, which is vectorised over all the `lanes`. The
+    others take one number at a time, so they leave out the lanes that aren't `used`.
+    """
     if operation == MUL:
         for lane in range(lanes):
             rows[out, lane] = rows[a, lane] * rows[b, lane]
@@ -240,7 +251,7 @@ def _execute(operation: int, rows: FloatArray, out: int, a: int, b: int, lanes: 
         for lane in range(lanes):
             rows[out, lane] = rows[a, lane] == 0.0
     else:
-        for lane in range(lanes):
+        for lane in range(used):
             rows[out, lane] = _rarer(operation, rows[a, lane], rows[b, lane])
 
 
