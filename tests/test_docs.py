@@ -140,7 +140,7 @@ def test_the_readmes_example_is_the_setting_of_its_results():
     example = re.search(r'gym.make\("CrowdMPC/(.*?)", (.*)\)', PAGES[0].read_text("utf-8"))
     settings = "".join(f" --set {setting}" for setting in example[2].split(", "))
     benchmark = (ROOT / "benchmarks" / "hard.sh").read_text("utf-8")
-    assert f"inattentive) setting=(--env {example[1]}{settings})" in benchmark
+    assert f"inattentive)\n      setting=(--env {example[1]}{settings})" in benchmark
 
 
 def test_the_page_of_options_is_up_to_date():
