@@ -164,8 +164,10 @@ class PeopleTracker:
     reuses_ids: bool = False
     ghosts: Crowd = nobody
 
-    def report(self, crowd: Crowd, step: int, dt: float, seed: int) -> tuple[dict, float]:
-        """Return the people by id at a step, and when they were measured."""
+    def report(
+        self, crowd: Crowd, step: int, dt: float, seed: int
+    ) -> tuple[dict, float, np.ndarray]:
+        """Return the people by id at a step, when they were measured, and who of the crowd was."""
         count = step // self.every
         then = count * self.every * dt - self.latency
         random = np.random.default_rng([seed, count])
@@ -177,7 +179,7 @@ class PeopleTracker:
             ids = np.random.default_rng([seed, era, 1]).permutation(len(places)).tolist()
         are_seen = random.random(len(places)) >= self.misses
         people = {ids[index]: places[index] for index in np.flatnonzero(are_seen)}
-        return people, then
+        return people, then, are_seen[: len(crowd(then))]
 
 
 @dataclass
@@ -189,8 +191,8 @@ class DrivenTrip:
         states: The robot's true states. There is one more of them than there are decisions.
         decisions: The controller's decisions.
         gaps: The robot's least distance from the obstacles in each step. A touch is negative.
-        people_gaps: The same for all people, whether or not the tracker has them. It is infinite
-            for a step in which the robot stands.
+        people_gaps: The same for everyone whom the tracker has ever reported, even if it has lost
+            them since. It is infinite for a step in which the robot stands.
     """
 
     dt: float
@@ -236,6 +238,7 @@ def drive(
     world_at = world if callable(world) else lambda now: world
     trip = DrivenTrip(dt, [np.array([*pose, 0.0, 0.0])])
     commands = [np.zeros(2)] * base.delay
+    were_reported = np.zeros(len(crowd(0.0)), bool)
     controller.reset(at_rest=True)
     for step in range(round(seconds / dt)):
         now = step * dt
@@ -252,7 +255,8 @@ def drive(
                 times = now - dt * np.arange(len(recent))[::-1]
                 pose_then = [np.interp(then, times, column) for column in recent.T[:3]]
                 scans.append(laser.scan(world_at(then), pose_then, random, then, crowd(then)))
-        people, measured_at = tracker.report(crowd, step, dt, seed)
+        people, measured_at, are_seen = tracker.report(crowd, step, dt, seed)
+        were_reported |= are_seen
         measured = np.array([*(state[:3] + pose_error(now)), state[3], state[4] + base.gyro_bias])
         decision = controller.step(
             measured,
@@ -272,7 +276,7 @@ def drive(
         trip.gaps.append(float(world_at(now).clearance(path).min()) - task.robot_radius)
         distance = math.inf
         if math.dist(path[0], path[-1]) > STANDING_SPEED * dt:
-            walks = np.linspace(crowd(now), crowd(now + dt), SUBSTEPS)
+            walks = np.linspace(crowd(now), crowd(now + dt), SUBSTEPS)[:, were_reported]
             distance = np.linalg.norm(walks - path[:, None], axis=-1).min(initial=math.inf)
         trip.people_gaps.append(distance - task.robot_radius - PERSON_RADIUS)
         if decision.arrived:

@@ -65,6 +65,8 @@ def forecaster_for(
         floor=problem.floor,
         history=config.history,
         coasting_steps=config.coasting_steps,
+        # A prediction needs two sightings. But a real robot had better mind even a glimpse.
+        least_sightings=1 if config.is_for_a_real_robot else 2,
         least_history=config.least_history,
         sensor_error=config.sensor_error,
         drops_failed=config.best_effort,

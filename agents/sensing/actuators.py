@@ -27,6 +27,10 @@ ORDINARY_GAIN_ERROR = 0.1  # the share by which an ordinary base is too fast or 
 EXACT_SHARE = 0.01  # A base that misses by more doesn't jump to its speeds, as the model does.
 PLAIN_RAMP = 0.1  # A step proves a jump only if a ramp would have missed by more.
 
+# A base that lags never quite stops. After so many lags, it creeps at a few centimetres a second.
+LAGS_TO_SETTLE = 2.0
+UNKNOWN_LAG = LONGEST_LAG / 2  # s that are assumed for that, until the base has moved
+
 
 def are_at_rest(robot: Robot, speeds: FloatArray) -> BoolArray:
     """Return which of a speed and a turn rate, or of the first alone, are as good as 0."""
@@ -123,8 +127,8 @@ class ActuatorModel:
 
     def reset(self) -> None:
         """Forget the commands, and all that was learned of the base."""
-        self._has_jumped = False  # whether its speed has changed so much that a ramp would show
         self._has_missed = False  # whether a step's length has differed from its command's
+        self._has_jumped = False  # whether it changed its speed at once, before any such miss
         # The sums of products for the least-squares fit: v and Δv, each with v, Δv and c.
         self._moments = np.zeros((2, 3))
         self.forget_commands()
@@ -173,20 +177,24 @@ class ActuatorModel:
         """The periods by which the base may come to rest later than its plan, apart from its lag.
 
         A base that ramps to each speed needs up to one more period for the last. Every base is
-        taken to ramp, unless it has jumped to all its speeds so far, as only a simulated one does.
+        taken to ramp, unless it has been seen to jump to its speeds, as only a simulated one does.
         """
-        return 0.0 if self._has_jumped and not self._has_missed else 1.0
+        return 0.0 if self._has_jumped else 1.0
 
     def head_starts(self, are_still: BoolArray, measured: FloatArray) -> FloatArray:
         """Return the periods (N,) that people have to reach a base which settles after its plan.
 
-        A base that lags settles later by its lag. For someone who is still, that part fades as the
-        base slows, or learning the lag could leave the robot too near to them to drive away.
+        What is learned on the way adds to `head_start_at_rest`: a lag, or that the base misses its
+        steps after all. For someone who is still, that part fades as the base slows. Otherwise
+        learning it could leave the robot too near to them to drive away.
         """
         robot = self._robot
+        has_moved = self._moments[1, 1] > SPEED_NOISE**2
+        learned = LAGS_TO_SETTLE * (self.lag if has_moved else UNKNOWN_LAG) / robot.dt
+        if self._has_jumped and self._has_missed:
+            learned += 1.0
         share = min(abs(measured[3]) / (robot.max_deceleration * robot.dt), 1.0)
-        for_lag = self.lag / robot.dt * np.where(are_still, share, 1.0)
-        return np.asarray(self.head_start_at_rest + for_lag)
+        return np.asarray(self.head_start_at_rest + learned * np.where(are_still, share, 1.0))
 
     def state_to_plan_from(self, measured: FloatArray, applied: FloatArray | None) -> FloatArray:
         """Return the state (5,) with the planned speeds, and the pose that the base trails.
@@ -231,7 +239,8 @@ class ActuatorModel:
         acceleration = max(robot.max_acceleration, robot.max_deceleration)
         change = abs(command[0] - before[3])
         shortfall = change * min(change / acceleration, robot.dt) / 2
-        self._has_jumped |= bool(shortfall > PLAIN_RAMP * commanded + FLOAT32_ROUNDING)
+        if not self._has_missed and shortfall > PLAIN_RAMP * commanded + FLOAT32_ROUNDING:
+            self._has_jumped = True
 
     def _replace_last_command(self, applied: FloatArray) -> None:
         change = applied - self._sent[-1]

@@ -66,6 +66,7 @@ class Forecaster:
         floor: The map, which the predictor may ask for.
         history: The number of observations that the predictor is given.
         coasting_steps: Someone who is missed is still predicted for so many steps.
+        least_sightings: How often they must have been seen for that.
         least_history: The fewest observations of a person for which the regions are calibrated.
         sensor_error: The metres by which a measurement may lie outside a region that holds.
         drops_failed: Whether to forget someone's earlier regions once they are seen to be wrong.
@@ -86,6 +87,7 @@ class Forecaster:
         floor: FloorMap | None,
         history: int,
         coasting_steps: int,
+        least_sightings: int,
         least_history: int,
         sensor_error: float,
         drops_failed: bool,
@@ -103,6 +105,7 @@ class Forecaster:
         self._signed_distance = None if floor is None else floor.clearance
         self._history = history
         self._coasting_steps = coasting_steps
+        self._least_sightings = least_sightings
         self._least_history = least_history
         self._sensor_error = sensor_error
         self._drops_failed = drops_failed and source.is_watched
@@ -139,7 +142,7 @@ class Forecaster:
             return self._latest[1]
         if self.reads_robot:
             self._robot_track = robot_track_after(self._robot_track, state[:2], self._history)
-        lags = lags_of(people.visible, self._coasting_steps)
+        lags = lags_of(people.visible, self._coasting_steps, self._least_sightings)
         earlier = self._earlier_layers(people, lags, steps)
         # The earlier predictions for the present can be compared with where people have turned up.
         misses = self._learn_from_errors(time, earlier[:, 0], people)

@@ -23,14 +23,14 @@ def default_coasting_steps(history: int) -> int:
     return min(COASTING_STEPS, max(history - 2, 0))
 
 
-def lags_of(visible: BoolArray, coasting_steps: int) -> IntArray:
+def lags_of(visible: BoolArray, coasting_steps: int, least_sightings: int = 2) -> IntArray:
     """Return the steps (..., N) since each person was seen, from `visible` (..., history, N).
 
     The lag is `UNTRACKED` for someone who has been missed for more than `coasting_steps`, or who is
-    missed now and was seen only once.
+    missed now and has fewer than `least_sightings`.
     """
     lags = visible[..., ::-1, :].argmax(axis=-2)
-    is_coasting = (lags <= coasting_steps) & (visible.sum(axis=-2) >= 2)
+    is_coasting = (lags <= coasting_steps) & (visible.sum(axis=-2) >= least_sightings)
     return np.where(visible[..., -1, :] | is_coasting, lags, UNTRACKED)
 
 

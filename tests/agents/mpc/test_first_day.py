@@ -82,7 +82,37 @@ def test_a_base_that_ramps_is_at_rest_before_someone_who_sets_off_can_reach_it(s
 def test_people_have_a_head_start_until_the_base_is_seen_to_jump_to_its_speeds(base, periods):
     trip = trip_to((), crowd=standing((0, 4.5)), base=base, nominal=(1, 0), seconds=2)
     radii = [each.keep_out.radii[0, 0, 0] for each in trip.decisions]
-    assert radii == pytest.approx([1.0] + [0.5 * periods] * 7, abs=1e-3)
+    assert radii == pytest.approx([1.6] + [0.5 * periods] * 7, abs=1e-3)
+
+
+@pytest.mark.parametrize("distance", np.linspace(1.5, 4, 11))
+def test_a_base_that_lags_has_settled_before_a_walker_can_reach_it(distance):
+    def crowd(now):
+        return np.array([(distance - 1.9 * now, 0)])
+
+    trip = trip_to((), CORRIDOR, seconds=2.5, base=Base(lag=0.2), crowd=crowd, nominal=(1, 0))
+    for gap, start, end in zip(trip.people_gaps, trip.states, trip.states[1:], strict=False):
+        assert gap > 0 or math.dist(start[:2], end[:2]) < 0.05 * trip.dt
+    assert max(abs(state[3]) for state in trip.states) > 0.1 or distance < 2.5
+
+
+def test_a_correction_of_the_pose_does_not_trap_the_robot_beside_someone():
+    """The base seems exact while it drives up to the person, and is then seen to miss."""
+    trip = trip_to(
+        (),
+        CORRIDOR,
+        seconds=12,
+        crowd=standing((3, 0)),
+        pose_error=lambda now: np.array([-0.01 * (now > 5), 0, 0]),
+        driver=lambda now, state: (0.8 if now < 7 else -0.4, 0),
+    )
+    assert min(trip.people_gaps) < 0.8
+    assert trip.states[-1][0] < max(state[0] for state in trip.states) - 0.7
+
+
+def test_someone_who_was_glimpsed_once_is_still_avoided():
+    _, centres, radii = discs_after([{"glimpsed": (3, 1)}, {}, {}], now=0)
+    assert centres.tolist() == [[3, 1]] and radii[0] > 2 * 0.75
 
 
 @pytest.mark.parametrize(
@@ -156,7 +186,7 @@ def test_a_reused_id_is_two_people_and_no_speed(jump, stamps):
 
 def test_a_cyclist_is_still_seen_to_be_too_fast():
     decision, centres, radii = discs_after([{7: (2.0 * step - 2, 4)} for step in range(5)])
-    assert decision.reason is Reason.TOO_FAST and len(centres) == 1 and radii[0] > 2
+    assert decision.reason is Reason.TOO_FAST and radii[centres[:, 0].argmax()] > 2
 
 
 def test_a_stranger_does_not_end_the_track_of_someone_who_is_missed():
