@@ -27,7 +27,7 @@ ORDINARY_GAIN_ERROR = 0.1  # the share by which an ordinary base is too fast or 
 EXACT_SHARE = 0.01  # A base that misses by more doesn't jump to its speeds, as the model does.
 PLAIN_RAMP = 0.1  # A step proves a jump only if a ramp would have missed by more.
 
-# A base that lags never quite stops. After so many lags, it creeps at a few centimetres a second.
+# A base that lags never quite stops. After so many lags, it creeps at less than 0.1 m/s.
 LAGS_TO_SETTLE = 2.0
 UNKNOWN_LAG = LONGEST_LAG / 2  # s that are assumed for that, until the base has moved
 

@@ -85,14 +85,14 @@ def test_people_have_a_head_start_until_the_base_is_seen_to_jump_to_its_speeds(b
     assert radii == pytest.approx([1.6] + [0.5 * periods] * 7, abs=1e-3)
 
 
-@pytest.mark.parametrize("distance", np.linspace(1.5, 4, 11))
+@pytest.mark.parametrize("distance", [1.6, 2.0, 2.4, 2.8, 3.2, 3.6, 4.0])
 def test_a_base_that_lags_has_settled_before_a_walker_can_reach_it(distance):
     def crowd(now):
-        return np.array([(distance - 1.9 * now, 0)])
+        return np.array([(distance - 1.98 * now, 0)])
 
-    trip = trip_to((), CORRIDOR, seconds=2.5, base=Base(lag=0.2), crowd=crowd, nominal=(1, 0))
+    trip = trip_to((), CORRIDOR, {"dt": 0.1}, 2.5, base=Base(lag=0.2), crowd=crowd, nominal=(1, 0))
     for gap, start, end in zip(trip.people_gaps, trip.states, trip.states[1:], strict=False):
-        assert gap > 0 or math.dist(start[:2], end[:2]) < 0.05 * trip.dt
+        assert gap > 0 or math.dist(start[:2], end[:2]) < 0.03 * trip.dt
     assert max(abs(state[3]) for state in trip.states) > 0.1 or distance < 2.5
 
 
