@@ -150,7 +150,7 @@ def shift(data: str) -> None:
             rows = rows_of(f"{env_id}-{crowd}", agent, SHIFT_EPISODES, **changes)
             event = ("to_blame", True) if fallback == "stop" else ("outcome", "collision")
             arrived = count(rows, "outcome", "success")
-            cells.append(f"{count(rows, *event)} · {arrived / len(rows):.2f}")
+            cells.append(f"{count(rows, *event)} failed, {arrived} arrived")
         show(f"`{env_id}`", *cells)
 
 

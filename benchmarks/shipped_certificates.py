@@ -17,7 +17,11 @@ from crowdmpc.agents.shipped import PRETRAINED
 # among them the robot evades, if that is safe enough.
 SHIPPED = [
     ("Map-v0", "stop", 0.01),
+    ("Doorway-v0", "stop", 0.01),
+    ("Clutter-v0", "stop", 0.01),
     ("CircleCrossing-v0", "evade", 0.01),
+    ("SquareCrossing-v0", "evade", 0.01),
+    ("DenseCrowd-v0", "evade", 0.01),
 ]
 
 if __name__ == "__main__":
