@@ -191,8 +191,10 @@ class DrivenTrip:
         states: The robot's true states. There is one more of them than there are decisions.
         decisions: The controller's decisions.
         gaps: The robot's least distance from the obstacles in each step. A touch is negative.
-        people_gaps: The same for everyone whom the tracker has ever reported, even if it has lost
-            them since. It is infinite for a step in which the robot stands.
+        people_gaps: The same for the tracked people. It is infinite for a step in which the robot
+            stands. As in the promise, someone who wasn't reported at the start, or has been missed
+            for more than `coasting_steps`, counts once they have been tracked for the time to stop.
+        untracked_gaps: The same for the other people.
     """
 
     dt: float
@@ -200,6 +202,7 @@ class DrivenTrip:
     decisions: list[Decision] = field(default_factory=list)
     gaps: list[float] = field(default_factory=list)
     people_gaps: list[float] = field(default_factory=list)
+    untracked_gaps: list[float] = field(default_factory=list)
 
     @property
     def seconds(self) -> float:
@@ -238,7 +241,8 @@ def drive(
     world_at = world if callable(world) else lambda now: world
     trip = DrivenTrip(dt, [np.array([*pose, 0.0, 0.0])])
     commands = [np.zeros(2)] * base.delay
-    were_reported = np.zeros(len(crowd(0.0)), bool)
+    steps_missed = np.full(len(crowd(0.0)), math.inf)
+    lost_at = np.full(len(steps_missed), -math.inf)
     controller.reset(at_rest=True)
     for step in range(round(seconds / dt)):
         now = step * dt
@@ -256,7 +260,8 @@ def drive(
                 pose_then = [np.interp(then, times, column) for column in recent.T[:3]]
                 scans.append(laser.scan(world_at(then), pose_then, random, then, crowd(then)))
         people, measured_at, are_seen = tracker.report(crowd, step, dt, seed)
-        were_reported |= are_seen
+        steps_missed = np.where(are_seen, 0, steps_missed + 1)
+        lost_at[steps_missed > controller.config.coasting_steps] = step
         measured = np.array([*(state[:3] + pose_error(now)), state[3], state[4] + base.gyro_bias])
         decision = controller.step(
             measured,
@@ -274,11 +279,14 @@ def drive(
 
         path = np.linspace(state[:2], trip.states[-1][:2], SUBSTEPS)
         trip.gaps.append(float(world_at(now).clearance(path).min()) - task.robot_radius)
-        distance = math.inf
+        gaps = np.full(len(steps_missed), math.inf)
         if math.dist(path[0], path[-1]) > STANDING_SPEED * dt:
-            walks = np.linspace(crowd(now), crowd(now + dt), SUBSTEPS)[:, were_reported]
-            distance = np.linalg.norm(walks - path[:, None], axis=-1).min(initial=math.inf)
-        trip.people_gaps.append(distance - task.robot_radius - PERSON_RADIUS)
+            walks = np.linspace(crowd(now), crowd(now + dt), SUBSTEPS)
+            distances = np.linalg.norm(walks - path[:, None], axis=-1).min(axis=0)
+            gaps = distances - task.robot_radius - PERSON_RADIUS
+        are_tracked = step - lost_at > controller.planner.stopping_steps
+        trip.people_gaps.append(gaps[are_tracked].min(initial=math.inf))
+        trip.untracked_gaps.append(gaps[~are_tracked].min(initial=math.inf))
         if decision.arrived:
             break
     return trip

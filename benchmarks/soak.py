@@ -316,6 +316,8 @@ def outcome_of(trip: DrivenTrip, has_arrived: bool, jumped_at: float) -> str:
         silence = silence + trip.dt if stands and decision.reason is None else 0.0
         if silence > LONGEST_SILENCE:
             return "stood silently"
+    if min(trip.untracked_gaps) < 0:
+        return "arrived, but moved into someone whom the tracker had lost or never seen"
     has_touched = min(*trip.gaps, *trip.people_gaps) < 0
     return "arrived, but touched after a jump of the pose" if has_touched else "arrived"
 

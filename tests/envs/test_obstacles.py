@@ -229,8 +229,8 @@ def test_the_observer_follows_the_route_through_the_envs_episodes(name, monkeypa
     scenario, trail = make_scenario(name), []
 
     class Watched(observer.Simulator):
-        def step(self, actions):
-            super().step(actions)
+        def step(self, actions, scenes):
+            super().step(actions, scenes)
             trail.append(self.states[:, 0].copy())
             assert not (self.verdicts["last_obstruction"] == OBSTACLE).any()
 

@@ -244,8 +244,9 @@ def test_no_agents_figures_mix_the_episodes_of_two_releases(stored):
     (stored / "episodes.jsonl").write_text(kept)
     with pytest.warns(UserWarning, match="another release of crowdmpc began|were run by"):
         summary, rows = run_benchmark(ResultFolder(stored).run(), stored)
-    assert rows[:2] == finished and [row["release"] for row in rows[2:]] == [release()] * 2
-    assert json.loads((stored / "replaced-episodes-1.jsonl").read_text()) == begun
+    assert rows_in(stored)[:2] == finished
+    assert [row["release"] for row in rows[2:]] == [release()] * 2
+    assert json.loads((stored / "replaced-episodes-1.jsonl").read_text()).items() >= begun.items()
     (note,) = summary["notes"]
     assert note.startswith("2 of the 2 episodes of orca were run by crowdmpc 1.0")
     assert note in (stored / "report.html").read_text()

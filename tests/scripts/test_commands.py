@@ -100,7 +100,7 @@ def test_a_mistyped_command_is_one_line_too(line, run):
 def test_the_help_is_whole_and_a_flag_shows_no_value(run, monkeypatch):
     monkeypatch.setenv("COLUMNS", "80")
     commands = run("", status=2).out
-    assert re.search(r"^  demo +A short", commands, re.M) and "crosses a building." in commands
+    assert re.search(r"^  demo +Run a short", commands, re.M) and "crosses a building." in commands
     assert "pedestrian_model=module:name" in run("train --help").out
     assert re.search(r"--trip +Outside", run("calibrate --help").out)
 
