@@ -163,7 +163,7 @@ class ObstacleMemory:
         if not len(self._marks):
             return np.empty((0, 3))
         is_near = self._distances(x, y) - self._marks[:, RADIUS] <= reach
-        return self._marks[:, :3].compress(is_near & self._are_fresh(), axis=0)
+        return self._marks[:, :3].compress(is_near & self._are_fresh(self._marks), axis=0)
 
     def mark(self, places: ComplexArray) -> None:
         """Treat the unseen `places` (k,), given as x + iy, as obstacles of no size."""
@@ -184,14 +184,14 @@ class ObstacleMemory:
 
     def forget_faded(self) -> bool:
         """Drop the marks that have faded, and return whether there were any."""
-        are_fresh = self._are_fresh()
+        are_fresh = self._are_fresh(self._marks)
         self._marks = self._marks[are_fresh]
         return not are_fresh.all()
 
-    def _are_fresh(self) -> BoolArray:
+    def _are_fresh(self, marks: FloatArray) -> BoolArray:
         """Return which marks haven't faded. Those of the newest scan last at least OLDEST_SCAN."""
         newest = max(self._newest_stamp, self._now - OLDEST_SCAN)
-        return self._marks[:, SEEN_AT] >= min(self._now - self._tuning.fade_seconds, newest)
+        return marks[:, SEEN_AT] >= min(self._now - self._tuning.fade_seconds, newest)
 
     def _distances(self, x: float, y: float) -> FloatArray:
         return np.asarray(np.hypot(self._marks[:, 0] - x, self._marks[:, 1] - y))
@@ -232,7 +232,8 @@ class ObstacleMemory:
             return marks[:0], marks
         places = as_complex(marks[:, :2])
         distances = np.abs(places - rays.fan[0])
-        near = np.flatnonzero(distances <= range_min + BLIND_MARGIN)
+        # The robot may have driven onto a mark that had faded, which must not come back then.
+        near = np.flatnonzero((distances <= range_min + BLIND_MARGIN) & self._are_fresh(marks))
         if not len(near):
             return marks[:0], marks
         radii = marks[near, RADIUS]

@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 
 import soak
@@ -6,6 +7,12 @@ import soak
 @pytest.mark.parametrize("site", range(4))
 def test_a_share_of_the_soak_test(site):
     assert not {each.outcome for each in soak.results_on(site, 4)} & set(soak.FAILURES)
+
+
+def test_a_robot_that_wavers_between_looking_and_reversing_is_led_to_its_goal():
+    site = soak.site_of(np.random.default_rng(4024))
+    trip, outcome = soak.trip_on(site, False, np.random.default_rng([4024, 5]))
+    assert outcome == "arrived" and trip.seconds < 30
 
 
 def test_a_robot_that_ignores_its_laser_fails_it(monkeypatch):

@@ -114,9 +114,12 @@ class Guide:
             braking = np.array(self._robot.brake(context.delayed_state), float)
             return guidance._replace(proposed_input=braking)
 
-        # Turn to look at unseen space on the path.
+        # Turn to look at unseen space on the path. A robot that is led first turns to its route,
+        # since the last plan may go another way, and the two turns would undo each other.
         is_led = self._may_lead and self._is_led(context, route, guidance.asked is not None)
         may_look = self._navigator.memory.sight.is_working and self._is_slow(context)
+        if is_led and self._must_turn_to_follow(route, context.delayed_state):
+            may_look = False
         if may_look and (looking := self._looking_input(context)) is not None:
             return guidance._replace(proposed_input=looking)
 
@@ -153,14 +156,18 @@ class Guide:
     def _leading_input(self, context: StepContext, route: Route) -> FloatArray | None:
         """Return the input that follows the route, or None if a car would have to manoeuvre."""
         robot, state = self._robot, context.delayed_state
-        target = route.just_ahead
-        bearing = math.atan2(target[1] - state[1], target[0] - state[0])
-        turn = abs(_turn_to(bearing, state)) if robot.has_heading else 0.0
-        if robot.turns_on_the_spot and turn > OFF_COURSE:
-            return self._turning_input(state, bearing)
-        if turn > math.pi / 2:
+        if self._must_turn_to_follow(route, state):
+            return self._turning_input(state, _bearing_of(route, state))
+        if robot.has_heading and abs(_turn_to(_bearing_of(route, state), state)) > math.pi / 2:
             return None
-        return np.array(robot.input_of(robot.pursuit(state, target, LEADING_TIME), state), float)
+        pursuit = robot.pursuit(state, route.just_ahead, LEADING_TIME)
+        return np.array(robot.input_of(pursuit, state), float)
+
+    def _must_turn_to_follow(self, route: Route, state: FloatArray) -> bool:
+        """Return whether the robot would turn on the spot before it follows the route."""
+        if not (self._robot.has_heading and self._robot.turns_on_the_spot):
+            return False
+        return abs(_turn_to(_bearing_of(route, state), state)) > OFF_COURSE
 
     def _parking_input(self, context: StepContext) -> FloatArray | None:
         """Return the input that brakes or turns on the spot, once the robot is slow at its goal.
@@ -223,6 +230,12 @@ class Guide:
         # A velocity that is too small to move the robot still gives it the direction to turn to.
         velocity = 1e-30 * math.cos(heading), 1e-30 * math.sin(heading)
         return self._robot.input_for(velocity, state)
+
+
+def _bearing_of(route: Route, state: FloatArray) -> float:
+    """Return the direction from the robot to the route's point just ahead, in radians."""
+    target = route.just_ahead
+    return math.atan2(target[1] - state[1], target[0] - state[0])
 
 
 def _turn_to(heading: float | None, state: FloatArray) -> float:

@@ -67,6 +67,18 @@ def test_something_too_near_to_measure_is_put_at_the_robots_edge():
     np.testing.assert_allclose(discs(memory_after(scan))[:, :2], [[RADIUS, 0]], atol=1e-5)
 
 
+@pytest.mark.parametrize(("seconds", "is_kept"), [(5, True), (20, False)])
+def test_a_mark_under_the_robot_is_kept_unless_it_had_faded_before(seconds, is_kept):
+    def scan_at(pose, **edit):
+        return dataclasses.replace(laser(EMPTY, pose, view=math.pi, **edit), range_min=0.15)
+
+    memory = memory_after(scan_at(ORIGIN, edit=ahead(1.0)))
+    past_it = (1.05, 0.0, 0.0)
+    for now in range(seconds, seconds + 30):
+        memory.update(now, past_it, [scan_at(past_it)], [])
+    assert len(discs(memory)) == is_kept
+
+
 def test_noise_on_a_mapped_wall_is_no_obstacle_but_a_thin_shelf_in_an_exact_scan_is():
     edit = noisy(0.03, np.random.default_rng(0))
     scans = [laser(EMPTY, ORIGIN, rays=720, edit=edit) for _ in range(20)]
