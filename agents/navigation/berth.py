@@ -13,15 +13,19 @@ import numpy as np
 
 from crowdmpc.agents.navigation.route import Route, Way
 from crowdmpc.agents.navigation.standing import BLOCKER_RADIUS, distances_to_nearest
-from crowdmpc.agents.navigation.walls import are_in_reach
+from crowdmpc.agents.navigation.walls import are_in_reach, walks_from
 from crowdmpc.common.arrays import FloatArray
-from crowdmpc.common.geometry import as_complex, length
+from crowdmpc.common.geometry import ComplexArray, as_complex
 from crowdmpc.envs import FloorMap
 
 STEADYING_SECONDS = 3.0  # The berth is the widest of so long a time, since a tracker's age varies.
 WIDEST_BERTH = 5.0  # m. Regions that reach farther from someone who stands are a predictor's fault.
 ROUTE_LEEWAY = 0.15  # m by which a plan may pass nearer to someone who stands than the route does
 WAITING_DEPTH = 0.05  # m by which the route must lead into someone's berth for the robot to wait
+BLOCKING_GAP = 0.1  # m. Someone who stands this near to a route, besides their berth, blocks it.
+# The exact check trusts a wall only if the walk round it is also longer than the robot could drive
+# meanwhile. These metres allow for that.
+SHELTER_LEEWAY = 0.4
 NOBODY = np.empty((0, 3))
 
 
@@ -45,6 +49,27 @@ class Berth(NamedTuple):
         """Return the robot's top speed divided by the speed that it may have at these gaps."""
         shares = np.interp(gaps, (self.least, self.ample + 1e-9), (self.creeping, 1.0))
         return np.asarray(1 / shares)
+
+    def gaps(
+        self, floor: FloorMap | None, person: complex, places: ComplexArray, touching: float
+    ) -> FloatArray:
+        """Return the gaps between someone who stands and a robot at the `places`, given as x + iy.
+
+        A gap is 0 if the centres are `touching` metres apart. Within the berth, the gap to a place
+        behind a wall is measured along the walk round that wall, as in the exact check.
+        """
+        gaps = np.abs(places - person) - touching
+        if floor is None or not self.ample:
+            return gaps
+        widest = self.ample + BLOCKING_GAP
+        is_hidden = gaps < widest
+        is_hidden[is_hidden] = ~are_in_reach(floor, person, places[is_hidden])
+        if is_hidden.any():
+            grid, walks = walks_from(floor, person, touching + widest + 2 * SHELTER_LEEWAY)
+            hidden = places[is_hidden]
+            walked = walks[grid.cells_of(np.column_stack([hidden.real, hidden.imag]))]
+            gaps[is_hidden] = np.maximum(gaps[is_hidden], walked - touching - SHELTER_LEEWAY)
+        return gaps
 
     def discs_to_stay_out_of(
         self, standing: FloatArray, position: FloatArray, floor: FloorMap | None
@@ -74,14 +99,19 @@ class Berth(NamedTuple):
         discs = np.column_stack([standing[:, :2], widths])
         return np.asarray(discs[widths > standing[:, 2]])
 
-    def is_entered_by(self, route: Route, standing: FloatArray, radius: float) -> bool:
+    def is_entered_by(
+        self, route: Route, standing: FloatArray, radius: float, floor: FloorMap | None
+    ) -> bool:
         """Return whether a route leads a robot straight into the berth of someone who blocks it."""
         if route.way is not Way.BLOCKED or not self.spare:
             return False
         blockers = standing[distances_to_nearest(standing, route.blockers) < BLOCKER_RADIUS]
-        ends = np.array([route.points[0], route.just_ahead])
-        now, then = length(blockers[:, :2] - ends[:, None], 2) - (blockers[:, 2] + radius)
-        return bool((then < np.minimum(now, self.least - WAITING_DEPTH)).any())
+        ends = as_complex(np.array([route.points[0], route.just_ahead]))
+        for x, y, own_radius in blockers:
+            now, then = self.gaps(floor, complex(x, y), ends, own_radius + radius)
+            if then < min(now, self.least - WAITING_DEPTH):
+                return True
+        return False
 
 
 NO_BERTH = Berth()  # for a robot that needn't be able to stop

@@ -7,12 +7,12 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from crowdmpc.agents.navigation.berth import NO_BERTH, Berth
+from crowdmpc.agents.navigation.berth import BLOCKING_GAP, NO_BERTH, Berth
 from crowdmpc.agents.navigation.costmap import Costmap, costmap_of
 from crowdmpc.agents.navigation.memory import ObstacleMemory
 from crowdmpc.agents.navigation.route import CostToGo, Route, Way
 from crowdmpc.agents.navigation.scan import LaserScan, finite_number
-from crowdmpc.agents.navigation.search import BLOCKING_GAP, RouteSearch, gaps_to
+from crowdmpc.agents.navigation.search import RouteSearch
 from crowdmpc.agents.navigation.standing import StandingMemory, distances_to_nearest
 from crowdmpc.agents.navigation.tuning import DEFAULT_TUNING, TIME_TOLERANCE, RouteTuning
 from crowdmpc.agents.navigation.walls import are_unobstructed, walking_distances
@@ -326,7 +326,7 @@ class Navigator:
         if len(people):
             path = as_complex(self._cost_to_go.path_from(start, CHECKED_LENGTH))
             gaps = [
-                gaps_to(self._floor, self._berth, complex(x, y), path, radius + self._radius).min()
+                self._berth.gaps(self._floor, complex(x, y), path, radius + self._radius).min()
                 for x, y, radius in people
             ]
             self._blockers = people[np.less(gaps, self._berth.least + BLOCKING_GAP), :2]

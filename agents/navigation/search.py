@@ -5,14 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from crowdmpc.agents.navigation.berth import Berth
+from crowdmpc.agents.navigation.berth import BLOCKING_GAP, Berth
 from crowdmpc.agents.navigation.costmap import Costmap
 from crowdmpc.agents.navigation.marching import march, with_border
 from crowdmpc.agents.navigation.route import CostToGo
 from crowdmpc.agents.navigation.tuning import RouteTuning
-from crowdmpc.agents.navigation.walls import are_in_reach
 from crowdmpc.common.arrays import FloatArray
-from crowdmpc.common.geometry import ComplexArray
 from crowdmpc.common.jit import kernel
 from crowdmpc.envs import FloorMap
 
@@ -20,7 +18,6 @@ FIRST_PADDING = 5.0  # m round the robot and the goal, within which a route is s
 MARCH_BEYOND = 7.0  # m of cost-to-go above the robot's own, at which marching stops
 MARGIN_SLOPE = 2.0  # m of cost for each metre into an obstacle's margin
 COST_THROUGH_MARKS = 50.0  # m of cost for each metre through scanned obstacles, if that is allowed
-BLOCKING_GAP = 0.1  # m. Someone who stands this near to a route, besides their berth, blocks it.
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,7 +121,7 @@ class RouteSearch:
             touching = max(radius + costmap.robot_radius, costmap.cell)
             reach = touching + self.berth.ample + max(margin, BLOCKING_GAP)
             cells, _ = costmap.around(x, y, reach)
-            gaps = gaps_to(self.floor, self.berth, complex(x, y), costmap.centres(cells), touching)
+            gaps = self.berth.gaps(self.floor, complex(x, y), costmap.centres(cells), touching)
             extra = self._penalties(gaps + touching, touching + self.berth.least, margin)
             # A metre at a fraction of the top speed takes as long as several at that speed.
             extra += for_walls[cells] * (self.berth.slowness(gaps) - 1)
@@ -162,20 +159,6 @@ class RouteSearch:
             return None
         _fill_unreached(costs, MARGIN_SLOPE * costmap.cell)
         return CostToGo((float(goal[0]), float(goal[1])), costs, costmap.frame)
-
-
-def gaps_to(
-    floor: FloorMap | None, berth: Berth, person: complex, places: ComplexArray, touching: float
-) -> FloatArray:
-    """Return the gaps between someone who stands and a robot at the `places`, given as x + iy.
-
-    A gap is 0 if the centres are `touching` metres apart. A berth ends at a wall, so the gap to a
-    place behind one is infinite.
-    """
-    gaps = np.abs(places - person) - touching
-    if berth.ample:
-        gaps[~are_in_reach(floor, person, places.ravel()).reshape(gaps.shape)] = math.inf
-    return gaps
 
 
 def _nearness(gaps: FloatArray, margin: float) -> FloatArray:

@@ -64,23 +64,33 @@ def walking_distances(
     if not is_hidden.any() or signed_distance(floor.walls, robot) < WALKING_CELL:
         return distances
 
-    # A wall that passes between two neighbouring cells is within half a cell of one of them.
-    cell, centre = WALKING_CELL, np.array([robot.real, robot.imag])
-    tolerance = cell + error  # So near to each person, there is a cell that no wall touches.
-    half_side = farthest + tolerance + cell
+    tolerance = (
+        WALKING_CELL + error
+    )  # So near to each person, there is a cell that no wall touches.
+    grid, walks = walks_from(floor, robot, farthest + tolerance)
+    for index in np.flatnonzero(is_hidden):
+        cells, offsets = grid.around(people[index].real, people[index].imag, tolerance)
+        distances[index] = min(walks[cells][offsets <= tolerance].min(), farthest)
+    return distances
+
+
+def walks_from(floor: FloorMap, origin: complex, half_side: float) -> tuple[Costmap, FloatArray]:
+    """Return a square grid round a place, and the metres of the walk from there to each cell.
+
+    The walks go round the walls, and err on the short side. They are infinite where there is no
+    way within the grid, and all 0 if the `origin` is so near to a wall that its side is unsure.
+    """
+    cell, centre = WALKING_CELL, np.array([origin.real, origin.imag])
+    half_side += cell
     grid = Costmap.empty(cell, 0.0, 0.0, cell).box(centre - half_side, centre + half_side)
     grid.add(floor.segments_near(centre, math.sqrt(2) * (half_side + cell)))
+    # A wall that passes between two neighbouring cells is within half a cell of one of them.
     crossings = np.where(grid.clearance > 0.51 * cell, cell, math.inf)
     costs = np.full(crossings.shape, math.inf)
     costs[grid.cells_of(centre[None])] = 0.0
     costs[crossings == math.inf] = math.inf
     if costs.min() == math.inf:
-        return distances
+        return grid, np.zeros(costs.shape)
     costs = with_border(costs)
     march(with_border(crossings), costs, 0, 0, math.inf)
-
-    for index in np.flatnonzero(is_hidden):
-        cells, offsets = grid.around(people[index].real, people[index].imag, tolerance)
-        cost = costs[1:-1, 1:-1][cells][offsets <= tolerance].min()
-        distances[index] = min(cost / MARCHING_EXCESS - 2 * cell, farthest)
-    return distances
+    return grid, costs[1:-1, 1:-1] / MARCHING_EXCESS - 2 * cell

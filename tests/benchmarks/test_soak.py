@@ -15,6 +15,12 @@ def test_a_robot_that_wavers_between_looking_and_reversing_is_led_to_its_goal():
     assert outcome == "arrived" and trip.seconds < 30
 
 
+def test_the_route_and_the_check_agree_on_someone_who_stands_round_a_corner():
+    site = soak.site_of(np.random.default_rng(4072))
+    trip, outcome = soak.trip_on(site, False, np.random.default_rng([4072, 15]))
+    assert outcome == "arrived" and trip.seconds < 60
+
+
 def test_a_robot_that_ignores_its_laser_fails_it(monkeypatch):
     monkeypatch.setattr(soak, "lasers_of", lambda random, dt: [])
     outcomes = (each.outcome for site in range(4) for each in soak.results_on(site, 4))

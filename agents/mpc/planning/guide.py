@@ -110,7 +110,9 @@ class Guide:
 
         # Wait before a passage that someone blocks. The objective counts on them to make way, and
         # would have the robot fidget before them.
-        if measurement.berth.is_entered_by(route, standing, self._task.robot_radius):
+        if measurement.berth.is_entered_by(
+            route, standing, self._task.robot_radius, self._task.floor
+        ):
             braking = np.array(self._robot.brake(context.delayed_state), float)
             return guidance._replace(proposed_input=braking)
 
