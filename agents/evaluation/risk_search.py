@@ -31,11 +31,11 @@ from crowdmpc.envs import CrowdEnv
 # The factors on the radii that are tried. The first is a floor, because simulated people who always
 # give way would make any factor look safe.
 FACTORS: tuple[float, ...] = (0.2, 0.35, 0.6, 1.0, 1.5, 2.2)
+# A robot that evades steers by the cost of a collision, which only a factor above 1 changes.
+EVADING_FACTORS = (FACTORS[0], *(factor for factor in FACTORS if factor > 1))
 # Tuning accepts a factor if none of TUNING_TRIPS / risk trips fails, or of MOST_TUNING_TRIPS.
 TUNING_TRIPS = 2.0
 MOST_TUNING_TRIPS = 500
-# A factor that fails with a rate under this share of the risk gets the next attempt too.
-NEAR_MISS = 0.5
 # The search drives blocks of seeds, far beyond those that users take. Block b begins at b * SEEDS.
 SEEDS = 10**9
 TUNING_BLOCK = 1
@@ -59,7 +59,7 @@ class Attempt(NamedTuple):
 # and if it fails, its episodes serve the tuning.
 UNTUNED_ATTEMPT = Attempt(TUNING_BLOCK, allowed_failures=0)
 # A tuned factor needs fresh seeds. The last attempt can show a risk that is only just kept.
-TUNED_ATTEMPTS = (Attempt(2, allowed_failures=1), Attempt(4, allowed_failures=6))
+TUNED_ATTEMPTS = (Attempt(2, allowed_failures=1), Attempt(5, allowed_failures=6))
 
 
 class RiskNotReachedError(ValueError):
@@ -119,7 +119,7 @@ class RiskSearch:
             ValueError: The agent raised in an episode.
         """
         claim = dataclasses.replace(self.claim, attempts=1 + len(TUNED_ATTEMPTS))
-        factors = FACTORS
+        factors = FACTORS if claim.in_motion else EVADING_FACTORS
         failed = []
         for attempt in (UNTUNED_ATTEMPT, *TUNED_ATTEMPTS):
             episodes = claim.episodes_allowing(attempt.allowed_failures)
@@ -138,8 +138,7 @@ class RiskSearch:
             if is_last:
                 break
             if attempt is not UNTUNED_ATTEMPT:
-                is_near_miss = sum(map(claim.fails, rows)) < NEAR_MISS * claim.risk * len(rows)
-                factors = FACTORS[FACTORS.index(factor) + (0 if is_near_miss else 1) :]
+                factors = factors[factors.index(factor) + 1 :]
         raise RiskNotReachedError(min(failed, key=lambda certificate: certificate.bound))
 
     def confirms(self, factor: float, certificate: Certificate) -> bool:

@@ -186,21 +186,20 @@ def test_a_risk_that_cannot_be_reached_gives_the_best_bound(monkeypatch):
     assert not raised.value.certificate.holds
 
 
-@pytest.mark.parametrize(("first_failure", "factor"), [(0, 0.35), (7, 0.2)])
-def test_a_failed_attempt_spends_confidence_and_new_seeds(first_failure, factor, monkeypatch):
+def test_a_failed_attempt_spends_confidence_and_new_seeds(monkeypatch):
     drive = risk_search.drive
 
     def unlucky(job):
         row = drive(job)
         block, trip = divmod(job.seed, risk_search.SEEDS)
         # The untuned attempt fails only after the four trips that tuning looks at.
-        fails = (block, trip) == (1, 4) or (block == 2 and trip >= first_failure)
+        fails = (block, trip) == (1, 4) or block == 2
         return row | {"collided_with": "pedestrian" if fails else None}
 
     monkeypatch.setattr(risk_search, "drive", unlucky)
     agent = make_agent("conformal-mpc", make(CIRCLE, time_limit=2), **QUICK)
     certificate = agent.certificate
-    assert (agent.calibration.factor, certificate.seed) == (factor, 4 * risk_search.SEEDS)
+    assert (agent.calibration.factor, certificate.seed) == (1.5, 5 * risk_search.SEEDS)
     assert certificate.bound == pytest.approx(
         Claim(0.5, ONE_OF_THREE).bound(0, certificate.episodes)
     )

@@ -5,7 +5,7 @@ import json
 import pytest
 
 from crowdmpc.agents.evaluation.certificate import Claim
-from crowdmpc.agents.evaluation.risk_search import FACTORS, SEEDS, RiskSearch
+from crowdmpc.agents.evaluation.risk_search import EVADING_FACTORS, FACTORS, SEEDS, RiskSearch
 from crowdmpc.agents.evaluation.workers import Pool
 from crowdmpc.envs import CrowdEnv
 
@@ -27,8 +27,8 @@ class Walker:
             raise RuntimeError("flat tyre")
         return [1, 0] if self.driven[-1] in self.crashes else [0, 1]
 
-    def search(self, notes, **options):
-        claim, names = Claim(0.2, 0.9), ("the walker", "a room")
+    def search(self, notes, in_motion=False, **options):
+        claim, names = Claim(0.2, 0.9, in_motion), ("the walker", "a room")
         return RiskSearch(lambda factor: self, self.env, claim, names, Pool(), notes, **options)
 
 
@@ -74,13 +74,22 @@ def test_the_least_factor_is_certified_without_tuning():
     assert certificate.bound == pytest.approx(1 - (0.1 / 3) ** (1 / 16))
 
 
+@pytest.mark.parametrize(("in_motion", "expected"), [(True, 0.35), (False, 1.5)])
+def test_the_last_attempt_takes_the_next_factor_that_changes_how_the_robot_drives(
+    in_motion, expected
+):
+    walker = Walker(crashes=[SEEDS + 12, 2 * SEEDS, 2 * SEEDS + 1])
+    factor, certificate = walker.search(None, in_motion).run()
+    assert (factor, certificate.seed, certificate.collisions) == (expected, 5 * SEEDS, 0)
+
+
 def test_a_tuned_factor_is_certified_on_seeds_that_had_no_part_in_choosing_it():
     careless, careful = Walker(crashes=[SEEDS + 3]), Walker()
     careful.env = careless.env
     search = careless.search(None)
     search.agent_at = lambda factor: careless if factor == FACTORS[0] else careful
     factor, certificate = search.run()
-    assert (factor, certificate.seed, certificate.attempts) == (FACTORS[1], 2 * SEEDS, 3)
+    assert (factor, certificate.seed, certificate.attempts) == (EVADING_FACTORS[1], 2 * SEEDS, 3)
     assert careful.driven[-certificate.episodes - 1] == SEEDS + 9
 
 
