@@ -45,6 +45,7 @@
 
     fallback: stop                  # or evade
     # max_pedestrian_speed: 2.0     # the default, unless there is a calibration
-    # sensor_error: 0.05            # the most by which a tracked position is off; by default 0
+    # sensor_error: 0.05            # the most by which a tracked position is off; this is the
+                                    # default, unless there is a calibration
     calibration: ""                 # a file from calibrate() or risk=, made for this dt
     predictor: ""                   # a name or a file; by default general, or the calibration's

@@ -168,7 +168,8 @@ def _errors_at(
             scales = np.ones_like(errors)
         if scales is None:
             raise ValueError(
-                "this calibrator needs a predictor that gives scales with its positions"
+                "this calibrator needs a predictor that gives scales with its positions; "
+                "without them, choose calibrator='joint'"
             )
         return batch, *_of_the_nearest_modes(errors, scales, np.isnan(means[..., 0]))
 

@@ -135,9 +135,9 @@ def calibrate(
         label = f"Calibrating whole trips at delta={method.delta}"
         trips = (
             simulated_trips(
-                scenario, "training", TRAINING_TRIPS, span, f"{label}: training episodes"
+                scenario, "training", TRAINING_TRIPS, span, f"{label}: training batches"
             ),
-            simulated_trips(scenario, "calibration", episodes, span, f"{label}: held-out episodes"),
+            simulated_trips(scenario, "calibration", episodes, span, f"{label}: held-out batches"),
         )
         fit = _fit_trip(as_used, method, *trips, span, scenario.norm, fit)
     quantiles = None
@@ -305,8 +305,10 @@ def _fit(
     scaled = bool(getattr(method, "scaled", False))
     label = f"{type(method).__name__}(delta={method.delta})"
     errors = [
-        prediction_errors(predictor, tracks, norm, scaled, f"Calibrating {label}: {name}")[0]
-        for name, tracks in (("training episodes", training), ("held-out episodes", held_out))
+        prediction_errors(predictor, tracks, norm, scaled, f"Calibrating {label}: {name} batches")[
+            0
+        ]
+        for name, tracks in (("training", training), ("held-out", held_out))
     ]
     if not (is_mission or getattr(method, "online", False)):
         # A window starts at every step, so a lookahead needs one radius for all times.

@@ -165,7 +165,7 @@ class Controller:
         self._hindrances: HindranceFinder | None = None
         if isinstance(problem, Task) and problem.moving:
             self._hindrances = HindranceFinder(problem, memory, config.tracking_error)
-        self.reset(at_rest=True)
+        self.reset(keep_levels=False, at_rest=True)
         if time_budget is not None:
             self.warm_up()
 
@@ -225,16 +225,17 @@ class Controller:
                 self._decide(each._replace(nominal_command=command), math.inf)
         finally:
             optimiser.solver = config.solver
-            self.reset(at_rest=True)
+            self.reset(keep_levels=False, at_rest=True)
 
-    def reset(self, keep_levels: bool = False, *, at_rest: bool = False) -> None:
+    def reset(self, keep_levels: bool = True, *, at_rest: bool = False) -> None:
         """Begin a new task.
 
         With a `delay`, the last inputs are still on their way, and the next plan begins with them.
         Those that the next measured state shows to have taken effect are left out.
 
         Args:
-            keep_levels: Whether adaptive regions keep what they have learned.
+            keep_levels: Whether adaptive regions keep what they have learned. Their promise is for
+                the long run, which a single task is too short to reach.
             at_rest: Whether no input is on its way, as in a simulator that is reset too.
         """
         self._sensors.reset()

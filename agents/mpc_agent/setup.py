@@ -125,8 +125,16 @@ def set_up(
         predictor = find_predictor(options.predictor, scenario, calibrated_for=calibrated_for)
 
     regions: Calibration | Regions | None = None
+    is_recorded = scenario.recording is not None
     if isinstance(options.calibrator, Regions):
         regions = options.calibrator
+    elif role.is_on_a_robot and offered is not None and _is_the_sites_own(offered, options):
+        # No simulated crowd could stand in for the people who were recorded at the robot's site.
+        offered.check_fits(predictor, norm=task.norm, history=scenario.history, dt=scenario.dt)
+        regions = offered
+        if options.delta is not None and options.delta != offered.regions.delta:
+            regions = offered.with_delta(options.delta)
+        is_recorded = True
     elif kind.calibrator is not None and options.delta != 0:
         regions = _calibration(kind, predictor, scenario, window, options, offered)
     episodes = _described_episodes(scenario, regions, options, role, has_other_robots)
@@ -134,7 +142,10 @@ def set_up(
         regions = regions.without_a_stale_certificate(episodes)
 
     source: RegionSource | None = None
-    caveats = caveats_of(scenario, has_other_robots, role.is_on_a_robot)
+    caveats = caveats_of(scenario, has_other_robots)
+    if role.is_on_a_robot:  # An agent's promise speaks of its own env, but a robot has none.
+        simulated = f"the simulated crowd of {described_scenario(scenario)}"
+        caveats = caveats._replace(crowd="the crowd of its recording" if is_recorded else simulated)
     if options.factor is not None:
         source = _source_with_factor(regions, options.factor, task, caveats)
     elif regions is not None:
@@ -251,6 +262,14 @@ def _window(options: MpcOptions, offered: Calibration | None, scenario: Scenario
     return max(WINDOW, stopping_time) if options.stops else WINDOW
 
 
+def _is_the_sites_own(offered: Calibration, options: MpcOptions) -> bool:
+    """Return whether a calibration is of recorded people, and no option asks for another kind."""
+    is_recorded = not {"recording", "tracks"}.isdisjoint(offered.belongs_to["crowd"])
+    is_of_its_kind = options.calibrator in (None, offered.belongs_to["calibrator"]["name"])
+    asks_for_more = (options.risk, options.trip, options.window) != (None, None, None)
+    return is_recorded and is_of_its_kind and not asks_for_more and options.delta != 0
+
+
 def _calibration(
     kind: MpcKind,
     predictor: Predictor,
@@ -297,7 +316,7 @@ def _source_with_factor(
     return UncertifiedFactor(dataclasses.replace(given, factor=factor), caveats, task.steps)
 
 
-def caveats_of(scenario: Scenario, has_other_robots: bool, is_on_a_robot: bool) -> Caveats:
+def caveats_of(scenario: Scenario, has_other_robots: bool) -> Caveats:
     """Return why the robot's episodes may not be exchangeable with those of the calibration."""
     causes = {
         "the crowd reacts to the robot": scenario.crowd_reacts,
@@ -310,12 +329,7 @@ def caveats_of(scenario: Scenario, has_other_robots: bool, is_on_a_robot: bool) 
         "the base doesn't follow its model": scenario.base_is_imperfect,
         "old regions may pass to another person when ids switch": scenario.id_switches > 0,
     }
-    differences = tuple(cause for cause, applies in causes.items() if applies)
-    if not is_on_a_robot:  # An agent's promise speaks of its own env.
-        return Caveats(differences)
-    if scenario.recording is not None:
-        return Caveats(differences, "the crowd of its recording")
-    return Caveats(differences, f"the simulated crowd of {described_scenario(scenario)}")
+    return Caveats(tuple(cause for cause, applies in causes.items() if applies))
 
 
 # The speed bound

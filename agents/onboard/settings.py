@@ -20,6 +20,7 @@ from crowdmpc.envs import FloorMap, Scenario, read_map
 from crowdmpc.envs.registry import scenario_with
 from crowdmpc.predictors.general.predictor import suits_period
 
+USUAL_SENSOR_ERROR = 0.05  # m. No real tracker is exact, so the promise must not assume that.
 _LIMITS = (
     *("dt", "robot_radius", "max_speed", "max_reverse_speed", "max_turn_rate", "half_track"),
     *("max_acceleration", "max_deceleration", "max_turn_acceleration", "goal_tolerance"),
@@ -146,6 +147,7 @@ class RobotSettings:
         options = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
         if self.calibrated is None:
             usual = "general" if suits_period(self.dt) else "constant-velocity"
+            options.setdefault("sensor_error", USUAL_SENSOR_ERROR)
             made = make_controller(scenario, delta=0, predictor=self.predictor or usual, **options)
         else:
             made = _calibrated_controller(scenario, self.calibrated, self.predictor, options)
@@ -164,18 +166,18 @@ def _calibrated_controller(
 ) -> Controller:
     """Return the controller for a site's own calibration.
 
-    `make_controller` would calibrate anew, because no simulated crowd is that of the site.
+    It is used as it is, whereas `make_controller` would replace one of another simulated crowd.
     """
     if calibration.certified_options.get("tracking_error") == 0:
         # The certificate is for an env's exact robot and simulated people. Its settings would be
         # unsafe here, so the usual ones apply, and the controller drops it with a warning.
         options = {"tracking_error": TRACKING_ERROR, "max_pedestrian_speed": math.inf} | options
-    belongs_to, chosen = calibration.belongs_to, MpcOptions(keep_levels=True, **options)
+    belongs_to, chosen = calibration.belongs_to, MpcOptions(**options)
     found = find_predictor(predictor or None, scenario, calibrated_for=belongs_to["predictor"])
     task = robots_task(scenario, belongs_to["window"], chosen)
     calibration.check_fits(found, norm=task.norm, dt=scenario.dt)
     reacting = scenario.changed_quietly(robot_visible=True)  # Real people react to a robot.
-    caveats = caveats_of(reacting, has_other_robots=False, is_on_a_robot=False)
+    caveats = caveats_of(reacting, has_other_robots=False)
     source = conformal_source(calibration, task.steps, is_a_trip=True, caveats=caveats)
     return Controller(task, found, source, delay=scenario.action_delay, **options)
 

@@ -312,7 +312,7 @@ class Supervisor:
         decision = fault = None
         try:
             if request.restarts:
-                controller.reset(keep_levels=True, at_rest=True)
+                controller.reset(at_rest=True)
             if "state" in request.arguments:
                 decision = controller.step(**request.arguments)
                 checked_array("the command", decision.command, (2,))

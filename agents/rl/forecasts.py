@@ -100,7 +100,7 @@ class BatchForecaster:
         if is_looked_up and (fingerprint := made.record["predictor"]) != record["predictor"]:
             raise ValueError(
                 f"the policy learned from the predictor {record['predictor']}, but the one "
-                f"found here is {fingerprint}"
+                f"found here is {fingerprint}; was it trained in another env?"
             )
         return made
 

@@ -149,6 +149,31 @@ def test_a_controllers_promise_names_its_crowd():
     assert "CircleCrossing-v0 with goal_tolerance=0.2," in make_controller(changed).promise
 
 
+def test_a_real_robot_uses_the_calibration_of_its_sites_recording_as_it_is():
+    replay = make("Replay-v0")
+    site = calibrate("constant-velocity", replay, calibrator="adaptive", window=1.0)
+    options = {"predictor": "constant-velocity", "calibration": site}
+    dt = replay.unwrapped.scenario.dt
+    controller = make_controller(make_scenario("Map-v0", dt=dt), **options)
+    assert controller.calibration is site and "long-run rate" in controller.promise
+    with pytest.raises(ValueError, match="for another dt"):
+        make_controller(make_scenario("Map-v0", dt=dt / 2), **options)
+
+
+@pytest.mark.parametrize(("how", "is_kept"), [({}, True), ({"keep_levels": False}, False)])
+def test_a_real_robots_adaptive_regions_go_on_learning_after_a_reset(how, is_kept):
+    controller = make_controller(CIRCLE, calibrator="adaptive")
+
+    def first_radii():
+        controller.reset(**how, at_rest=True)
+        return controller.step([0, -4], {0: (3, 3)}, [0, -4]).keep_out.radii
+
+    before = first_radii()
+    for step in range(30):
+        controller.step([0, -4], {0: (3 + 0.2 * (step % 3), 3)}, [0, -4])
+    assert np.array_equal(first_radii(), before, equal_nan=True) != is_kept
+
+
 def test_outside_an_env_a_robot_that_can_brake_stops_by_default():
     env = make(CIRCLE)
     agent, state = make_agent("conformal-mpc", env), ([0, -4], {}, [0, 4])
@@ -165,7 +190,7 @@ def test_the_default_stop_needs_no_regions_as_long_as_a_stop():
     options = {"predictor": "constant-velocity", "calibration": short}
     controller = make_controller(scenario, **options)
     assert controller.step([0, -4, 1.57, 0, 0], {}, [0, 4]).fallback == "stop"
-    assert "too short to speak for a backup" in controller.promise
+    assert "nothing is promised for the end of a backup" in controller.promise
     with pytest.raises(ValueError, match="steps to stop"):
         make_controller(scenario, fallback="stop", **options)
 

@@ -119,6 +119,11 @@ class RegionSource(ABC):
         promise = self._claim(conditions)
         if promise.startswith("None"):
             return promise
+        if self.regions is not None and self.lookahead < conditions.stopping_steps:
+            promise += (
+                f" Its regions span only {self.lookahead} of the {conditions.stopping_steps} "
+                "steps of a stop, so nothing is promised for the end of a backup."
+            )
         if conditions.relies_on_walls:
             promise += " It assumes that nobody comes through a mapped wall."
         if conditions.has_extrapolated and self.regions is not None:
@@ -287,9 +292,7 @@ class WindowSource(ConformalSource):
 
     def _claim(self, conditions: Conditions) -> str:
         stretch = f"in a window of {self.lookahead} steps that starts at a random time"
-        if conditions.stopping_steps > self.lookahead:
-            stretch += ", which is too short to speak for a backup"
-        elif conditions.stopping_steps:
+        if 0 < conditions.stopping_steps <= self.lookahead:
             stretch += ", and a backup holds only for the window in which it was made"
         event = "collision while the status is certified or safe"
         return self._sentence(event, stretch, conditions)
@@ -315,7 +318,7 @@ class AdaptiveSource(ConformalSource):
     def _claim(self, conditions: Conditions) -> str:
         sentence = (
             f"Each lookahead's region misses at a long-run rate of {self.regions.delta:g}, in any "
-            "crowd. That run starts anew with each task, unless it has `keep_levels`."
+            "crowd. That run goes on from task to task only with `keep_levels`."
         )
         if conditions.stopping_steps:
             sentence += " A backup is only as good as the regions of its step."
