@@ -173,7 +173,7 @@ def test_with_only_odometry_people_and_a_goal_it_names_the_settings_that_let_it_
 
     settings = {"use_map": use_map, "scan_topics": [""]}
     robot = Robot(RobotSettings(**settings).controller, **settings).under_way()
-    assert "they are measured exactly" in robot.reports[-1].promise
+    assert "they are measured to 0.05 m" in robot.reports[-1].promise
 
 
 def test_after_one_bad_reading_it_comes_to_rest_before_it_goes_on():
