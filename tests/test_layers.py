@@ -45,6 +45,7 @@ def test_imports_point_down(layer):
         ("envs", ""),
         ("agents", ""),
         ("scripts.main", ""),
+        ("scripts.inspection", ""),
         ("scripts.benchmark.runner", "matplotlib"),
     ],
 )
