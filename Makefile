@@ -49,7 +49,7 @@ results: speed
 	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/faulty_base.py
 	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/soak.py
 	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/narrow_gaps.py
-	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/promises.py $(DATA)
+	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/promises.py
 
 # Trains, calibrates and certifies whatever agents/pretrained lacks.
 SIMULATED := Mission-v0 CircleCrossing-v0 SquareCrossing-v0 DenseCrowd-v0

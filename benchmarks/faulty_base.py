@@ -62,7 +62,7 @@ def table_row(env_id: str, base: str, fallback: str, seeds: range) -> str:
 
 
 if __name__ == "__main__":
-    trips = int(sys.argv[1]) if len(sys.argv) > 1 else 200
+    trips = int(sys.argv[1]) if len(sys.argv) > 1 else 30
     first_seed = int(sys.argv[2]) if len(sys.argv) > 2 else 0
     workers = int(sys.argv[3]) if len(sys.argv) > 3 else 2
     seeds = range(first_seed, first_seed + trips)

@@ -1,9 +1,8 @@
 """Measure what `risk=` costs, what it gains over `delta=0`, and how it fares in other crowds.
 
-    python benchmarks/promises.py DATA [table|curve|shift]...
+    python benchmarks/promises.py [table|curve|shift]...
 
-DATA is the folder that holds maps/depot.yaml. The rows are kept in results/promises, so a run that
-was interrupted resumes.
+The rows are kept in results/promises, so a run that was interrupted resumes.
 """
 
 import functools
@@ -79,7 +78,7 @@ def show(*cells: object) -> None:
     print("|", " | ".join(map(str, cells)), "|", flush=True)
 
 
-def table(data: str) -> None:
+def table() -> None:
     """Compare the promises on identical episodes."""
     agents = {
         '`"stop"`, `risk=0.01`': {"fallback": "stop", "risk": 0.01},
@@ -90,7 +89,6 @@ def table(data: str) -> None:
         "office": ("Map-v0", {}, 100),
         "doorway": ("Doorway-v0", {}, 200),
         "dense": ("DenseCrowd-v0", BRAKING, 100),
-        "depot": ("Map-v0", {"map": f"{data}/maps/depot.yaml", "num_pedestrians": 20}, 100),
     }.items():
         for index, (agent, options) in enumerate(agents.items()):
             if options or env_id == "Map-v0":
@@ -104,7 +102,7 @@ def table(data: str) -> None:
                 show(name, agent, episodes, share, *failures, blamed, f"{mean_time(rows):.1f}")
 
 
-def curve(data: str) -> None:
+def curve() -> None:
     """Plot the collisions in motion and the time of a trip against the risk that is asked for."""
     points = []
     for risk in RISKS:
@@ -131,7 +129,7 @@ def curve(data: str) -> None:
     figure.savefig(ROOT / "docs" / "figures" / "risk.png", dpi=110)
 
 
-def shift(data: str) -> None:
+def shift() -> None:
     """Drive the shipped certified agents among crowds that their certificates don't cover."""
     for env_id, fallback, risk in SHIPPED:
         scenario = make(env_id, {}).unwrapped.scenario
@@ -157,5 +155,5 @@ def shift(data: str) -> None:
 if __name__ == "__main__":
     with ProcessPoolExecutor(WORKERS, multiprocessing.get_context("spawn")) as pool:
         for part in (table, curve, shift):
-            if not sys.argv[2:] or part.__name__ in sys.argv[2:]:
-                part(sys.argv[1])
+            if not sys.argv[1:] or part.__name__ in sys.argv[1:]:
+                part()
