@@ -26,7 +26,7 @@ for name in "$@"; do
     noisy)
       setting=(--env DenseCrowd-v0 --set robot=differential --set max_acceleration=1.5 --set sensor_noise=0.05)
       predictor=noisy-social-lstm episodes=500 others=,attention-ppo
-      caution='1|3' without_comfort='1|4' margin='0.6|1.2' mppi='1|2' mppi_with_ours='0.4|1' ;;
+      caution='1|3' without_comfort='1|4' margin='0.6|1.2' mppi='1|2' mppi_with_ours='0.4|1|1.6' ;;
     inattentive)
       setting=(--env Map-v0 --set num_pedestrians=24 --set reacting_share=0.5)
       predictor=general episodes=500 others=''
