@@ -1,6 +1,6 @@
 """Measure what `risk=` costs, what it gains over `delta=0`, and how it fares in other crowds.
 
-    python benchmarks/promises.py [table|curve|shift]...
+    python benchmarks/promises.py [table|shift]...
 
 The rows are kept in results/promises, so a run that was interrupted resumes.
 """
@@ -14,7 +14,6 @@ from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
-from matplotlib.figure import Figure
 from scipy.stats import binomtest
 
 from crowdmpc.agents import make_agent
@@ -25,9 +24,6 @@ ROOT = Path(__file__).parents[1]
 WORKERS = 2
 BATCH = 5  # episodes in each of a worker's jobs
 BRAKING = {"robot": "differential", "max_acceleration": 1.5, "robot_visible": True}
-INATTENTIVE = {"num_pedestrians": 24, "reacting_share": 0.5}
-RISKS = (0.2, 0.1, 0.05, 0.02)
-CURVE_EPISODES = 200
 SHIFT_EPISODES = 50
 
 
@@ -102,33 +98,6 @@ def table() -> None:
                 show(name, agent, episodes, share, *failures, blamed, f"{mean_time(rows):.1f}")
 
 
-def curve() -> None:
-    """Plot the collisions in motion and the time of a trip against the risk that is asked for."""
-    points = []
-    for risk in RISKS:
-        agent = "Map-v0", INATTENTIVE, {"fallback": "stop", "risk": risk}
-        factor = agent_of(json.dumps(agent)).calibration.factor
-        rows = rows_of(f"curve-{factor}", agent, CURVE_EPISODES)
-        blamed, arrived = count(rows, "to_blame"), count(rows, "outcome", "success")
-        points.append((blamed / len(rows), *interval(blamed, len(rows)), mean_time(rows)))
-        show(risk, factor, blamed, f"{arrived / len(rows):.3f}", f"{mean_time(rows):.1f}")
-    share, low, high, seconds = np.transpose(points)
-    figure = Figure((9, 3.2), layout="constrained")
-    left, right = figure.subplots(1, 2)
-    left.errorbar(RISKS, share, (share - low, high - share), fmt="o-", capsize=3, label="measured")
-    left.plot([0, max(RISKS)], [0, max(RISKS)], "--", color="grey", label="promised at most")
-    left.legend(frameon=False)
-    right.plot(RISKS, seconds, "o-")
-    labels = "trips with a collision in motion", "mean time to the goal (s)"
-    for axes, label in zip((left, right), labels, strict=True):
-        axes.set(
-            xlabel="risk asked for", ylabel=label, xticks=RISKS, xlim=(0, None), ylim=(0, None)
-        )
-        axes.spines[["top", "right"]].set_visible(False)
-    right.set_ylim(top=1.15 * seconds.max())
-    figure.savefig(ROOT / "docs" / "figures" / "risk.png", dpi=110)
-
-
 def shift() -> None:
     """Drive the shipped certified agents among crowds that their certificates don't cover."""
     for env_id, fallback, risk in SHIPPED:
@@ -154,6 +123,6 @@ def shift() -> None:
 
 if __name__ == "__main__":
     with ProcessPoolExecutor(WORKERS, multiprocessing.get_context("spawn")) as pool:
-        for part in (table, curve, shift):
+        for part in (table, shift):
             if not sys.argv[1:] or part.__name__ in sys.argv[1:]:
                 part()

@@ -43,6 +43,8 @@ run benchmark dense-faults "${dense[@]}" --episodes 200 --agents $ours --set sen
   --set missed_detections=0.1 --set action_delay=1
 run benchmark dense-noise "${dense[@]}" --episodes 200 --agents $ours --set sensor_noise=0.05
 run benchmark dense-blind "${dense[@]}" --episodes 100 --agents $ours --set sensor_noise=0.5
+run benchmark stopping --env Map-v0 --set num_pedestrians=24 --set reacting_share=0.5 --episodes 200 \
+  --agents "${ours}[fallback=stop,risk=0.05]"
 
 shielded noisy attention-ppo "${noisy[@]}" --episodes 300
 shielded dense attention-ppo,ppo "${dense[@]}" --episodes 200
