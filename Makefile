@@ -47,7 +47,7 @@ results: speed
 	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/forks.py
 	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/predictors.py $(DATA)
 	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/faulty_base.py
-	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/soak.py
+	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/soak.py 2000 5000
 	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/narrow_gaps.py
 	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/promises.py
 
