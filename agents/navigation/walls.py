@@ -64,9 +64,8 @@ def walking_distances(
     if not is_hidden.any() or signed_distance(floor.walls, robot) < WALKING_CELL:
         return distances
 
-    tolerance = (
-        WALKING_CELL + error
-    )  # So near to each person, there is a cell that no wall touches.
+    # So near to each person, there is a cell that no wall touches.
+    tolerance = WALKING_CELL + error
     grid, walks = walks_from(floor, robot, farthest + tolerance)
     for index in np.flatnonzero(is_hidden):
         cells, offsets = grid.around(people[index].real, people[index].imag, tolerance)

@@ -49,7 +49,8 @@ def test_the_predictions_and_radii_are_the_controllers(name, kind, loses_people)
     agent = make_agent("conformal-mpc", make(name), calibrator=kind, calibration=calibration)
     # Without its best effort, the controller follows nobody by another predictor after a jump.
     problem = agent.controller.problem
-    theirs = Controller(problem, agent.predictor, agent.calibration, best_effort=False)
+    options = {"best_effort": False, "tracking_error": 0}  # An env's robot is exact.
+    theirs = Controller(problem, agent.predictor, agent.calibration, **options)
     lost = 0
     for seed in range(100_000, 100_003):
         seen, is_over = env.reset(seed=seed)[0], False
