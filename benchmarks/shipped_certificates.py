@@ -18,6 +18,7 @@ from crowdmpc.agents.shipped import PRETRAINED
 SHIPPED = [
     ("Map-v0", "stop", 0.01),
     ("Doorway-v0", "stop", 0.01),
+    ("Clutter-v0", "stop", 0.01),
     ("CircleCrossing-v0", "evade", 0.01),
     ("SquareCrossing-v0", "evade", 0.01),
     ("DenseCrowd-v0", "evade", 0.01),
