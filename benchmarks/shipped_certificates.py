@@ -7,11 +7,14 @@ after such an edit, delete the certificates' files and the cache's folder `certi
 """
 
 import sys
+from pathlib import Path
 
 import gymnasium as gym
 
 from crowdmpc.agents import make_agent
-from crowdmpc.agents.shipped import PRETRAINED
+
+# This is the folder in the checkout. The installed package's may be one that pip makes anew.
+PRETRAINED = Path(__file__).parents[1] / "agents" / "pretrained"
 
 # Each is an env, a fallback and a risk. People who ignore a robot walk into it while it stands, so
 # among them the robot evades, if that is safe enough.
@@ -22,6 +25,7 @@ SHIPPED = [
     ("CircleCrossing-v0", "evade", 0.01),
     ("SquareCrossing-v0", "evade", 0.01),
     ("DenseCrowd-v0", "evade", 0.01),
+    ("Map-v0", "stop", 0.001),
 ]
 
 if __name__ == "__main__":
