@@ -100,7 +100,9 @@ def table() -> None:
 
 def shift() -> None:
     """Drive the shipped certified agents among crowds that their certificates don't cover."""
-    for env_id, fallback, risk in (each for each in SHIPPED if each[-1] == 0.01):
+    for env_id, fallback, risk in SHIPPED:
+        if risk != 0.01:  # The office's other certificate is for the same agent.
+            continue
         scenario = make(env_id, {}).unwrapped.scenario
         cells = []
         for crowd, changes in {

@@ -167,7 +167,7 @@ class PeopleTracker:
     def report(
         self, crowd: Crowd, step: int, dt: float, seed: int
     ) -> tuple[dict, float, np.ndarray]:
-        """Return the people by id at a step, when they were measured, and who of the crowd was."""
+        """Return a step's positions by id, their time stamp, and which real people were seen."""
         count = step // self.every
         then = count * self.every * dt - self.latency
         random = np.random.default_rng([seed, count])

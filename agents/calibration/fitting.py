@@ -303,11 +303,9 @@ def _fit(
     if not len(held_out) or not len(training):
         raise TooFewEpisodes("too few episodes: training and calibration need at least one each")
     scaled = bool(getattr(method, "scaled", False))
-    label = f"{type(method).__name__}(delta={method.delta})"
+    label = f"Calibrating {type(method).__name__}(delta={method.delta})"
     errors = [
-        prediction_errors(predictor, tracks, norm, scaled, f"Calibrating {label}: {name} batches")[
-            0
-        ]
+        prediction_errors(predictor, tracks, norm, scaled, f"{label}: {name} batches")[0]
         for name, tracks in (("training", training), ("held-out", held_out))
     ]
     if not (is_mission or getattr(method, "online", False)):

@@ -93,7 +93,7 @@ class MpcOptions:
             or else 1 s. With `"stop"`, that default is raised to the robot's time to stop.
         keep_levels: Whether adaptive regions go on learning from one episode to the next. The
             default is False, because results would otherwise depend on the order of the episodes.
-            A real robot's `Controller` keeps them, unless you tell its `reset` not to.
+            On a real robot the regions go on learning, unless you call `reset(keep_levels=False)`.
         max_pedestrian_speed: A speed in m/s that nobody exceeds, which gives each person a region
             that needs no calibration. Infinity means no bound. By default, `conformal-mpc` and the
             shield use the simulated people's top speed with `delta=0`, and on a trip whose tracker

@@ -166,7 +166,8 @@ def _calibrated_controller(
 ) -> Controller:
     """Return the controller for a site's own calibration.
 
-    It is used as it is, whereas `make_controller` would replace one of another simulated crowd.
+    The node uses any calibration as it is. `make_controller` does so only for one of recorded
+    people, and would replace one that was made in another simulated crowd.
     """
     if calibration.certified_options.get("tracking_error") == 0:
         # The certificate is for an env's exact robot and simulated people. Its settings would be

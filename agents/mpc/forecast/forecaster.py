@@ -66,7 +66,7 @@ class Forecaster:
         floor: The map, which the predictor may ask for.
         history: The number of observations that the predictor is given.
         coasting_steps: Someone who is missed is still predicted for so many steps.
-        least_sightings: How often they must have been seen for that.
+        least_sightings: How often a person must have been seen, to be predicted while missed.
         least_history: The fewest observations of a person for which the regions are calibrated.
         sensor_error: The metres by which a measurement may lie outside a region that holds.
         drops_failed: Whether to forget someone's earlier regions once they are seen to be wrong.

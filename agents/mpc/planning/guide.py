@@ -158,9 +158,10 @@ class Guide:
     def _leading_input(self, context: StepContext, route: Route) -> FloatArray | None:
         """Return the input that follows the route, or None if a car would have to manoeuvre."""
         robot, state = self._robot, context.delayed_state
+        bearing = _bearing_of(route, state)
         if self._must_turn_to_follow(route, state):
-            return self._turning_input(state, _bearing_of(route, state))
-        if robot.has_heading and abs(_turn_to(_bearing_of(route, state), state)) > math.pi / 2:
+            return self._turning_input(state, bearing)
+        if robot.has_heading and abs(_turn_to(bearing, state)) > math.pi / 2:
             return None
         pursuit = robot.pursuit(state, route.just_ahead, LEADING_TIME)
         return np.array(robot.input_of(pursuit, state), float)
